@@ -1,0 +1,45 @@
+/* Log densities, and their derivatives in the logit (eta) and the log precision (g). */
+#pragma once
+#include "special.h"
+
+typedef struct { vec value, eta, eta_eta, g, eta_g, g_g; } Density;
+typedef struct { vec u, v, log_u, log_v; } Logistic; /* v = 1 - u */
+typedef struct { vec phi, log_phi; Remainders gamma; } Precision;
+
+INLINE Logistic logistic(vec eta) {
+    bits negative = less(eta, splat(0));
+    vec minus_size = choose(negative, eta, -eta);
+    vec odds = vec_exp(minus_size), larger = 1.0 / (1.0 + odds), smaller = odds * larger;
+    vec log_larger = -vec_log1p(odds), log_smaller = minus_size + log_larger;
+    return (Logistic){choose(negative, smaller, larger), choose(negative, larger, smaller),
+                      choose(negative, log_smaller, log_larger),
+                      choose(negative, log_larger, log_smaller)};
+}
+
+INLINE Density bernoulli_density(vec eta, vec yes, vec no) {
+    Logistic p = logistic(eta);
+    return (Density){.value = yes * p.log_u + no * p.log_v,
+                     .eta = yes * p.v - no * p.u,
+                     .eta_eta = -p.u * p.v};
+}
+
+/* `observed` is 1 for the second derivatives, and 0 for their expectations. */
+INLINE Density beta_density(vec eta, vec log_y, vec log_1my, Precision k, double observed) {
+    Logistic m = logistic(eta);
+    vec a = m.u * k.phi, b = m.v * k.phi;
+    Remainders of_a = gamma_remainders(a, m.log_u + k.log_phi);
+    Remainders of_b = gamma_remainders(b, m.log_v + k.log_phi);
+    vec fit_a = a * (log_y - m.log_u), fit_b = b * (log_1my - m.log_v);
+    vec score_a = fit_a - of_a.digamma, score_b = fit_b - of_b.digamma;
+
+    Density d;
+    d.value = fit_a + fit_b + k.gamma.log_gamma - of_a.log_gamma - of_b.log_gamma -
+              (log_y + log_1my);
+    d.eta = m.v * score_a - m.u * score_b;
+    d.g = k.gamma.digamma + score_a + score_b;
+    d.eta_eta = observed * (m.v - m.u) * d.eta - m.v * m.v * (of_a.trigamma + a) -
+                m.u * m.u * (of_b.trigamma + b);
+    d.eta_g = observed * d.eta - m.v * of_a.trigamma + m.u * of_b.trigamma;
+    d.g_g = observed * d.g + k.gamma.trigamma - of_a.trigamma - of_b.trigamma;
+    return d;
+}

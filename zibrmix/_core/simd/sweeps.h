@@ -1,0 +1,58 @@
+/* What Cython sees of the vector code: one table of loops per instruction set. */
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#define PAD 8     /* arrays are readable, and node counts rounded, up to a multiple of this */
+#define BATCH 128 /* most nodes in one call, and the row length of arrays over nodes */
+#define MAX_EFFECTS 16
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define HAVE_X86_SWEEPS 1
+#endif
+
+enum Order { VALUE_ONLY, EXPECTED, OBSERVED };
+
+/* One subject's rows in one part. A row has q + 2 linear predictors, its slots:
+ * eta = slot[0] + slot[1] z_1 + ... + slot[q] z_q, and log precision = slot[q + 1]. */
+typedef struct {
+    int is_beta, q, n_columns;
+    ptrdiff_t n, stride;
+    const double *design; /* n x n_columns */
+    const int *slot;      /* the slot that each column feeds, ascending */
+    const int *parameter; /* the parameter that each column multiplies */
+    const double *count;  /* observations pooled in each row */
+    const double *stat_a; /* their mean log y, or share of successes */
+    const double *stat_b; /* their mean log(1 - y), or share of failures */
+    double *predictor;    /* (q + 2) x stride */
+    double *precision;    /* 4 x stride: phi and its gamma remainders */
+    double *derivatives;  /* n x 5 x nodes, of the last `at_nodes` */
+    double *moments;      /* n x (q + 3) x (q + 2): slot scores, then their upper Hessian */
+} Rows;
+
+/* `z` is (q + 1) x BATCH with a first row of ones, except in `at_point`. */
+typedef struct {
+    const char *name;
+    /* Fill `precision` from the predictors. */
+    void (*set_precision)(Rows *rows);
+    /* Log-likelihood at one z; adds its gradient and lower negated Hessian in z. */
+    double (*at_point)(const Rows *rows, const double *z, int order, double *gradient,
+                       double *curvature);
+    /* Add the log-likelihood at each node to `value`, and keep the derivatives. */
+    void (*at_nodes)(Rows *rows, const double *z, int nodes, int order, double *value);
+    /* Add the kept derivatives, weighted over the nodes, to `moments`. */
+    void (*add_moments)(Rows *rows, const double *z, int nodes, const double *weight,
+                        double *scratch);
+    /* Add each node's score to `scores`; row `shift` onwards is the score in z. */
+    void (*add_scores)(const Rows *rows, const double *z, int nodes, int shift, double *scores);
+    /* Add the weighted lower cross-products of `size` rows to `products`. */
+    void (*add_products)(const double *x, int size, int nodes, const double *weight,
+                         double *products);
+    void (*exp)(double *x, ptrdiff_t n);
+    void (*log)(double *x, ptrdiff_t n);
+    void (*log1p)(double *x, ptrdiff_t n);
+} Sweeps;
+
+/* The index-th table that this processor can run, slowest first, or NULL. */
+const Sweeps *supported_sweeps(int index);

@@ -1,0 +1,9 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+EFFECTS_LIMIT: int
+
+def instruction_sets() -> list[str]: ...
+def elementary(name: str, x: NDArray[Any]) -> NDArray[Any]: ...
+def gamma_remainders(log_x: NDArray[Any]) -> NDArray[Any]: ...
