@@ -1,0 +1,191 @@
+"""The steps of a fit: starts, SAEM, Newton's method, and the record of each block."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zibrmix.estimation.block import Block, block_parts
+from zibrmix.estimation.control import Control, QuadControl, SAEMControl
+from zibrmix.estimation.likelihood import (
+    Likelihood,
+    exact_point,
+    make_likelihood,
+)
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.problem import PARTS, Array, Problem, part_rows
+from zibrmix.estimation.reml import restricted
+from zibrmix.estimation.saem import Progress, SaemRun, iterate
+from zibrmix.estimation.search import (
+    best_run,
+    climb,
+    find_maximum,
+    first_start,
+    fit_fixed_effects,
+    settle_on_boundary,
+)
+from zibrmix.estimation.separation import Separation, find_separation, stand_in_for_infinity
+from zibrmix.estimation.solution import BlockFit, Solution
+from zibrmix.exceptions import ZIBRError
+
+_CONVERGED_GAP = 1e-3
+_CONVERGED_GAP_UNREFINED = 0.05
+_FLAT_CURVATURE = 1e-7
+RUNAWAY_SD = 30.0  # on the logit scale; the likelihood is all but flat out there
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides the numbers of a fit, given the problem and the start."""
+
+    control: Control
+    reml: bool
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.reml and isinstance(self.control, SAEMControl) and not self.control.refine:
+            raise ZIBRError(
+                "reml=True needs refine=True, since refinement does the REML step."
+            )
+
+    def rng(self, parts: tuple[str, ...]) -> np.random.Generator:
+        """Return a block's own stream, which other blocks do not disturb."""
+        return np.random.default_rng([self.seed, *map(PARTS.index, parts)])
+
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    start: Array | None = None,
+    n_threads: int = 1,
+    progress: Progress = None,
+) -> Solution:
+    """Fit every block. ``start`` is in linear form."""
+    blocks = [
+        fit_block(problem, parts, settings, start, n_threads, progress)
+        for parts in block_parts(problem.layout)
+    ]
+    return Solution(problem.layout, problem.n_groups, tuple(blocks))
+
+
+def fit_block(
+    problem: Problem,
+    parts: tuple[str, ...],
+    settings: Settings,
+    start: Array | None = None,
+    n_threads: int = 1,
+    progress: Progress = None,
+) -> BlockFit:
+    """Fit one block."""
+    control, rng = settings.control, settings.rng(parts)
+    is_paper = isinstance(control, SAEMControl) and control.algorithm == "paper"
+    block, separation, plain = prepare_block(problem, parts, not is_paper, n_threads)
+    likelihood = make_likelihood(block, control, rng)
+    objective = restricted(likelihood) if settings.reml else likelihood
+    is_random = block.q > 0 and len(block.subjects) > 0
+    theta = first_start(block, plain.theta, start) if is_random else plain.theta
+
+    run = SaemRun(theta[None], 0)
+    if isinstance(control, SAEMControl) and is_random:
+        run = iterate(block, theta, control, rng, progress)
+    refine = isinstance(control, QuadControl) or control.refine or not is_random
+    if refine:
+        path = find_maximum(likelihood, run.iterates[-1], plain, progress)
+        if settings.reml:
+            path += climb(likelihood, objective, path[-1].theta, progress)[1:]
+        path += settle_on_boundary(block, objective, path[-1])
+    else:
+        assert isinstance(control, SAEMControl)
+        run, path = best_run(likelihood, run, plain, control, rng, progress)
+    fit = _record(block, likelihood, run, path, refine)
+
+    if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
+        fit = replace(
+            fit, approximation_error=fit.llf - exact_point(block, fit.theta).value
+        )
+    if separation is not None:
+        fit = replace(fit, base=_limit(problem, parts[-1], separation, fit))
+    return fit
+
+
+def prepare_block(
+    problem: Problem, parts: tuple[str, ...], rotate: bool = True, n_threads: int = 1
+) -> tuple[Block, Separation | None, Point]:
+    """Build a block without its separated rows, and fit it without random effects."""
+    block = Block(problem, parts, None, rotate, n_threads)
+    plain, separation = fit_fixed_effects(block), None
+    if (part := parts[-1]) != "abundance":
+        rows = part_rows(problem.y, part)
+        logits = problem.design.predictor(problem.layout, block.matrix @ plain.theta, part)
+        separation = find_separation(
+            problem.design.fixed[part][rows], _success(problem, part), logits[rows]
+        )
+    if separation is not None:
+        block = Block(problem, parts, separation, rotate, n_threads)
+        plain = fit_fixed_effects(block)
+    return block, separation, plain
+
+
+def _success(problem: Problem, part: str) -> Array:
+    y = problem.y[part_rows(problem.y, part)]
+    return y > 0 if part == "presence" else y == 1
+
+
+def _invert_information(hessian: Array) -> tuple[Array, Array]:
+    """Return the covariance, and the directions in which there is none."""
+    if not np.isfinite(hessian).all():
+        return np.zeros_like(hessian), np.eye(len(hessian))
+    curvature, axes = np.linalg.eigh(-hessian)
+    curved = curvature > _FLAT_CURVATURE
+    flat = np.where(np.abs(axes) < 1e-3, 0, axes)[:, ~curved]
+    return axes[:, curved] / curvature[curved] @ axes[:, curved].T, flat
+
+
+def _record(
+    block: Block, likelihood: Likelihood, run: SaemRun, path: list[Point], refined: bool
+) -> BlockFit:
+    point = path[-1]
+    llf, mcse, hessian = point.value, 0.0, point.hessian
+    if run.sample is not None and run.hessian is not None and not refined:
+        sampled = run.sample(point.theta)
+        llf, mcse, hessian = sampled.value, run.sample.mcse(sampled), run.hessian
+        likelihood = run.sample
+    elif point.is_finite:
+        mcse = likelihood.mcse(point)
+    covariance, flat = _invert_information(hessian)
+    tolerance = _CONVERGED_GAP if refined else _CONVERGED_GAP_UNREFINED
+    runs_away = bool((np.abs(point.theta[block.positions["factor"]]) > RUNAWAY_SD).any())
+    steps = [step.theta for step in path[1:]]
+    return BlockFit(
+        parts=block.parts,
+        theta=point.theta,
+        matrix=block.matrix,
+        base=np.zeros(len(block.matrix)),
+        covariance=covariance,
+        separated=block.null,
+        flat=block.matrix @ flat,
+        llf=llf,
+        mcse=mcse,
+        gap=point.gap,
+        approximation_error=0.0,
+        is_stationary=point.gap < tolerance and not runs_away,
+        is_accurate=likelihood.is_accurate,
+        most_nodes=int(likelihood.counts.max(initial=0)),
+        iterates=np.vstack([run.iterates, *steps]),
+        phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
+        effects=tuple(block.effects),
+        members=block.subjects,
+        subjects=point.subjects or likelihood.differentiate(point.theta),
+    )
+
+
+def _limit(problem: Problem, part: str, separation: Separation, fit: BlockFit) -> Array:
+    design, layout, rows = problem.design, problem.layout, part_rows(problem.y, part)
+    linear, base = fit.matrix @ fit.theta, np.zeros(layout.n_params)
+    base[layout.slices[part]] = stand_in_for_infinity(
+        separation,
+        design.fixed[part][rows],
+        _success(problem, part),
+        design.predictor(layout, linear, part)[rows],
+        np.linalg.norm(design.loadings(layout, linear, part)[rows], axis=1),
+    )
+    return base

@@ -1,0 +1,289 @@
+"""A block's marginal likelihood, by quadrature or by importance sampling."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from zibrmix._core.integrate import N_REPLICATES, TABLE_SIZE, Draws, Grid, Nodes, integrate
+from zibrmix.estimation.block import Block
+from zibrmix.estimation.control import Control, QuadControl, SAEMControl
+from zibrmix.estimation.differences import two_derivatives
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.nodes import (
+    LATTICE_BITS,
+    MOST_GRID_NODES,
+    hermite_grids,
+    lattice_points,
+    proposal_table,
+)
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import ZIBRError
+
+# Nodes for each random effect, by the number of effects.
+_LADDERS = {
+    1: (8, 16, 32, 64, 128, 256, 512, 1024),
+    2: (6, 10, 16, 24, 36, 56, 88, 136, 208),
+    3: (5, 7, 10, 14, 20, 28, 40, 56),
+    4: (4, 6, 8, 11, 15, 20),
+}
+# First draws and the proposal's width in posterior scales, by the number of effects.
+# A wide proposal makes the weights fade smoothly, which a lattice integrates far better.
+_SAMPLERS = {1: (64, 2.5), 2: (256, 2.0), 3: (1024, 2.0), 4: (2048, 1.5), 5: (4096, 1.2)}
+_SAMPLER_FOR_MORE = (4096, 1.0)
+_LARGEST_FACTOR = 200.0  # beyond this, no rule resolves the integrand
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """What integration gives for each subject; ``z`` are its standardised effects."""
+
+    values: Array
+    variances: Array  # Monte Carlo variance of each value
+    scores: Array
+    hessians: Array
+    z_means: Array
+    z_covariances: Array
+    z_slopes: Array  # derivative of z_means in each parameter
+
+
+class Likelihood:
+    """An integration rule for each subject of a block. Calling it gives a `Point`."""
+
+    tolerance = 1e-9  # how far the value may be from the integral
+    is_accurate = True
+    counts: Array
+
+    def __init__(self, block: Block, mode_tolerance: float = 1e-6) -> None:
+        self.block, self.mode_tolerance = block, mode_tolerance if block.q else 0.0
+        self.follow_mode = self.mode_tolerance > 0
+        self.centres = np.zeros((len(block.subjects), block.q))
+        self.scales = np.tile(np.eye(block.q), (len(block.subjects), 1, 1))
+
+    def nodes(self) -> Nodes:
+        """Return the present rule."""
+        raise NotImplementedError
+
+    def sharpen(self, point: Point) -> bool:
+        """Add nodes where they are too few at ``point``; tell whether any changed."""
+        return False
+
+    def mcse(self, point: Point) -> float:
+        """Return the Monte Carlo error of the value."""
+        return 0.0
+
+    def integrate(self, theta: Array, nodes: Nodes, derivatives: bool = False) -> Subjects:
+        """Run the kernel."""
+        arrays = integrate(
+            self.block.kernel,
+            theta,
+            nodes,
+            self.centres,
+            self.scales,
+            mode_tolerance=self.mode_tolerance,
+            follow_mode=self.follow_mode,
+            derivatives=derivatives,
+        )
+        return Subjects(*arrays)
+
+    def differentiate(self, theta: Array) -> Subjects:
+        """Return each subject's value, score and Hessian."""
+        return self.integrate(theta, self.nodes(), derivatives=True)
+
+    def __call__(self, theta: Array) -> Point:
+        """Sum over the subjects."""
+        if np.abs(theta[self.block.positions["factor"]]).max(initial=0) > _LARGEST_FACTOR:
+            return Point(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
+        subjects = self.differentiate(theta)
+        with np.errstate(invalid="ignore", over="ignore"):
+            totals = subjects.scores.sum(axis=0), subjects.hessians.sum(axis=0)
+            return Point(theta, float(subjects.values.sum()), *totals, subjects)
+
+
+class FixedGrid(Likelihood):
+    """The same nodes for every subject. One node gives the fixed-effects likelihood."""
+
+    def __init__(self, block: Block, n_nodes: int, mode_tolerance: float = 0.0) -> None:
+        super().__init__(block, mode_tolerance)
+        table, edges = hermite_grids(block.q, (n_nodes,))
+        self.counts = np.full(len(block.subjects), edges[1])
+        self._grid = Grid(table, np.zeros_like(self.counts), self.counts)
+
+    def nodes(self) -> Nodes:
+        """Return the present rule."""
+        return self._grid
+
+
+class AdaptedGrid(FixedGrid):
+    """A set number of adapted nodes; one is the Laplace approximation.
+
+    With few nodes Louis's identity does not differentiate the approximation that is
+    being maximised, so finite differences do.
+    """
+
+    tolerance = 1e-7
+
+    def __init__(self, block: Block, n_nodes: int) -> None:
+        super().__init__(block, n_nodes, mode_tolerance=1e-22)
+
+    def differentiate(self, theta: Array) -> Subjects:
+        """Return each subject's value, score and Hessian."""
+        subjects = super().differentiate(theta)
+        modes, scales = self.centres.copy(), self.scales.copy()
+        steps = np.full(len(theta), 2e-4)
+        scores, hessians = two_derivatives(
+            lambda x: self.integrate(x, self._grid).values, theta, steps
+        )
+        subjects = replace(subjects, scores=scores, hessians=hessians)
+        if self.counts.max(initial=0) > 1:
+            return subjects
+        return replace(
+            subjects, z_means=modes, z_covariances=scales.swapaxes(1, 2) @ scales
+        )
+
+
+class StableGrid(Likelihood):
+    """Adaptive quadrature in which each subject's nodes rise until its value is stable."""
+
+    def __init__(self, block: Block, tolerance: float | None = None) -> None:
+        super().__init__(block)
+        self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
+        self._table, self._edges = hermite_grids(block.q, _LADDERS[block.q])
+        self._set_levels(np.ones(len(block.subjects), dtype=int))
+
+    def _set_levels(self, levels: Array) -> None:
+        self._levels, self.counts = levels, np.diff(self._edges)[levels]
+
+    def _grid(self, levels: Array, wanted: Array | bool = True) -> Grid:
+        return Grid(self._table, self._edges[levels], np.diff(self._edges)[levels] * wanted)
+
+    def nodes(self) -> Nodes:
+        """Return the present rule."""
+        return self._grid(self._levels)
+
+    def sharpen(self, point: Point) -> bool:
+        """Add nodes where they are too few at ``point``; tell whether any changed."""
+        levels, top = self._levels.copy(), len(self._edges) - 2
+        allowed = self.tolerance / min(max(len(levels), 1), 200)
+        values = point.subjects.values
+        change = np.abs(values - self.integrate(point.theta, self._grid(levels - 1)).values)
+        while (rising := (change > allowed) & (levels < top)).any():
+            levels += rising
+            finer = self.integrate(point.theta, self._grid(levels, rising)).values
+            change = np.where(rising, np.abs(finer - values), change)
+            values = np.where(rising, finer, values)
+        self.is_accurate = bool(change.sum() < 0.02 * max(1, len(levels) / 200))
+        changed = bool((levels != self._levels).any())
+        self._set_levels(levels)
+        return changed
+
+
+class ImportanceSample(Likelihood):
+    """Stratified Student t draws, doubled for each subject until the total is precise."""
+
+    def __init__(
+        self, block: Block, control: SAEMControl, rng: np.random.Generator
+    ) -> None:
+        super().__init__(block)
+        n_subjects = len(block.subjects)
+        default = 0.001 if block.q == 1 else 0.0015 * block.q
+        self.tolerance = (control.mcse_tolerance or default) * max(
+            1, n_subjects / 200
+        ) ** 0.5
+        draws, width = _SAMPLERS.get(block.q, _SAMPLER_FOR_MORE)
+        size = 2 ** (max(control.n_importance or draws, 4 * N_REPLICATES) - 1).bit_length()
+        self.counts = np.full(n_subjects, size, dtype=np.intp)
+        self._points: Array | None = lattice_points(block.q)
+        self._table = proposal_table(control.df, TABLE_SIZE, width)
+        self._rng = rng
+        self._redraw()
+
+    def _redraw(self) -> None:
+        self._seed = int(self._rng.integers(2**63))
+
+    def _draws(self, counts: Array) -> Draws:
+        return Draws(self.block.q, self._points, self._table, counts, self._seed)
+
+    def nodes(self) -> Nodes:
+        """Return the present rule."""
+        return self._draws(self.counts)
+
+    def mcse(self, point: Point) -> float:
+        """Return the Monte Carlo error of the value."""
+        return float(np.sqrt(point.subjects.variances.sum()))
+
+    def sharpen(self, point: Point) -> bool:
+        """Add draws where they are too few at ``point``; tell whether any changed."""
+        variances, changed = point.subjects.variances, False
+        self.is_accurate = self.mcse(point) <= 2 * self.tolerance
+        # Aim below the tolerance: subjects that pass by luck understate the error.
+        target = self.tolerance**2 * (0.3 if self.mcse(point) > self.tolerance else 1)
+        while variances.sum() > target:
+            worth = variances / self.counts * (self.counts < N_REPLICATES << LATTICE_BITS)
+            if variances[worth == 0].sum() > 0.5 * variances.sum():
+                break
+            rising = worth > 0.5 * worth.mean()
+            self.counts, changed = self.counts << rising, True
+            finer = self.integrate(point.theta, self._draws(self.counts * rising))
+            variances = np.where(rising, finer.variances, variances)
+        if changed:
+            self._redraw()
+        return changed
+
+
+class IndependentSample(ImportanceSample):
+    """The paper's sampler: independent draws about given centres and scales."""
+
+    def __init__(
+        self,
+        block: Block,
+        control: SAEMControl,
+        rng: np.random.Generator,
+        centres: Array,
+        scales: Array,
+    ) -> None:
+        super().__init__(block, control, rng)
+        self.centres, self.scales, self.mode_tolerance = centres, scales, 0.0
+        self.counts[:] = -(-(control.n_importance or 500) // N_REPLICATES) * N_REPLICATES
+        self._points, self._table = None, proposal_table(control.df, TABLE_SIZE)
+
+
+def make_likelihood(block: Block, control: Control, rng: np.random.Generator) -> Likelihood:
+    """Return the rule that ``control`` asks for."""
+    if block.q == 0 or not len(block.subjects):
+        return FixedGrid(block, 1)
+    if isinstance(control, SAEMControl):
+        return ImportanceSample(block, control, rng)
+    n_nodes = control.n_nodes or 30
+    if block.q not in _LADDERS if control.is_exact else n_nodes**block.q > MOST_GRID_NODES:
+        raise ZIBRError(
+            f"Quadrature over {block.q} random effects for each subject needs too large "
+            "a grid. Use method='saem', which handles them."
+        )
+    if control.is_exact:
+        return StableGrid(block)
+    return (AdaptedGrid if control.adaptive else FixedGrid)(block, n_nodes)
+
+
+def rough_likelihood(block: Block) -> Likelihood:
+    """Return a cheap rule that is good enough to find the way to a maximum."""
+    if block.q <= 2:
+        return FixedGrid(block, (8, 4)[block.q - 1], mode_tolerance=1e-2)
+    return ImportanceSample(block, SAEMControl(n_importance=1024), np.random.default_rng(0))
+
+
+def exact_point(block: Block, theta: Array) -> Point:
+    """Evaluate the likelihood tightly, with the same nodes on every call."""
+    likelihood: Likelihood
+    if 1 <= block.q <= 3:
+        likelihood = StableGrid(block, tolerance=(1e-8, 1e-5, 1e-3)[block.q - 1])
+    else:
+        control = SAEMControl() if block.q else QuadControl()
+        likelihood = make_likelihood(block, control, np.random.default_rng(0))
+    return sharpened(likelihood, likelihood(theta))
+
+
+def sharpened(likelihood: Likelihood, point: Point) -> Point:
+    """Evaluate again at the same theta until the rule has enough nodes."""
+    while point.is_finite and likelihood.sharpen(point):
+        point = likelihood(point.theta)
+    return point

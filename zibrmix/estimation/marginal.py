@@ -1,0 +1,43 @@
+"""The whole model's log-likelihood and its derivatives, in natural parameters."""
+
+import numpy as np
+
+from zibrmix.estimation.block import Block, block_parts
+from zibrmix.estimation.differences import two_derivatives
+from zibrmix.estimation.likelihood import exact_point
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.problem import Array, Problem
+
+
+def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
+    """Integrate tightly at any parameters."""
+    layout, linear = problem.layout, problem.layout.to_linear(natural)
+    value, gradient, hessian = 0.0, np.zeros(len(linear)), np.zeros((len(linear),) * 2)
+    for parts in block_parts(layout):
+        block = Block(problem, parts)
+        point = exact_point(block, block.inverse @ linear)
+        value += point.value
+        gradient += point.gradient @ block.inverse
+        hessian += block.inverse.T @ point.hessian @ block.inverse
+    if not derivatives:
+        return Point(natural, value, gradient * np.nan, hessian * np.nan)
+
+    first, q = layout.n_fixed, layout.q
+    jacobian, bend = np.eye(len(linear)), np.zeros_like(hessian)
+    if (phi := layout.phi_index) is not None:
+        jacobian[phi, phi] = 1 / natural[phi]
+        bend[phi, phi] = -gradient[phi] / natural[phi] ** 2
+    # The factor is linear in each standard deviation, so a large step there is exact.
+    room = np.linalg.eigvalsh(layout.correlation(natural)).min(initial=1)
+    steps = np.where(natural[first:] > 0, natural[first:] / 8, 0.125)
+    steps[q:] = 1e-3 * max(room, 1e-6)
+    slopes, bends = two_derivatives(
+        lambda components: layout.to_linear(np.r_[natural[:first], components])[first:],
+        natural[first:],
+        steps,
+    )
+    jacobian[first:, first:] = slopes
+    bend[first:, first:] = np.tensordot(gradient[first:], bends, 1)
+    return Point(
+        natural, value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bend
+    )

@@ -1,0 +1,135 @@
+"""Means, variances and random draws of the response, given the parameters."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from zibrmix.estimation.problem import Array, Design, Layout
+
+_CELLS = 2**21  # most rows times nodes held at once
+
+
+def _normal_rule(sd: Array) -> tuple[Array, Array]:
+    """Return trapezoid nodes that resolve a logistic curve of that slope to 1e-10."""
+    steepest = float(np.nan_to_num(sd).max(initial=0))
+    if steepest == 0:
+        return np.zeros(1), np.ones(1)
+    step = min(0.6, 0.8 / steepest)
+    nodes = step * np.arange(-int(8.5 / step) - 1, int(8.5 / step) + 2)
+    weights = np.exp(-(nodes**2) / 2)
+    return nodes, weights / weights.sum()
+
+
+def _row_chunks(n_rows: int, n_nodes: int) -> list[slice]:
+    size = max(1, _CELLS // n_nodes)
+    return [slice(first, first + size) for first in range(0, max(n_rows, 1), size)]
+
+
+def mean_expit(eta: Array, sd: Array) -> Array:
+    """Return E expit(eta + sd z) for standard normal z."""
+    nodes, weights = _normal_rule(sd)
+    chunks = _row_chunks(len(eta), len(nodes))
+    means = [expit(eta[c, None] + sd[c, None] * nodes) @ weights for c in chunks]
+    return np.minimum(np.concatenate(means), 1)
+
+
+class Response:
+    """The response's distribution in each row of a design.
+
+    With ``z``, one row of standardised effects for each row, it is conditional on
+    them. Without, the effects are integrated out.
+    """
+
+    def __init__(
+        self, layout: Layout, linear: Array, design: Design, z: Array | None
+    ) -> None:
+        self.n_rows = len(next(iter(design.offsets.values())))
+        self.eta = {
+            "presence": np.full(self.n_rows, np.inf),
+            "one": np.full(self.n_rows, -np.inf),
+        }
+        self.loadings = dict.fromkeys(
+            (*self.eta, *design.fixed), np.zeros((self.n_rows, 0))
+        )
+        for part in design.fixed:
+            self.eta[part] = design.predictor(layout, linear, part)
+            if z is None:
+                self.loadings[part] = design.loadings(layout, linear, part)
+            else:
+                self.eta[part] += (design.loadings(layout, linear, part) * z).sum(axis=1)
+
+    def _sd(self, part: str) -> Array:
+        return np.linalg.norm(self.loadings[part], axis=1)
+
+    def value(self, which: str) -> Array:
+        """Return the quantity that ``predict`` names."""
+        if which.startswith("linear-"):
+            return self.eta[which.removeprefix("linear-")]
+        if which == "precision":
+            return np.exp(self.eta[which])
+        if which not in ("mean", "var"):
+            return mean_expit(self.eta[which], self._sd(which))
+        present, first, second = self._products()
+        one = expit(self.eta["one"])
+        mean = one * present + (1 - one) * first
+        if which == "mean":
+            return mean
+        spread = (first - second) * expit(-self.eta["precision"])
+        return np.maximum(one * present + (1 - one) * (second + spread) - mean**2, 0)
+
+    def link(self, which: str) -> Array:
+        """Return it on an unbounded scale, with no loss of digits near 0 or 1."""
+        if which.startswith("linear-") or which == "precision":
+            return self.eta[which.removeprefix("linear-")]
+        if which in ("mean", "var"):
+            return logit(np.clip(self.value(which), 1e-300, 1 - 1e-16))
+        eta, sd = self.eta[which], self._sd(which)
+        with np.errstate(divide="ignore"):
+            link = np.log(mean_expit(eta, sd)) - np.log(mean_expit(-eta, sd))
+        return np.where(np.isfinite(link), link, eta)
+
+    def _products(self) -> Array:
+        """Return E p, E p u and E p u^2."""
+        sd, shared = self._sd("abundance"), np.zeros(self.n_rows)
+        if self.loadings["presence"].size:
+            covariance = (self.loadings["abundance"] * self.loadings["presence"]).sum(
+                axis=1
+            )
+            shared = covariance / np.where(sd > 0, sd, 1)
+        own = np.sqrt(np.maximum(self._sd("presence") ** 2 - shared**2, 0))
+        nodes, weights = _normal_rule(np.maximum(sd, np.abs(shared)))
+        presence_nodes = nodes if np.nan_to_num(shared).any() else np.zeros(1)
+        products = np.empty((3, self.n_rows))
+        for c in _row_chunks(self.n_rows, len(nodes)):
+            u = expit(self.eta["abundance"][c, None] + sd[c, None] * nodes)
+            eta = self.eta["presence"][c, None] + shared[c, None] * presence_nodes
+            p = mean_expit(eta.ravel(), np.repeat(own[c], eta.shape[1])).reshape(eta.shape)
+            products[:, c] = [(p * u**power) @ weights for power in range(3)]
+        return products
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw a conditional response."""
+        return draw_response(self.eta, rng)
+
+
+def draw_response(eta: dict[str, Array], rng: np.random.Generator) -> Array:
+    """Draw from each part's linear predictor. A row with a NaN there gives NaN."""
+    known = ~np.any([np.isnan(values) for values in eta.values()], axis=0)
+    mean, phi = (
+        np.where(known, eta["abundance"], 0),
+        np.exp(np.where(known, eta["precision"], 0)),
+    )
+    shapes = np.maximum([expit(mean) * phi, expit(-mean) * phi], 1e-300)
+    # A draw that rounds to 0 or 1 would be mistaken for another part's outcome.
+    y = np.clip(rng.beta(*shapes), 1e-300, np.nextafter(1, 0))
+    if "one" in eta:
+        y[rng.random(len(y)) < expit(eta["one"])] = 1
+    y *= rng.random(len(y)) < expit(eta["presence"])
+    return np.where(known, y, np.nan)
+
+
+def simulate(
+    layout: Layout, linear: Array, design: Design, codes: Array, rng: np.random.Generator
+) -> Array:
+    """Draw new effects for each subject, and then the response."""
+    z = rng.standard_normal((codes.max(initial=0) + 1, layout.q))
+    return Response(layout, linear, design, z[codes]).draw(rng)

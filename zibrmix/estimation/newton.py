@@ -1,0 +1,92 @@
+"""Newton's method for an objective that is known only up to integration error.
+
+SciPy's trust-region methods would do, but stop on a gradient's size, and stall once
+integration error outweighs the gain of a step.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from zibrmix.estimation.problem import Array
+
+_LEAST_CURVATURE = 1e-9
+_SADDLE_CURVATURE = -1e-3
+
+
+@dataclass(frozen=True)
+class Point:
+    """An objective's value and derivatives at theta."""
+
+    theta: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    subjects: Any = None
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Whether the objective could be evaluated."""
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+
+    @cached_property
+    def ascent(self) -> tuple[Array, float]:
+        """A step uphill, and the gain that the derivatives promise for it."""
+        if not self.is_finite:
+            return np.zeros_like(self.theta), np.inf
+        curvature, axes = np.linalg.eigh(-self.hessian)
+        slope = self.gradient @ axes
+        along = slope / np.maximum(np.abs(curvature), _LEAST_CURVATURE)
+        reach = np.maximum(2.0, 0.5 * np.abs(self.theta @ axes))
+        if len(curvature) and curvature[0] < _SADDLE_CURVATURE:
+            # At a standard deviation of zero the slope is zero even when it is a minimum.
+            least = min(0.5, 1 / np.sqrt(-curvature[0]))
+            along[0] = np.copysign(max(abs(along[0]), least), slope[0])
+        along = np.clip(along, -reach, reach)
+        return axes @ along, float(slope @ along - 0.5 * curvature @ along**2)
+
+    @property
+    def gap(self) -> float:
+        """Estimated distance to the maximum, in log-likelihood."""
+        return self.ascent[1]
+
+
+Objective = Callable[[Array], Point]
+
+
+def maximise(
+    objective: Objective,
+    start: Point,
+    tolerance: float,
+    max_steps: int,
+    slack: float = 1e-9,
+) -> list[Point]:
+    """Climb from ``start`` until the gap is within tolerance, and return the path.
+
+    A step may lose up to ``slack`` in value if it narrows the gap. Only the last point
+    keeps its ``subjects``.
+    """
+    path = [start]
+    while len(path) <= max_steps and tolerance < path[-1].gap < np.inf:
+        better = _search_line(objective, path[-1], slack)
+        if better is None:
+            break
+        last = path.pop()
+        path += [Point(last.theta, last.value, last.gradient, last.hessian), better]
+    return path
+
+
+def _search_line(objective: Objective, point: Point, slack: float) -> Point | None:
+    step, gain = point.ascent
+    for _ in range(14):
+        trial = objective(point.theta + step)
+        change = trial.value - point.value
+        if trial.is_finite and (change > 0 or (change > -slack and trial.gap < point.gap)):
+            return trial
+        step, gain = step / 3, gain / 3
+        if gain < 0.1 * slack:
+            break
+    return None

@@ -1,0 +1,52 @@
+"""Standardised nodes: Gauss-Hermite grids, lattices and proposal quantiles."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special, stats
+
+from zibrmix.estimation.problem import Array
+
+MOST_GRID_NODES = 2**18
+LATTICE_BITS = 16
+
+# benchmarks/lattice.py searches for this vector, and measures it against Sobol points.
+_LATTICE_GENERATOR = (
+    *(1, 6755, 15323, 26449, 27493, 4723, 24647, 24481),
+    *(11821, 32035, 22403, 26329, 8617, 263, 17579, 8531),
+)
+
+
+@lru_cache(maxsize=32)
+def hermite_grids(q: int, sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return product grids side by side as the kernel reads them, and their edges."""
+    grids = []
+    for size in sizes:
+        nodes, weights = special.roots_hermitenorm(size)
+        nodes, weights = nodes[weights > 1e-300], weights[weights > 1e-300]
+        log_weights = np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2
+        index = np.indices((len(nodes),) * q).reshape(q, len(nodes) ** q)
+        grids.append(np.vstack([nodes[index], log_weights[index].sum(axis=0)]))
+    edges = np.cumsum([0, *(grid.shape[1] for grid in grids)])
+    return np.ascontiguousarray(np.hstack(grids)), edges.astype(np.intp)
+
+
+@lru_cache(maxsize=16)
+def proposal_table(df: float, size: int, width: float = 1.0) -> Array:
+    """Return the quantile and log density at the middle of equal-probability cells."""
+    if width != 1:
+        return proposal_table(df, size) * [width, 1] - [0, np.log(width)]
+    proposal = stats.norm if df == np.inf else stats.t(df)
+    lower = proposal.ppf((np.arange(size // 2) + 0.5) / size)
+    quantiles = np.concatenate([lower, -lower[::-1]])
+    return np.column_stack([quantiles, proposal.logpdf(quantiles)])
+
+
+@lru_cache(maxsize=16)
+def lattice_points(q: int) -> Array:
+    """Return points in 32-bit fractions; the first 2**m of them form a rank-1 lattice."""
+    reversed_bits = np.zeros(1, dtype=np.uint32)
+    for bit in range(LATTICE_BITS):
+        reversed_bits = np.concatenate([reversed_bits, reversed_bits + (1 << 31 - bit)])
+    generator = np.array(_LATTICE_GENERATOR[:q], dtype=np.uint32)
+    return generator[:, None] * reversed_bits.astype(np.uint32)

@@ -1,0 +1,173 @@
+"""A model as arrays, and the two forms of its parameter vector.
+
+The *linear* form holds each part's coefficients, then the entries of the Cholesky
+factor of the random effects' covariance. The *natural* form, which users see, has a
+constant precision as phi, and standard deviations and correlations for the factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+PARTS = ("abundance", "presence", "one", "precision")
+RANDOM_PARTS = ("abundance", "presence")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each parameter stands in the vector."""
+
+    sizes: dict[str, int]  # coefficients of each part that the model has, as in PARTS
+    effect_parts: tuple[str, ...]  # the part of each random effect
+    clusters: tuple[int, ...]  # effects with the same label are correlated
+    constant_precision: bool
+
+    @property
+    def q(self) -> int:
+        """Number of random effects for each subject."""
+        return len(self.clusters)
+
+    @cached_property
+    def n_fixed(self) -> int:
+        """Number of parameters before the variance components."""
+        return sum(self.sizes.values())
+
+    @property
+    def n_params(self) -> int:
+        """Length of the vector, in either form."""
+        return self.n_fixed + len(self.entries)
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Position of each part's coefficients."""
+        stops = np.cumsum(list(self.sizes.values())).tolist()
+        pairs = zip(self.sizes.items(), stops, strict=True)
+        return {part: slice(stop - size, stop) for (part, size), stop in pairs}
+
+    @cached_property
+    def entries(self) -> list[tuple[int, int]]:
+        """Row and column of each variance component: the diagonal, then the pairs."""
+        pairs = [(a, b) for b in range(self.q) for a in range(b + 1, self.q)]
+        linked = [(a, b) for a, b in pairs if self.clusters[a] == self.clusters[b]]
+        return [(a, a) for a in range(self.q)] + linked
+
+    @cached_property
+    def _entry_index(self) -> tuple[Array, Array]:
+        rows, columns = np.array(self.entries, dtype=int).reshape(-1, 2).T
+        return rows, columns
+
+    @property
+    def phi_index(self) -> int | None:
+        """Position of phi, unless the precision has a formula."""
+        return self.slices["precision"].start if self.constant_precision else None
+
+    def effects_of(self, part: str) -> list[int]:
+        """Positions of a part's random effects."""
+        return [a for a, owner in enumerate(self.effect_parts) if owner == part]
+
+    def factor(self, linear: Array) -> Array:
+        """Return the Cholesky factor, for one vector or for each row of several."""
+        factor = np.zeros((*linear.shape[:-1], self.q, self.q))
+        factor[..., *self._entry_index] = linear[..., self.n_fixed :]
+        return factor
+
+    def to_natural(self, linear: Array) -> Array:
+        """Convert one vector, or each row. An undefined correlation comes out as 0."""
+        natural = linear.copy()
+        if self.constant_precision:
+            natural[..., self.phi_index] = np.exp(linear[..., self.phi_index])
+        factor = self.factor(linear)
+        sd = np.sqrt((factor**2).sum(axis=-1))
+        unit = factor / np.where(sd > 0, sd, 1)[..., None]
+        correlation = np.clip(unit @ unit.swapaxes(-1, -2), -1, 1)
+        natural[..., self.n_fixed :] = correlation[..., *self._entry_index]
+        natural[..., self.n_fixed : self.n_fixed + self.q] = sd
+        return natural
+
+    def correlation(self, natural: Array) -> Array:
+        """Return the correlation matrix of the random effects."""
+        lower = self.factor(natural)
+        np.fill_diagonal(lower, 0.5)
+        return lower + lower.T
+
+    def to_linear(self, natural: Array) -> Array:
+        """Invert :meth:`to_natural` for one vector."""
+        linear = np.array(natural, dtype=float)
+        if self.constant_precision:
+            linear[self.phi_index] = np.log(natural[self.phi_index])
+        sd = natural[self.n_fixed : self.n_fixed + self.q]
+        factor = sd[:, None] * semidefinite_cholesky(self.correlation(natural))
+        linear[self.n_fixed :] = factor[self._entry_index]
+        return linear
+
+    def natural_jacobian(self, linear: Array) -> Array:
+        """Differentiate :meth:`to_natural`; at a zero standard deviation, from above."""
+        jacobian = np.eye(self.n_params)
+        if self.constant_precision:
+            jacobian[self.phi_index, self.phi_index] = np.exp(linear[self.phi_index])
+        factor = self.factor(linear)
+        sd = np.sqrt((factor**2).sum(axis=1))
+        unit = np.where(sd[:, None] > 0, factor, np.eye(self.q))
+        unit /= np.where(sd > 0, sd, 1)[:, None]
+        for row, (a, b) in enumerate(self.entries, self.n_fixed):
+            gradient = np.zeros_like(factor)
+            if a == b:
+                gradient[a] = unit[a]
+            elif sd[a] > 0 and sd[b] > 0:
+                correlation = unit[a] @ unit[b]
+                gradient[a] = (unit[b] - correlation * unit[a]) / sd[a]
+                gradient[b] = (unit[a] - correlation * unit[b]) / sd[b]
+            jacobian[row, self.n_fixed :] = gradient[self._entry_index]
+        return jacobian
+
+
+@dataclass(frozen=True)
+class Design:
+    """Design matrices and offsets of each part, over the same rows."""
+
+    fixed: dict[str, Array]
+    offsets: dict[str, Array]
+    random: dict[str, Array]
+
+    def predictor(self, layout: Layout, linear: Array, part: str) -> Array:
+        """Return a part's linear predictor without its random effects."""
+        return self.fixed[part] @ linear[layout.slices[part]] + self.offsets[part]
+
+    def loadings(self, layout: Layout, linear: Array, part: str) -> Array:
+        """Return what multiplies the standard normal effects in each row's predictor."""
+        if part not in self.random:
+            return np.zeros((len(self.offsets[part]), layout.q))
+        return self.random[part] @ layout.factor(linear)[layout.effects_of(part)]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that estimation needs. Each design has full rank on its part's rows."""
+
+    y: Array
+    codes: Array  # the subject of each row, from 0
+    n_groups: int
+    design: Design
+    layout: Layout
+
+
+def part_rows(y: Array, part: str) -> Array:
+    """Mask of the rows that a part models."""
+    if part == "presence":
+        return np.ones(len(y), dtype=bool)
+    return y > 0 if part == "one" else (y > 0) & (y < 1)
+
+
+def semidefinite_cholesky(matrix: Array) -> Array:
+    """Factor a correlation matrix that may be singular."""
+    lower = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        rest = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if rest[0] > 1e-14:
+            lower[j:, j] = rest / np.sqrt(rest[0])
+    return lower

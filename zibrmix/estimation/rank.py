@@ -1,0 +1,58 @@
+"""Which columns of a matrix the others determine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibrmix.estimation.problem import Array
+
+TOLERANCE = 1e-7  # R's, for a column's part outside the span of the earlier ones
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A largest set of independent columns, earlier ones first."""
+
+    kept: list[int]
+    triangle: Array  # R of the QR decomposition of the kept columns
+    null: Array  # one column for each dropped column, with matrix @ null = 0
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return Euclidean norms that do not overflow, with 1 for a column of zeros."""
+    peak = np.abs(matrix).max(axis=0, initial=0)
+    peak[peak == 0] = 1
+    scaled = matrix / peak
+    return peak * np.sqrt(np.maximum(np.einsum("ij,ij->j", scaled, scaled), 1))
+
+
+def find_basis(matrix: Array) -> Basis:
+    """Drop columns from left to right, as R does."""
+    width = matrix.shape[1]
+    norms = column_norms(matrix)
+    compact = np.zeros((width, width))
+    if matrix.size:
+        compact[: len(matrix)] = np.linalg.qr(matrix / norms, mode="r")
+    kept, triangle = list(range(width)), compact
+    while (weak := np.flatnonzero(np.abs(np.diag(triangle)) < TOLERANCE)).size:
+        del kept[weak[0]]
+        triangle = np.asarray(np.linalg.qr(compact[:, kept], mode="r"))
+
+    dropped = [j for j in range(width) if j not in kept]
+    null = np.eye(width)[:, dropped]
+    if dropped and kept:
+        null[kept] = -np.linalg.lstsq(compact[:, kept], compact[:, dropped], rcond=None)[0]
+        null[np.abs(null) < TOLERANCE] = 0
+    return Basis(kept, triangle * norms[kept], null / norms[:, None])
+
+
+def is_estimable(contrasts: Array, null: Array) -> Array:
+    """Tell for each row whether it is blind to every undetermined direction."""
+    leak, size = np.abs(contrasts @ null), np.abs(contrasts) @ np.abs(null)
+    return ~(leak > 1e-5 * size).any(axis=-1)
+
+
+def spans(outer: Array, inner: Array) -> bool:
+    """Tell whether the columns of ``outer`` determine all those of ``inner``."""
+    kept = find_basis(np.column_stack([outer, inner])).kept
+    return all(j < outer.shape[1] for j in kept)

@@ -1,0 +1,59 @@
+"""Covariances that hold when subjects are independent but the model is wrong."""
+
+import numpy as np
+
+from zibrmix.estimation.likelihood import Subjects
+from zibrmix.estimation.problem import Array
+
+# The least share of the information that must remain without a subject. Below it the
+# quadratic approximation says nothing, as happens near a variance of zero.
+_LEAST_REMAINING = 0.1
+_NOTHING_REMAINING = 1e-3
+
+
+def _root(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > 1e-15 * variances.max(initial=0)
+    return axes[:, kept] * np.sqrt(variances[kept])
+
+
+def influences(
+    subjects: Subjects, covariance: Array, is_coefficient: Array, leave_out: bool
+) -> tuple[Array, Array]:
+    """Return how far each subject pulls theta, and the variance that no pull can show.
+
+    With ``leave_out`` a pull is one Newton step away from the fit without that subject.
+    A subject that alone determines a coefficient has no residual there, so that
+    direction keeps its model-based variance.
+    """
+    root = _root(covariance)
+    pulls = subjects.scores @ root
+    if leave_out:
+        remaining, axes = np.linalg.eigh(
+            np.eye(root.shape[1]) + root.T @ subjects.hessians @ root
+        )
+        along = np.einsum("ijk,ij->ik", axes, pulls) / np.maximum(
+            remaining, _LEAST_REMAINING
+        )
+        pulls = np.einsum("ijk,ik->ij", axes, along)
+    return pulls @ root.T, _single_subject_variance(subjects.hessians, is_coefficient)
+
+
+def _single_subject_variance(hessians: Array, is_coefficient: Array) -> Array:
+    own = -hessians[:, is_coefficient][:, :, is_coefficient]
+    root = _root(np.linalg.pinv(own.sum(axis=0), hermitian=True))
+    leverage = root.T @ own @ root
+    suspects = np.einsum("ijk,ijk->i", leverage, leverage) > 0.9
+    shares, axes = np.linalg.eigh(leverage[suspects])
+    sole = axes.swapaxes(1, 2)[np.abs(1 - shares) < _NOTHING_REMAINING]
+    directions = np.zeros((len(sole), len(is_coefficient)))
+    directions[:, is_coefficient] = sole @ root.T
+    return directions.T @ directions
+
+
+def robust_covariance(pulls: Array, jackknife: bool) -> Array:
+    """Return the jackknife covariance, or the sandwich with the factor G / (G - 1)."""
+    n_groups = len(pulls)
+    centred = pulls - pulls.mean(axis=0)
+    factor = (n_groups - 1) / n_groups
+    return centred.T @ centred * (factor if jackknife else 1 / factor)

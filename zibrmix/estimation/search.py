@@ -1,0 +1,156 @@
+"""The search for a block's highest maximum: starts, climbs and the boundary."""
+
+import numpy as np
+
+from zibrmix.estimation.block import Block
+from zibrmix.estimation.control import SAEMControl
+from zibrmix.estimation.likelihood import FixedGrid, Likelihood, rough_likelihood, sharpened
+from zibrmix.estimation.newton import Objective, Point, maximise
+from zibrmix.estimation.problem import Array
+from zibrmix.estimation.saem import Progress, SaemRun, iterate
+
+# Starts: the abundance part's standard deviation, and a gain in log precision.
+_FIRST_START = (1.0, 1.0)
+_OTHER_STARTS = ((2.0, 4.0), (0.8, 2.0))
+
+
+def climb(
+    likelihood: Likelihood, objective: Objective, theta: Array, progress: Progress = None
+) -> list[Point]:
+    """Alternate Newton steps with sharpening the rule, until neither has work left."""
+    path = [objective(theta)]
+    tolerance = 1e-8 if likelihood.block.q <= 1 else 1e-6
+    for round_number in range(16):
+        # Nodes chosen far from the maximum would be wasted, so the first round is rough.
+        steps = maximise(
+            objective,
+            path.pop(),
+            tolerance if round_number else 0.01,
+            max_steps=8,
+            slack=max(likelihood.tolerance, 1e-13 * len(likelihood.counts)),
+        )
+        path += steps
+        if progress is not None:
+            progress()
+        if not path[-1].is_finite:
+            break
+        if likelihood.sharpen(path[-1]):
+            path[-1] = objective(path[-1].theta)
+        elif path[-1].gap <= tolerance or (round_number and len(steps) <= 8):
+            break
+    return path
+
+
+def find_maximum(
+    likelihood: Likelihood, theta: Array, plain: Point, progress: Progress
+) -> list[Point]:
+    """Climb from theta, and again from any start that leads higher."""
+    path = climb(likelihood, likelihood, theta, progress)
+    margin = 2 * likelihood.tolerance
+    for rival in _rivals(likelihood.block, plain, path[-1].theta):
+        promise = rival.value + (rival.gap + 0.05) * (rival is not plain)
+        if not promise <= path[-1].value + margin:
+            other = climb(likelihood, likelihood, rival.theta, progress)
+            if not path[-1].value >= other[-1].value - margin:
+                path += other
+    return path
+
+
+def best_run(
+    likelihood: Likelihood,
+    run: SaemRun,
+    plain: Point,
+    control: SAEMControl,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[SaemRun, list[Point]]:
+    """Without refinement, run SAEM again if it has settled on a lower maximum."""
+    block, point = likelihood.block, sharpened(likelihood, likelihood(run.iterates[-1]))
+    for rival in _rivals(block, plain, point.theta) if control.n_explore is None else []:
+        if rival.value > point.value + point.gap + 0.1:
+            again = iterate(block, off_boundary(block, rival.theta), control, rng, progress)
+            other = sharpened(likelihood, likelihood(again.iterates[-1]))
+            if other.value > point.value:
+                run, point = again, other
+    return run, [point]
+
+
+def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list[Point]:
+    """Set to zero the entries of L that Newton's method is sending there."""
+    index = block.factor_index
+    loss = 0.5 * np.abs(np.diag(point.hessian)) * point.theta**2
+    negligible = (loss[index] < 1e-4) & (index >= 0) if index.size else index >= 0
+    zeroed = index[negligible & np.diag(negligible)]
+    if not point.theta[zeroed].any():
+        return []
+    theta = point.theta.copy()
+    theta[zeroed] = 0
+    settled = objective(theta)
+    is_no_worse = settled.value > point.value - 2e-4 and settled.gap < point.gap + 2e-4
+    return [settled] if is_no_worse else []
+
+
+def fit_fixed_effects(block: Block) -> Point:
+    """Maximise with L held at zero."""
+    likelihood = FixedGrid(block, 1)
+    is_held = np.isin(np.arange(block.n_params), block.positions["factor"])
+
+    def objective(theta: Array) -> Point:
+        point = likelihood(theta)
+        hessian = np.where(
+            is_held | is_held[:, None], -np.diag(is_held * 1.0), point.hessian
+        )
+        return Point(theta, point.value, point.gradient * ~is_held, hessian)
+
+    return maximise(objective, objective(block.moment_start()), 1e-5, max_steps=100)[-1]
+
+
+def first_start(block: Block, plain: Array, given: Array | None) -> Array:
+    """Return where a fit begins: near the fixed-effects fit, or at a linear vector."""
+    if given is None:
+        return _spread_start(block, plain, *_FIRST_START)
+    return off_boundary(block, block.inverse @ given)
+
+
+def _spread_start(
+    block: Block, plain: Array, sd: float, log_precision_gain: float
+) -> Array:
+    """Move variation from within subjects to between them."""
+    theta = plain.copy()
+    for effect, position in zip(block.effects, np.diag(block.factor_index), strict=True):
+        part = block.layout.effect_parts[effect]
+        share = len(block.layout.effects_of(part)) ** -0.5
+        theta[position] = share * (sd if part == "abundance" else 1.5)
+    if "abundance" in block.parts:
+        theta[block.positions["precision"]] += log_precision_gain * block.unit_precision
+    return theta
+
+
+def off_boundary(block: Block, theta: Array) -> Array:
+    """Keep L invertible, as SAEM needs it."""
+    theta, diagonal = theta.copy(), np.diag(block.factor_index)
+    theta[diagonal] = np.where(abs(theta[diagonal]) < 1e-3, 1e-3, theta[diagonal])
+    return theta
+
+
+def _rivals(block: Block, plain: Point, theta: Array) -> list[Point]:
+    """Return points near the maxima that may lie away from theta.
+
+    A Beta mixed model often has two: one where a low precision explains the spread,
+    and one where a large variance between subjects does.
+    """
+    if not any(block.layout.effect_parts[a] == "abundance" for a in block.effects):
+        return [plain] if block.q else []
+    is_singular = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3
+    starts = _OTHER_STARTS[: None if is_singular else 1]
+    scouts = [_scout(block, _spread_start(block, plain.theta, *start)) for start in starts]
+    apart = [
+        s for s in scouts if s.is_finite and abs(abs(s.theta) - abs(theta)).max() > 0.1
+    ]
+    return [plain, *apart]
+
+
+def _scout(block: Block, theta: Array) -> Point:
+    """Climb roughly, with few nodes."""
+    rough = rough_likelihood(block)
+    return maximise(rough, rough(theta), 0.01, max_steps=20, slack=0.02)[-1]

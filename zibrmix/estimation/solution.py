@@ -1,0 +1,156 @@
+"""What a fit found, block by block, and the same in the model's parameters."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from zibrmix.estimation.likelihood import Subjects
+from zibrmix.estimation.problem import Array, Layout
+from zibrmix.estimation.robust import influences, robust_covariance
+
+COV_TYPES = ("nonrobust", "cluster", "jackknife")
+PHASES = ("start", "explore", "smooth", "newton")
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    """One block at its estimates. The linear vector gets ``matrix @ theta + base``."""
+
+    parts: tuple[str, ...]
+    theta: Array
+    matrix: Array
+    base: Array  # not zero under separation
+    covariance: Array  # of theta, and zero along undetermined directions
+    separated: Array  # directions of the linear vector with infinite estimates
+    flat: Array  # directions of the linear vector with no curvature
+    llf: float
+    mcse: float
+    gap: float  # the gain that the score still promises
+    approximation_error: float  # llf less the exact value, for a set number of nodes
+    is_stationary: bool
+    is_accurate: bool
+    most_nodes: int
+    iterates: Array
+    phase_lengths: tuple[int, ...]  # rows of `iterates` in each of PHASES
+    effects: tuple[int, ...]
+    members: Array | None  # the subjects with rows here, or None once data are removed
+    subjects: Subjects | None
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether its llf can enter a test; unrefined SAEM has a looser bar for that."""
+        return self.is_accurate and (self.is_stationary or self.is_near_by_design)
+
+    @property
+    def is_near_by_design(self) -> bool:
+        """Whether it stopped a little short only because refinement was turned off."""
+        return self.phase_lengths[-1] == 0 and self.phase_lengths[-2] > 0 and self.gap < 0.5
+
+
+@dataclass(frozen=True)
+class Solution:
+    """All blocks together; ``theta`` is their own vectors end to end."""
+
+    layout: Layout
+    n_groups: int
+    blocks: tuple[BlockFit, ...]
+    covariances: dict[str, Array] = field(default_factory=dict)  # by type, as computed
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Derivative of the linear vector in theta."""
+        return np.hstack([block.matrix for block in self.blocks])
+
+    @cached_property
+    def linear(self) -> Array:
+        """The estimates in linear form."""
+        return np.sum([b.matrix @ b.theta + b.base for b in self.blocks], axis=0)
+
+    @cached_property
+    def separated(self) -> Array:
+        """Directions of the linear vector with infinite estimates."""
+        return np.hstack([block.separated for block in self.blocks])
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """Directions of the linear vector that have no standard error."""
+        return np.hstack([self.separated, *(block.flat for block in self.blocks)])
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return sum(block.llf for block in self.blocks)
+
+    @property
+    def mcse(self) -> float:
+        """Its Monte Carlo error."""
+        return float(np.sqrt(sum(block.mcse**2 for block in self.blocks)))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every block is at a stationary point of an accurate integral."""
+        return all(block.is_stationary and block.is_accurate for block in self.blocks)
+
+    def covariance(self, cov_type: str) -> Array:
+        """Return the covariance of theta."""
+        if cov_type not in self.covariances:
+            self.covariances[cov_type] = self._compute_covariance(cov_type)
+        return self.covariances[cov_type]
+
+    def _compute_covariance(self, cov_type: str) -> Array:
+        if cov_type == "nonrobust":
+            return block_diag(*(block.covariance for block in self.blocks))
+        moves, unseen = self.influences(leave_out=cov_type == "jackknife")
+        return robust_covariance(moves, jackknife=cov_type == "jackknife") + unseen
+
+    def influences(self, leave_out: bool) -> tuple[Array, Array]:
+        """Return each subject's pull on theta, and the variance that pulls cannot show."""
+        moves, unseen = [], []
+        for block in self.blocks:
+            assert block.subjects is not None
+            own_rows = [block.matrix[self.layout.slices[part]] for part in block.parts]
+            is_coefficient = np.abs(np.vstack(own_rows)).sum(axis=0) > 0
+            own, missed = influences(
+                block.subjects, block.covariance, is_coefficient, leave_out
+            )
+            moves.append(np.zeros((self.n_groups, len(block.theta))))
+            moves[-1][block.members] = own
+            # At a standard deviation of zero, every subject's score for it is zero too.
+            unseen.append(missed + block.covariance * np.outer(*[block.theta == 0] * 2))
+        return np.hstack(moves), block_diag(*unseen)
+
+    @cached_property
+    def posterior(self) -> tuple[Array, Array, Array]:
+        """Each subject's mean and covariance of z, and the mean's derivative in theta."""
+        q, first = self.layout.q, 0
+        means = np.zeros((self.n_groups, q))
+        covariances = np.tile(np.eye(q), (self.n_groups, 1, 1))
+        slopes = np.zeros((self.n_groups, self.matrix.shape[1], q))
+        for block in self.blocks:
+            assert block.subjects is not None and block.members is not None
+            own = np.array(block.effects, dtype=int)
+            positions = np.arange(first, first + len(block.theta))
+            means[np.ix_(block.members, own)] = block.subjects.z_means
+            covariances[np.ix_(block.members, own, own)] = block.subjects.z_covariances
+            slopes[np.ix_(block.members, positions, own)] = block.subjects.z_slopes
+            first += len(block.theta)
+        return means, covariances, slopes
+
+    def history(self) -> tuple[list[str], Array]:
+        """Return each iteration's phase and linear vector.
+
+        Blocks run apart, so one that ends a phase early holds its value.
+        """
+        lengths = np.array([block.phase_lengths for block in self.blocks])
+        longest = lengths.max(axis=0)
+        linear = np.zeros((longest.sum(), self.layout.n_params))
+        for block, own in zip(self.blocks, lengths, strict=True):
+            stops = np.cumsum(own)
+            rows = [
+                np.minimum(stop - length + np.arange(span), stop - 1)
+                for stop, length, span in zip(stops, own, longest, strict=True)
+            ]
+            linear += block.iterates[np.concatenate(rows)] @ block.matrix.T + block.base
+        return np.repeat(PHASES, longest).tolist(), linear
