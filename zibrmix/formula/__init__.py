@@ -1,0 +1,1 @@
+"""From text and a frame to checked design matrices."""

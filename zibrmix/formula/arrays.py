@@ -1,0 +1,225 @@
+"""From arrays to a specification and its rows, with each column as a term of its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.problem import RANDOM_PARTS
+from zibrmix.exceptions import DataError
+from zibrmix.formula import frames
+from zibrmix.formula.assemble import (
+    build_matrices,
+    check_options,
+    choose_rows,
+    label_clusters,
+    resolve_groups,
+)
+from zibrmix.formula.expressions import parse_expression
+from zibrmix.formula.factors import learn_factor
+from zibrmix.formula.response import numeric_response, prepare_response
+from zibrmix.formula.specification import (
+    Context,
+    Dataset,
+    Options,
+    Specification,
+    code_groups,
+    random_name,
+)
+from zibrmix.formula.terms import INTERCEPT, Recipe, Term
+
+# The constructor's argument for each recipe, and for each offset.
+MATRICES = {
+    "abundance": "exog",
+    "presence": "exog_presence",
+    "one": "exog_one",
+    "precision": "exog_precision",
+    random_name("abundance"): "exog_re",
+    random_name("presence"): "exog_re_presence",
+}
+OFFSETS = {"abundance": "offset", "presence": "offset_presence"}
+_ONE_COLUMN = Term(INTERCEPT, (), ((),), (INTERCEPT,))
+
+
+def _split_columns(matrix: Any, index: pd.Index, role: str) -> list[tuple[Any, pd.Series]]:
+    """Return each column with its name, which is None in a plain array."""
+    if isinstance(matrix, pd.Series):
+        pairs = [(matrix.name, matrix)]
+    elif hasattr(matrix, "columns"):
+        pairs = list(frames.as_frame(matrix, role).items())
+    else:
+        array = np.asarray(matrix)
+        if array.ndim not in (1, 2):
+            raise DataError(f"{role} must be a matrix with one row for each observation.")
+        pairs = [(None, column) for column in np.atleast_2d(array.T)]
+    return [(name, frames.as_vector(column, index, role)) for name, column in pairs]
+
+
+def _add_variable(
+    given: frames.Columns, name: str | None, column: pd.Series, role: str
+) -> str:
+    """Store a column once, under its own name if no other column has it."""
+    for known, values in given.items():
+        if name in (None, known) and values.equals(column):
+            return known
+    name = f"x{len(given) + 1}" if name is None else name.replace("`", "'")
+    name = f"{name} ({role})" if name in given else name
+    given[name] = column
+    return name
+
+
+def _make_terms(
+    matrix: Any, index: pd.Index, role: str, given: frames.Columns
+) -> tuple[Term, ...]:
+    terms: list[Term] = []
+    for name, column in _split_columns(matrix, index, role):
+        label, keys = None if name is None else str(name), ()
+        if (column == 1).all() and all(term.factors for term in terms):
+            terms.append(Term(label or INTERCEPT, keys, ((),), (label or INTERCEPT,)))
+            continue
+        variable = _add_variable(given, label, column, role)
+        if label is None and variable in [term.label for term in terms]:
+            given[variable := f"x{len(given) + 1}"] = column
+        key, label = f"`{variable}`", label or variable
+        terms.append(Term(label, (key,), (((key, False),),), (label,)))
+    return tuple(terms)
+
+
+def _with_defaults(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    present = {name: value for name, value in arrays.items() if value is not None}
+    twins = {"exog_presence": "exog", "exog_re_presence": "exog_re"}
+    return {**{twin: present.get(name) for twin, name in twins.items()}, **present}
+
+
+def assemble_arrays(
+    options: Options, endog: Any, groups: Any, arrays: Mapping[str, Any]
+) -> tuple[Specification, Dataset]:
+    """Do for the array constructor what `assemble` does for a formula."""
+    check_options(options)
+    arrays = _with_defaults(arrays)
+    if "exog_one" in arrays and options.ones != "inflate":
+        raise DataError("exog_one needs ones='inflate'.")
+    if np.ndim(endog) == 0 or "exog" not in arrays:
+        raise DataError("endog and exog must be arrays; for a formula, use from_formula.")
+    labelled = [
+        x for x in (endog, arrays["exog"]) if isinstance(x, pd.Series | pd.DataFrame)
+    ]
+    index = (
+        labelled[0].index
+        if labelled and len(labelled[0]) == len(endog)
+        else pd.RangeIndex(len(endog))
+    )
+    name = str(getattr(endog, "name", None) or "y")
+    response = frames.as_vector(endog, index, "endog")
+    if isinstance(groups, str):
+        raise DataError("With arrays, groups must be a vector with one label for each row.")
+    subjects = resolve_groups(groups, pd.DataFrame(index=index))
+
+    given: frames.Columns = {}
+    recipes = {}
+    for recipe, role in MATRICES.items():
+        matrix, is_random = arrays.get(role), recipe.startswith("random")
+        if is_random and groups is None and matrix is not None and matrix is not False:
+            raise DataError(f"{role} needs groups, the subject of each row.")
+        if (
+            matrix is False
+            or (is_random and groups is None)
+            or (recipe == "one" and options.ones != "inflate")
+        ):
+            continue
+        terms = (
+            (_ONE_COLUMN,) if matrix is None else _make_terms(matrix, index, role, given)
+        )
+        offsets: tuple[str, ...] = ()
+        if (offset := OFFSETS.get(recipe)) in arrays:
+            column = frames.as_vector(arrays[offset], index, offset)
+            offsets = (f"`{_add_variable(given, offset, column, offset)}`",)
+        recipes[recipe] = Recipe(terms, offsets)
+
+    checked = {**given, f"{name} (endog)": response} | (
+        {} if subjects is None else {"groups": subjects}
+    )
+    rows = choose_rows(checked, index, np.ones(len(index), dtype=bool), options.missing)
+    index, n_dropped = index[rows], int((~rows).sum())
+    columns = {
+        variable: frames.take_rows(column, rows) for variable, column in given.items()
+    }
+    y = numeric_response(frames.take_rows(response, rows), name, index)
+    y = prepare_response(y, name, index, options.ones)
+    if text := [v for v, column in columns.items() if column.dtype.kind not in "biuf"]:
+        raise DataError(
+            f"The column {text[0]!r} is not numeric. from_formula codes factors."
+        )
+    learnt = {
+        f"`{v}`": learn_factor(parse_expression(f"`{v}`", given), columns, index, {})
+        for v in given
+    }
+    shapes = {
+        part: [(len(recipes[random_name(part)].columns), True)]
+        for part in RANDOM_PARTS
+        if random_name(part) in recipes
+    }
+    spec = Specification(
+        options,
+        name,
+        None,
+        recipes,
+        {key: factor for key, (factor, _) in learnt.items()},
+        label_clusters(shapes, options.re_cov),
+        "exog_precision" not in arrays,
+        Context(),
+        (),
+    )
+    matrices, all_offsets = build_matrices(
+        spec, {k: v for k, (_, v) in learnt.items()}, len(y)
+    )
+    codes, labels = code_groups(None if subjects is None else subjects[rows], None)
+    return spec, Dataset(
+        y,
+        codes,
+        labels,
+        index,
+        columns,
+        matrices,
+        all_offsets,
+        n_dropped,
+        np.flatnonzero(rows),
+    )
+
+
+def arrays_to_frame(spec: Specification, arrays: Mapping[str, Any]) -> pd.DataFrame:
+    """Gather new arrays, named as in the constructor, into the variables of the fit."""
+    if unknown := arrays.keys() - {*MATRICES.values(), *OFFSETS.values()}:
+        raise TypeError(f"Unexpected argument {unknown.pop()!r}.")
+    exog = arrays["exog"]
+    if isinstance(exog, Mapping) or hasattr(exog, "columns"):
+        frame = frames.as_frame(exog, "exog").copy()
+    else:
+        frame = pd.DataFrame(index=pd.RangeIndex(len(exog)))
+    for name, recipe in spec.recipes.items():
+        matrix, keys = arrays.get(MATRICES[name]), [term.factors for term in recipe.terms]
+        labels = [term.label for term in recipe.terms]
+        if matrix is not None and not isinstance(matrix, Mapping):
+            columns = _split_columns(matrix, frame.index, MATRICES[name])
+            if set(labels) <= set(named := dict(columns)):
+                columns = [(label, named[label]) for label in labels]
+            elif name == "abundance" and set(spec.variables([name])) <= set(frame):
+                columns, keys = [], []
+            elif len(columns) != len(keys) or set(labels) & set(named):
+                raise DataError(
+                    f"{MATRICES[name]} must have the columns "
+                    f"{frames.list_some(labels, 12)}."
+                )
+            for (_, column), key in zip(columns, keys, strict=True):
+                if key:
+                    frame[key[0][1:-1]] = column.array
+                elif not (column == 1).all():
+                    raise DataError(
+                        f"The constant column of {MATRICES[name]} must hold ones."
+                    )
+        if (offset := arrays.get(OFFSETS.get(name, ""))) is not None and recipe.offsets:
+            frame[recipe.offsets[0][1:-1]] = frames.as_vector(
+                offset, frame.index, "offset"
+            ).array
+    return frame

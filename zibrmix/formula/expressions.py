@@ -1,0 +1,177 @@
+"""Evaluating one variable or call of a formula, written in Python or in R."""
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.exceptions import FormulaError
+from zibrmix.formula._formulaic import is_stateful
+from zibrmix.formula.functions import FUNCTIONS
+from zibrmix.formula.syntax import NAME, QUOTED
+
+_TOKEN = re.compile(
+    rf"""Q\(\s*(?P<quoted>"[^"]*"|'[^']*')\s*\)|{QUOTED}|\d+\.?\d*(?:[eE][-+]?\d+)?"""
+    rf"|(?P<name>{NAME})|%in%|%%|!=|&&?|\|\|?|[!^]"
+)
+_R_WORDS = {
+    **{"TRUE": "True", "FALSE": "False", "NULL": "None"},
+    **{"as.factor": "as_factor", "as.numeric": "as_numeric"},
+    **{"^": "**", "%%": "%", "%in%": " in ", "!": " not "},
+    **{"&": " and ", "&&": " and ", "|": " or ", "||": " or "},
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Compiled code, the columns that it reads, and the other names that it needs."""
+
+    text: str
+    code: CodeType
+    columns: tuple[str, ...]
+    names: frozenset[str]
+    called: frozenset[str]
+
+
+def parse_expression(text: str, available: Collection[str]) -> Expression:
+    """Compile ``text``. A name is a column if it is ``available`` and is not called."""
+    columns: list[str] = []
+
+    def column(name: str) -> str:
+        if name not in columns:
+            columns.append(name)
+        return f"_column{columns.index(name)}"
+
+    def translate(match: re.Match[str]) -> str:
+        token, after = match.group(), match.string[match.end() :]
+        if match["quoted"] or token.startswith("`"):
+            return column((match["quoted"] or token)[1:-1])
+        if not match["name"]:
+            return _R_WORDS.get(token, token)
+        if re.match(r"\s*=(?!=)", after):
+            return token.replace(".", "_")
+        pieces, is_called = token.split("."), after.lstrip().startswith("(")
+        for stop in range(len(pieces) - is_called, 0, -1):
+            if (name := ".".join(pieces[:stop])) in available:
+                return ".".join([column(name), *pieces[stop:]])
+        if (
+            token == text
+            and token not in _R_WORDS
+            and (len(pieces) > 1 or keyword.iskeyword(token))
+        ):
+            return column(token)
+        return _R_WORDS.get(token, token)
+
+    source = _TOKEN.sub(translate, text[1:-1] if text.startswith("{") else text)
+    try:
+        code, names, called = _compile(source.strip())
+    except SyntaxError as error:
+        raise FormulaError(f"Cannot read {text}: {error.msg}.") from None
+    return Expression(text, code, tuple(columns), names, called)
+
+
+class _AsInR(ast.NodeTransformer):
+    """Make operators work element by element, and give each call a state of its own."""
+
+    def __init__(self) -> None:
+        self.n_calls = 0
+
+    @staticmethod
+    def _call(helper: str, *arguments: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name(f"_helper_{helper}", ast.Load()), list(arguments), [])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow):
+            return self._call("power", node.left, node.right)
+        return ast.BinOp(self._call("number", node.left), node.op, node.right)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        self.generic_visit(node)
+        return self._call("all" if isinstance(node.op, ast.And) else "any", *node.values)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Not):
+            return self._call("not", node.operand)
+        if isinstance(node.op, ast.USub):
+            node.operand = self._call("number", node.operand)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        self.generic_visit(node)
+        is_in = len(node.ops) == 1 and isinstance(node.ops[0], ast.In)
+        return self._call("in", node.left, node.comparators[0]) if is_in else node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        self.n_calls += 1
+        node.func = self._call("bind", node.func, ast.Constant(str(self.n_calls)))
+        return node
+
+
+@lru_cache(maxsize=512)
+def _compile(source: str) -> tuple[CodeType, frozenset[str], frozenset[str]]:
+    tree = ast.parse(source, mode="eval")
+    nodes = list(ast.walk(tree))
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {
+        n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+    }
+    names = {
+        n.id for n in nodes if isinstance(n, ast.Name) and not n.id.startswith("_column")
+    }
+    called = {
+        n.func.id for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+    }
+    code = compile(ast.fix_missing_locations(_AsInR().visit(tree)), "<formula>", "eval")
+    return code, frozenset(names - local), frozenset(called)
+
+
+_HELPERS = {
+    "_helper_power": np.float_power,
+    "_helper_number": lambda x: x * 1 if getattr(x, "dtype", None) == np.bool_ else x,
+    "_helper_all": lambda *values: np.logical_and.reduce(np.broadcast_arrays(*values)),
+    "_helper_any": lambda *values: np.logical_or.reduce(np.broadcast_arrays(*values)),
+    "_helper_not": np.logical_not,
+    "_helper_in": lambda x, values: pd.Series(x).isin(np.atleast_1d(values)),
+    "__builtins__": {},
+}
+
+
+def evaluate(
+    expression: Expression,
+    columns: Mapping[str, pd.Series],
+    context: Mapping[str, Any],
+    state: dict[str, dict[str, Any]],
+) -> Any:
+    """Run an expression. Transforms that learn from the data keep it in ``state``."""
+
+    def bind(function: Any, key: str) -> Any:
+        if is_stateful(function):
+            return partial(function, _state=state.setdefault(key, {}))
+        return function
+
+    if lost := sorted(expression.names - context.keys() - FUNCTIONS.keys()):
+        raise FormulaError(
+            f"{expression.text} needs {lost[0]!r}, which was not saved with the fit. Pass "
+            f"it when loading: zibrmix.load(path, context={{{lost[0]!r}: {lost[0]}}})."
+        )
+    scope = {name: context.get(name, FUNCTIONS.get(name)) for name in expression.names}
+    scope |= {
+        f"_column{i}": columns[name].copy() for i, name in enumerate(expression.columns)
+    }
+    try:
+        with np.errstate(all="ignore"):
+            return eval(expression.code, {**scope, **_HELPERS, "_helper_bind": bind})
+    except Exception as error:
+        raise FormulaError(
+            f"Cannot evaluate {expression.text}: {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,223 @@
+"""A factor: one variable or call, and all that turns its values into columns."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.formula._formulaic import contrast_coding, unwrap
+from zibrmix.formula.expressions import Expression, evaluate, parse_expression
+from zibrmix.formula.frames import Columns, list_some, name_rows, plain_label, take_rows
+from zibrmix.formula.functions import Categorical
+
+
+@dataclass(frozen=True)
+class Factor:
+    """What was learnt about a factor from the rows of the fit."""
+
+    text: str
+    variables: tuple[str, ...]
+    state: dict[str, dict[str, Any]]
+    suffixes: tuple[str, ...]  # of its columns; for levels, of its contrasts
+    levels: tuple[Any, ...] | None
+    contrasts: Array | None
+    means: tuple[float, ...]  # of its columns, for a numeric factor
+    is_rowwise: bool  # whether a row's value can be computed from that row alone
+
+    @property
+    def name(self) -> str:
+        """The text, without the quotes of a bare column."""
+        return (
+            self.variables[0] if self.text == f"`{''.join(self.variables)}`" else self.text
+        )
+
+    def names(self, reduced: bool) -> list[str]:
+        """Name its columns."""
+        if self.levels is None or reduced:
+            return [self.name + suffix for suffix in self.suffixes]
+        return [f"{self.name}[{level}]" for level in self.levels]
+
+    def columns(self, values: Array, reduced: bool) -> Array:
+        """Turn numbers, the positions of levels, or weights on levels into columns."""
+        if self.levels is None or self.contrasts is None:
+            return values
+        coding = self.contrasts if reduced else np.eye(len(self.levels))
+        return coding[values] if values.ndim == 1 else values @ coding
+
+
+def learn_factor(
+    expression: Expression, columns: Columns, index: pd.Index, context: Mapping[str, Any]
+) -> tuple[Factor, Array]:
+    """Return a factor and its values on the rows of the fit."""
+    text, state = expression.text, dict[str, dict[str, Any]]()
+    value, names = _compute(expression, columns, index, context, state)
+    if isinstance(value, Categorical):
+        levels = _settle_levels(text, value)
+        try:
+            suffixes, contrasts = contrast_coding(value.contrasts, levels)
+        except (ValueError, TypeError, IndexError) as error:
+            raise FormulaError(
+                f"The contrasts of {text} do not fit its levels {list_some(levels)}: "
+                f"{error}"
+            ) from error
+        values = _level_positions(text, value, levels, index)
+        coding: tuple[Any, Any] = (tuple(levels), contrasts)
+    else:
+        values, coding = value, (None, None)
+        fields = names or range(values.shape[1])
+        suffixes = [""] if len(fields) == 1 and not names else [f"[{f}]" for f in fields]
+    is_plain = not expression.names and "(" not in text
+    rowwise = is_plain or _is_rowwise(
+        expression, columns, context, state, values, coding[0]
+    )
+    means = () if coding[0] else tuple(values.mean(axis=0).tolist())
+    factor = Factor(
+        text, expression.columns, state, tuple(suffixes), *coding, means, rowwise
+    )
+    return factor, values
+
+
+def factor_values(
+    factor: Factor, columns: Columns, index: pd.Index, context: Mapping[str, Any]
+) -> Array:
+    """Return a learnt factor's values on new rows."""
+    if not factor.is_rowwise:
+        raise FormulaError(
+            f"{factor.text} depends on other rows than its own, so it cannot be computed "
+            "for new data. Use center(), scale(), mean() or sd(), which remember the "
+            "fitted data, or make it a column before fitting."
+        )
+    expression, state = (
+        parse_expression(factor.text, factor.variables),
+        copy.deepcopy(factor.state),
+    )
+    value, _ = _compute(expression, columns, index, context, state)
+    if any(state[key].keys() - factor.state.get(key, {}).keys() for key in state):
+        raise FormulaError(
+            f"What {factor.text} learnt in the fit no longer suffices; refit."
+        )
+    if factor.levels is not None:
+        if not isinstance(value, Categorical):
+            value = Categorical(value[:, 0])
+        return _level_positions(factor.text, value, list(factor.levels), index)
+    if isinstance(value, Categorical):
+        raise DataError(
+            f"{factor.text} was numeric in the fit, but is text or a factor here."
+        )
+    return value
+
+
+def _compute(
+    expression: Expression,
+    columns: Columns,
+    index: pd.Index,
+    context: Mapping[str, Any],
+    state: dict[str, dict[str, Any]],
+) -> tuple[Categorical | Array, list[Any] | None]:
+    """Return a categorical, or finite numbers with one row for each row."""
+    text = expression.text
+    value, names = unwrap(evaluate(expression, columns, context, state))
+    raw = value.values if isinstance(value, Categorical) else value
+    if np.ndim(raw) not in (1, 2) or len(raw) != len(index):
+        raise FormulaError(f"{text} does not give one value for each row.")
+    if isinstance(raw, pd.Series) and not raw.index.is_monotonic_increasing:
+        raise FormulaError(f"{text} changes the order of the rows.")
+    if isinstance(value, Categorical):
+        return value, None
+    if (
+        np.ndim(value) == 1
+        and getattr(getattr(value, "dtype", None), "kind", "O") not in "biuf"
+    ):
+        value = take_rows(pd.Series(value), np.arange(len(index)))
+        if value.dtype.kind in "mM":
+            raise DataError(
+                f"{text} holds dates or durations. Convert it to numbers, such as days "
+                f"since the start, or write factor({text})."
+            )
+        if value.dtype.kind not in "biuf":
+            return Categorical(value), None
+    numbers = np.asarray(value, dtype=float).reshape(len(index), -1)
+    if (bad := ~np.isfinite(numbers).all(axis=1)).any():
+        raise DataError(
+            f"{text} is infinite or undefined in {name_rows(index, bad)}. Correct those "
+            "values, or set them to NaN in the data to leave the rows out."
+        )
+    return numbers, names
+
+
+def _settle_levels(text: str, value: Categorical) -> list[Any]:
+    present = pd.Series(value.values).dropna().unique()
+    if isinstance(present, pd.Categorical):
+        present = present.sort_values()
+    else:
+        try:
+            present = sorted(present)
+        except TypeError:
+            present = sorted(present, key=str)
+    levels = [plain_label(level) for level in present]
+    if value.levels is not None:
+        levels = [
+            label for level in value.levels if (label := plain_label(level)) in levels
+        ]
+    if value.reference is not None:
+        matches = [v for v in levels if value.reference in (v, str(v))]
+        if not matches:
+            raise FormulaError(
+                f"{text}: {value.reference!r} is not among the levels {list_some(levels)}."
+            )
+        levels.insert(0, levels.pop(levels.index(matches[0])))
+    if len(levels) < 2:
+        raise DataError(
+            f"{text} has only the level {list_some(levels) or None} in the rows used, so "
+            "it has no effect to estimate. Leave it out of the formula."
+        )
+    return levels
+
+
+def _level_positions(
+    text: str, value: Categorical, levels: list[Any], index: pd.Index
+) -> Array:
+    codes, found = pd.factorize(pd.Series(value.values))
+    known = {level: position for position, level in enumerate(levels)}
+    labels = [plain_label(label) for label in found]
+    positions = np.array([*(known.get(label, -1) for label in labels), -1])[codes]
+    if (unknown := positions < 0).any():
+        strangers = [label for label in labels if label not in known] or ["NaN"]
+        raise DataError(
+            f"{text} has {list_some(strangers)} in {name_rows(index, unknown)}, but the "
+            f"model knows only the levels {list_some(levels, 12)}."
+        )
+    return positions
+
+
+def _is_rowwise(
+    expression: Expression,
+    columns: Columns,
+    context: Mapping[str, Any],
+    state: dict[str, dict[str, Any]],
+    values: Array,
+    levels: tuple[Any, ...] | None,
+) -> bool:
+    """Check on a few single rows, which catches the likes of ``I(x - x.mean())``."""
+    size = values.reshape(len(values), -1)[:, 0]
+    tolerance = 1e-9 * np.abs(values).max()
+    for row in {0, int(size.argmin()), int(size.argmax())}:
+        one = {
+            name: take_rows(columns[name], np.array([row])) for name in expression.columns
+        }
+        try:
+            value, _ = _compute(
+                expression, one, pd.RangeIndex(1), context, copy.deepcopy(state)
+            )
+            if isinstance(value, Categorical):
+                value = _level_positions("", value, list(levels or ()), pd.RangeIndex(1))
+            if not np.allclose(value[0], values[row], rtol=0, atol=tolerance):
+                return False
+        except ValueError:
+            return False
+    return True

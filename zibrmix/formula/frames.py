@@ -1,0 +1,167 @@
+"""Tables and vectors as users pass them, and the wording of errors about them."""
+
+import difflib
+import sys
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError
+
+Columns = dict[str, pd.Series]
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+
+
+def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """Return the names that the caller of the calling function can see."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)
+
+
+def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
+    """Return a pandas frame with text column names, without copying a pandas one."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        data = {column.name: _from_polars(column) for column in data.lazy().collect()}
+    elif hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, Mapping):
+        is_one_row = data and all(np.ndim(value) == 0 for value in data.values())
+        try:
+            data = pd.DataFrame([data] if is_one_row else dict(data))
+        except ValueError as error:
+            raise DataError(f"{role} is not a table: {error}.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"{role} must be a pandas or polars DataFrame, or a dict of columns, not "
+            f"{type(data).__name__}."
+        )
+    if data.columns.inferred_type != "string":
+        data = data.rename(columns=str)
+    return data
+
+
+def _from_polars(column: Any) -> Any:
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(
+            column.to_list(), categories=column.dtype.categories.to_list()
+        )
+    return column.to_numpy()
+
+
+def list_some(items: Iterable[Any], most: int = 5) -> str:
+    """Write the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(repr(plain_label(item)) for item in items[:most])
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def name_rows(index: pd.Index, mask: Array) -> str:
+    """Write the labels of the marked rows."""
+    return f"row{'s' * int(mask.sum() > 1)} {list_some(index[mask])}"
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Write a sentence with the nearest known name, or else some of them."""
+    known = list(known)
+    by_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(name.lower(), by_case, n=1)
+    if close:
+        return f"Did you mean {by_case[close[0]]!r}?"
+    return f"The choices are {list_some(known, 12)}." if known else "There are none."
+
+
+def plain_label(label: Any) -> Any:
+    """Return a level or a group label as a value that JSON can hold."""
+    if isinstance(label, np.generic) and label.dtype.kind not in "mM":
+        label = label.item()
+    return label if isinstance(label, str | int | float) else str(label)
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column, or a level of the index, by name."""
+    if name not in frame.columns:
+        if name in frame.index.names:
+            return pd.Series(frame.index.get_level_values(name), index=frame.index)
+        raise DataError(f"The data have no column {name!r}. {suggest(name, frame.columns)}")
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(
+            f"The data have {column.shape[1]} columns named {name!r}; keep one."
+        )
+    return column
+
+
+def as_vector(values: Any, index: pd.Index, role: str) -> pd.Series:
+    """Return one value for each row. A Series with the same labels is put in order."""
+    if type(values).__module__.startswith("polars"):
+        values = values.to_numpy()
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    elif isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
+    if not types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
+        raise DataError(f"{role} must be a vector with one value for each row.")
+    series = pd.Series(values)
+    if len(series) != len(index):
+        raise DataError(
+            f"{role} has {len(series)} values, but the data have {len(index)} rows. Give "
+            "one value for each row."
+        )
+    reordered = isinstance(values, pd.Series) and not series.index.equals(index)
+    if (
+        reordered
+        and index.is_unique
+        and series.index.is_unique
+        and index.isin(series.index).all()
+    ):
+        return series.reindex(index)
+    return series.set_axis(index)
+
+
+def take_rows(column: pd.Series, rows: Array) -> pd.Series:
+    """Copy complete rows into one of a few plain types, numbered from 0."""
+    values = column.array[rows]
+    if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
+        return pd.Series(values)
+    kind = column.dtype.kind
+    if kind not in "biuf":
+        values = np.asarray(values, dtype=object)
+        inferred = types.infer_dtype(values)
+        if inferred not in _NUMBER_KINDS:
+            return pd.Series(values, dtype=object)
+        kind = {"integer": "i", "boolean": "b"}.get(inferred, "f")
+    return pd.Series(np.array(values, dtype={"b": bool, "f": float}.get(kind, np.int64)))
+
+
+def select_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the mask of rows that a condition, a mask or index labels pick."""
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if isinstance(subset, str):
+        try:
+            subset = frame.eval(subset)
+        except Exception as error:
+            raise DataError(f"Cannot evaluate the condition {subset!r}: {error}") from error
+        if not types.is_bool_dtype(subset):
+            raise DataError(
+                "The condition must be true or false for each row; use == to compare."
+            )
+    if not types.is_list_like(subset):
+        raise DataError("subset must be a condition, a mask or a list of index labels.")
+    if types.infer_dtype(np.asarray(subset)) == "boolean":
+        return as_vector(subset, frame.index, "subset").to_numpy(dtype=bool, na_value=False)
+    if unknown := [label for label in subset if label not in frame.index]:
+        raise DataError(
+            f"subset has labels that are not in the index: {list_some(unknown)}."
+        )
+    return frame.index.isin(subset)

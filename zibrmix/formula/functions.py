@@ -1,0 +1,148 @@
+"""The functions that formulas know without an import, with R's names and meanings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import interpolate, special
+
+from zibrmix.estimation.problem import Array
+from zibrmix.formula._formulaic import BORROWED
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """Values marked as a factor. Its levels are settled when the design is learnt."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+    reference: Any = None
+
+
+def _mark(x: Any, contrasts: Any = None, **options: Any) -> Categorical:
+    marked = x if isinstance(x, Categorical) else Categorical(x)
+    given = {"contrasts": contrasts, **options}
+    return replace(
+        marked, **{key: value for key, value in given.items() if value is not None}
+    )
+
+
+def _factor(x: Any, levels: Any = None, labels: Any = None) -> Categorical:
+    if labels is None:
+        return _mark(x, levels=levels)
+    if levels is None or len(levels) != len(labels):
+        raise ValueError("labels needs levels of the same length")
+    renaming = dict(zip(levels, labels, strict=True))
+    return Categorical([renaming.get(v, v) for v in x], levels=list(dict.fromkeys(labels)))
+
+
+def _relevel(x: Any, ref: Any) -> Categorical:
+    return _mark(x, reference=ref)
+
+
+def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
+
+
+def _remembered(statistic: Callable[[Array], float]) -> Callable[..., float]:
+    """Make a summary such as mean(x) keep the value that it had in the fit."""
+
+    def summary(x: Any, *, _state: dict[str, Any]) -> float:
+        if "value" not in _state:
+            _state["value"] = float(statistic(np.asarray(x, dtype=float)))
+        return _state["value"]
+
+    return _stateful(summary)
+
+
+@_stateful
+def _natural_spline(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: dict[str, Any],
+) -> dict[int, Array]:
+    """Return R's ns basis: cubic B-splines with no curvature at or beyond the boundary."""
+    x = np.asarray(x, dtype=float)
+    if "knots" not in _state:
+        low, high = (
+            sorted(Boundary_knots) if Boundary_knots is not None else (x.min(), x.max())
+        )
+        if knots is None:
+            shares = np.linspace(0, 1, max((df or 1) - intercept, 1) + 1)[1:-1]
+            knots = np.quantile(x[(x >= low) & (x <= high)], shares)
+        inner = np.sort(np.atleast_1d(knots))
+        if not (np.r_[inner, high] > low).all() or (inner >= high).any():
+            raise ValueError("a knot is not inside the boundary; lower df, or give knots")
+        _state["knots"] = np.r_[[low] * 4, inner, [high] * 4].astype(float).tolist()
+    all_knots = _state["knots"]
+    splines = interpolate.BSpline(
+        all_knots, np.eye(len(all_knots) - 4)[:, 1 - intercept :], 3
+    )
+    ends = [all_knots[0], all_knots[-1]]
+    inside = np.clip(x, *ends)
+    basis = splines(inside) + (x - inside)[:, None] * splines(inside, 1)
+    rotation = np.linalg.qr(splines(ends, 2).T, mode="complete")[0]
+    return dict(enumerate((basis @ rotation[:, 2:]).T, 1))
+
+
+@_stateful
+def _b_spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
+    """Call formulaic's bs with R's argument names, extrapolating as R does."""
+    if "intercept" in options:
+        options["include_intercept"] = options.pop("intercept")
+    if "Boundary_knots" in options:
+        options["lower_bound"], options["upper_bound"] = options.pop("Boundary_knots")
+    if "knots" in options:
+        options["knots"] = np.sort(np.atleast_1d(options["knots"])).tolist()
+    options.setdefault("extrapolation", "extend")
+    return BORROWED["bs"](x, *args, _state=_state, **options)
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _identity(x: Any) -> Any:
+    return x
+
+
+FUNCTIONS: dict[str, Any] = {
+    **BORROWED,
+    **{name: getattr(np, name) for name in ("abs", "ceil", "cos", "exp", "exp2", "expm1")},
+    **{name: getattr(np, name) for name in ("floor", "log10", "log1p", "log2", "round")},
+    **{name: getattr(np, name) for name in ("sign", "sin", "sqrt", "tan", "tanh", "pi")},
+    **{name: _remembered(getattr(np, name)) for name in ("max", "mean", "median", "min")},
+    "sd": _remembered(lambda x: x.std(ddof=1)),
+    "np": np,
+    "pd": pd,
+    "float": float,
+    "int": int,
+    "str": str,
+    "C": _mark,
+    "I": _identity,
+    "offset": _identity,
+    "factor": _factor,
+    "as_factor": _factor,
+    "as_numeric": lambda x: np.asarray(x, dtype=float),
+    "relevel": _relevel,
+    "bs": _b_spline,
+    "ns": _natural_spline,
+    "c": lambda *values: list(values),
+    "ceiling": np.ceil,
+    "ifelse": np.where,
+    "log": _log,
+    "plogis": special.expit,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
+    "qlogis": special.logit,
+}
+# The caller's own functions take precedence, except for these.
+RESERVED = frozenset({"C", "I", "contr", "offset"})

@@ -1,0 +1,155 @@
+"""What a model is, apart from its rows; the rows themselves; and notes on either."""
+
+import importlib
+import pickle
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError
+from zibrmix.formula.factors import Factor, factor_values
+from zibrmix.formula.frames import Columns, get_column, take_rows
+from zibrmix.formula.terms import Recipe, build_matrix
+
+
+def random_name(part: str) -> str:
+    """Name the recipe of a part's random effects."""
+    return f"random_{part}"
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that the reader of a fit must know."""
+
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that shape a model. ``formula`` is None for one made from arrays."""
+
+    formula: str | None
+    re_formula: str | None = None
+    re_cov: str = "block"
+    ones: str = "error"
+    one_formula: str | None = None
+    missing: str = "drop"
+
+
+class Context(dict[str, Any]):
+    """The caller's functions and constants that a formula uses."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A lambda must not make a whole fit unpicklable: only new data need it.
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return _restore_context, ({k: v for k, v in self.items() if _pickles(v)}, modules)
+
+
+def _pickles(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def _restore_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
+    return Context(values, **{k: importlib.import_module(v) for k, v in modules.items()})
+
+
+@dataclass(frozen=True)
+class Specification:
+    """All that is needed to make the design matrices for any rows."""
+
+    options: Options
+    response: str
+    group: str | None  # the grouping column, or None for a vector or no groups
+    recipes: dict[str, Recipe]  # by part, and by random_name(part)
+    factors: dict[str, Factor]
+    clusters: dict[str, tuple[int, ...]]  # of each part's random columns
+    constant_precision: bool
+    context: Context
+    notes: tuple[Note, ...]
+
+    def variables(self, recipes: list[str] | None = None) -> list[str]:
+        """List the columns that some recipes, or all, read."""
+        keys = [
+            key for name in recipes or self.recipes for key in self.recipes[name].factors
+        ]
+        return list(dict.fromkeys(v for key in keys for v in self.factors[key].variables))
+
+    def matrix(self, name: str, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return a matrix and offset for new rows, with NaN where a value is missing."""
+        recipe = self.recipes[name]
+        given = {
+            variable: get_column(frame, variable) for variable in self.variables([name])
+        }
+        rows = complete_rows(given, len(frame))
+        matrix = np.full((len(frame), len(recipe.columns)), np.nan)
+        offset = np.full(len(frame), np.nan)
+        if rows.any():
+            columns = {variable: take_rows(given[variable], rows) for variable in given}
+            values = {
+                key: factor_values(
+                    self.factors[key], columns, frame.index[rows], self.context
+                )
+                for key in recipe.factors
+            }
+            matrix[rows], offset[rows] = build_matrix(
+                recipe, self.factors, values, rows.sum()
+            )
+        return matrix, offset
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The rows of a fit, in the caller's order."""
+
+    y: Array
+    codes: Array | None  # each row's position in `labels`; None without groups
+    labels: pd.Index
+    index: pd.Index
+    columns: Columns  # the variables that the formula reads
+    matrices: dict[str, Array]
+    offsets: dict[str, Array]
+    n_dropped: int
+    positions: Array  # of the rows in the caller's frame
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The variables that the formula reads."""
+        return pd.DataFrame(self.columns, pd.RangeIndex(len(self.y))).set_axis(self.index)
+
+
+def complete_rows(columns: Columns, n_rows: int) -> Array:
+    """Mask the rows with no missing value."""
+    rows = np.ones(n_rows, dtype=bool)
+    for column in columns.values():
+        rows &= ~np.asarray(pd.isna(column.array))
+    return rows
+
+
+def code_groups(
+    groups: pd.Series | None, name: str | None
+) -> tuple[Array | None, pd.Index]:
+    """Number the groups in sorted order, so that the order of rows does not matter."""
+    if groups is None:
+        return None, pd.Index([])
+    try:
+        codes, labels = pd.factorize(groups, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(
+            groups.map(lambda v: tuple(v) if type(v) is list else v)
+        )
+    if len(labels) < 2:
+        raise DataError(
+            f"The groups{f' {name!r}' if name else ''} have the single value "
+            f"{labels[0]!r}. A mixed model needs several subjects: check the column, or "
+            "leave out groups and pass re_formula='0'."
+        )
+    return codes, pd.Index(list(labels), name=name, tupleize_cols=False)

@@ -1,0 +1,198 @@
+"""Reading a formula's text: its sides, parts, random terms and factors."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+from zibrmix.exceptions import FormulaError
+
+QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
+ONE_GROUPING = (
+    "zibrmix supports one grouping factor, with any random intercepts and slopes; two "
+    "factors, nested or crossed, are not supported. Group by the factor whose levels "
+    "are independent, or enter the other as a fixed effect."
+)
+
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
+_CHARACTER = re.compile(f"{QUOTED}|.", re.DOTALL)
+_ALGEBRA_TOKEN = re.compile(rf"\s+|%in%|\*\*|\d[\d.]*|{NAME}|`[^`]*`|.", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One of lme4's ``(terms | group)``."""
+
+    terms: str
+    group: str
+    correlated: bool = True
+
+    def __str__(self) -> str:
+        return f"({self.terms} {'|' if self.correlated else '||'} {self.group})"
+
+
+def _scan(text: str) -> Iterator[tuple[int, str, int]]:
+    """Yield each character outside quotes with its depth; brackets count as outside."""
+    open_brackets: list[str] = []
+    for match in _CHARACTER.finditer(text):
+        token = match.group()
+        if token in ("`", '"', "'"):
+            raise FormulaError(f"The quote {token} is never closed in {text!r}.")
+        if token in _BRACKETS.values() and (
+            not open_brackets or open_brackets.pop() != token
+        ):
+            raise FormulaError(f"The bracket {token} has no partner in {text!r}.")
+        if len(token) == 1:
+            yield match.start(), token, len(open_brackets)
+        if token in _BRACKETS:
+            open_brackets.append(_BRACKETS[token])
+    if open_brackets:
+        raise FormulaError(f"A bracket {open_brackets[-1]} is missing from {text!r}.")
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split at a character, except within brackets or quotes."""
+    cuts = [i for i, token, depth in _scan(text) if token == separator and not depth]
+    return [
+        text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, None], strict=True)
+    ]
+
+
+def split_formula(formula: object) -> tuple[str, list[str]]:
+    """Return the response, which may be empty, and the text of each part."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, not {type(formula).__name__}.")
+    sides = split_outside_brackets(formula, "~")
+    if len(sides) != 2:
+        raise FormulaError(f"{formula!r} needs exactly one ~, as in 'y ~ treat + time'.")
+    parts = split_outside_brackets(sides[1], "|")
+    if len(parts) > 3 or not all(parts):
+        raise FormulaError(
+            f"{formula!r} has {'an empty part' if not all(parts) else 'too many parts'}. "
+            "Write 'y ~ abundance | presence | precision', with 1 for an intercept "
+            "alone, and put random terms in brackets: (1 + time || subject)."
+        )
+    return sides[0], parts
+
+
+def summands(text: str) -> list[tuple[str, str]]:
+    """Split a part into pairs of a sign and what follows it."""
+    cuts = [i for i, token, depth in _scan(text) if token in "+-" and not depth]
+    pieces = [text[a:b].strip() for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
+    pairs = [("+", pieces[0])] * bool(pieces[0]) + [
+        (p[0], p[1:].strip()) for p in pieces[1:]
+    ]
+    if not all(body for _, body in pairs):
+        raise FormulaError(f"A term is missing after + or - in {text!r}.")
+    return pairs
+
+
+def as_random_term(text: str) -> RandomTerm | None:
+    """Read ``(terms | group)``, or return None for any other summand."""
+    if not text.startswith("(") or _closing_bracket(text, 0) != len(text):
+        return None
+    pieces = split_outside_brackets(text[1:-1], "|")
+    if len(pieces) == 1:
+        return as_random_term(pieces[0])
+    if not (pieces[0] and pieces[-1]) or pieces[1:-1] not in ([], [""]):
+        raise FormulaError(f"Cannot read {text}. Write it as (1 + time | subject).")
+    if not re.fullmatch(f"{NAME}|`[^`]*`", pieces[-1]):
+        raise FormulaError(f"{text} must name one column after the bar. {ONE_GROUPING}")
+    return RandomTerm(pieces[0], pieces[-1], correlated=len(pieces) == 2)
+
+
+def extract_random_terms(part: str) -> tuple[str, list[RandomTerm]]:
+    """Return a part's fixed terms and its random terms."""
+    fixed, random = [], []
+    for sign, body in summands(part):
+        if (term := as_random_term(body)) is None:
+            fixed.append(f"{sign} {body}")
+        elif sign == "+":
+            random.append(term)
+        else:
+            raise FormulaError(
+                f"The random term {body} cannot be subtracted; leave it out."
+            )
+    return " ".join(fixed).removeprefix("+ ") or "1", random
+
+
+def refuse_bare_random_term(parts: list[str], group: str | None) -> None:
+    """Catch ``y ~ x + 1|id``, which would read as a presence part of ``id``."""
+    for before, after in pairwise(parts):
+        terms, name = [body for _, body in summands(before)], summands(after)[0][1]
+        if name in terms or not re.fullmatch(f"{NAME}|`[^`]*`", name):
+            continue
+        if name.strip("`") == group or "1" in terms[1:]:
+            raise FormulaError(
+                f"The bar in '{before} | {name}' starts another part of the model. For a "
+                f"random effect, use brackets: (1 | {name}). If you meant a part, leave "
+                "out the '+ 1'."
+            )
+
+
+def _closing_bracket(text: str, start: int) -> int:
+    return next(i for i, _, depth in _scan_from(text, start) if not depth) + 1
+
+
+def _scan_from(text: str, start: int) -> Iterator[tuple[int, str, int]]:
+    scanned = _scan(text[start:])
+    next(scanned)
+    return ((start + i, token, depth) for i, token, depth in scanned)
+
+
+def normal_form(text: str) -> str:
+    """Drop the spaces outside quotes, so that equal expressions compare equal."""
+    return re.sub(rf"({QUOTED})|\s+", lambda match: match.group(1) or "", text)
+
+
+def quote_name(name: str) -> str:
+    """Write a column's name as a formula needs it."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
+def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
+    """Replace each variable or call by f0, f1, ... and ``.`` by the ``others``.
+
+    What remains is pure term algebra, which no column's name can confuse.
+    """
+    factors: dict[str, tuple[str, str]] = {}
+
+    def placeholder(factor: str) -> str:
+        if re.fullmatch("`[^`]*`", factor):
+            factor = quote_name(factor[1:-1])
+        return factors.setdefault(normal_form(factor), (f"f{len(factors)}", factor))[0]
+
+    algebra, position = [], 0
+    while match := _ALGEBRA_TOKEN.match(text, position):
+        token, position = match.group(), match.end()
+        if token == "{":
+            position = _closing_bracket(text, match.start())
+            token = placeholder(text[match.start() : position])
+        elif token == ".":
+            token = f"({' + '.join(placeholder(quote_name(name)) for name in others) or 1})"
+        elif re.fullmatch(f"{NAME}|`[^`]*`", token):
+            position = _end_of_factor(text, position)
+            if re.match(r"\s*(\^|\*\*)", text[position:]):
+                raise FormulaError(
+                    f"Outside I(), a power of {token} crosses terms and changes nothing. "
+                    f"For its square, write I({token}^2)."
+                )
+            token = placeholder(text[match.start() : position])
+        elif token == "|":
+            raise FormulaError(f"In {text!r}, add each random term with +, on its own.")
+        algebra.append(token)
+    return "".join(algebra), [factor for _, factor in factors.values()]
+
+
+def _end_of_factor(text: str, position: int) -> int:
+    while match := re.compile(rf"\s*[(\[]|\.{NAME}").match(text, position):
+        is_bracket = match.group()[-1] in "(["
+        position = _closing_bracket(text, match.end() - 1) if is_bracket else match.end()
+    return position
+
+
+def replace_dot(text: str, replacement: str) -> str:
+    """Replace each ``.`` that stands for terms, and none within a name or a number."""
+    pattern = rf"{QUOTED}|{NAME}|\d*\.?\d+\.?|(\.)"
+    return re.sub(pattern, lambda match: replacement if match[1] else match[0], text)

@@ -1,0 +1,116 @@
+"""Terms, and the design matrix that a list of them makes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import FormulaError
+from zibrmix.formula._formulaic import codings, expand
+from zibrmix.formula.factors import Factor
+from zibrmix.formula.syntax import name_factors, normal_form
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term. Factors are named by their normal form, and the intercept has none."""
+
+    label: str
+    factors: tuple[str, ...]
+    products: tuple[tuple[tuple[str, bool], ...], ...]  # factors, and if each is reduced
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make one design matrix."""
+
+    terms: tuple[Term, ...]
+    offsets: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """Names of the matrix's columns."""
+        return [column for term in self.terms for column in term.columns]
+
+    @property
+    def factors(self) -> list[str]:
+        """The factors of its terms and offsets."""
+        in_terms = [key for term in self.terms for key in term.factors]
+        return list(dict.fromkeys([*in_terms, *self.offsets]))
+
+    def find(self, label: str) -> Term | None:
+        """Return the term of that name, whatever its spacing or order of factors."""
+        wanted = sorted(normal_form(label).replace("`", "").split(":"))
+        for term in self.terms:
+            if sorted(normal_form(term.label).split(":")) == wanted:
+                return term
+        return None
+
+    def positions(self, term: Term) -> range:
+        """Return where a term's columns stand."""
+        first = sum(len(other.columns) for other in self.terms[: self.terms.index(term)])
+        return range(first, first + len(term.columns))
+
+    def is_marginal(self, term: Term) -> bool:
+        """Tell whether a higher-order term contains this one."""
+        return any(set(term.factors) < set(other.factors) for other in self.terms)
+
+
+def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
+    """Expand a part into the texts of each term's factors; ``.`` means ``others``."""
+    algebra, factors = name_factors(text, others)
+    try:
+        terms = expand(algebra)
+    except ValueError:
+        raise FormulaError(
+            f"Cannot read the terms {text!r}. Join them with +, -, * or :, put arithmetic "
+            "inside I(), and put a name with spaces or symbols between backticks."
+        ) from None
+    return [tuple(factors[number] for number in term) for term in terms]
+
+
+def make_recipe(terms: list[tuple[str, ...]], factors: Mapping[str, Factor]) -> Recipe:
+    """Work out the columns of each term from its learnt factors."""
+    keyed = [tuple(map(normal_form, term)) for term in terms]
+    offsets = [term for term in keyed if any(key.startswith("offset(") for key in term)]
+    for term in offsets:
+        if len(term) > 1 or factors[term[0]].suffixes != ("",):
+            raise FormulaError(f"In {':'.join(term)}, an offset must be one numeric term.")
+    keyed = [term for term in keyed if term not in offsets]
+    keys = list(dict.fromkeys(key for term in keyed for key in term))
+    numbered = tuple(tuple(map(keys.index, term)) for term in keyed)
+    categorical = frozenset(i for i, key in enumerate(keys) if factors[key].levels)
+    made = []
+    for term, coding in zip(keyed, codings(numbered, categorical), strict=True):
+        products = tuple(tuple((keys[i], reduced) for i, reduced in one) for one in coding)
+        columns = [
+            ":".join(reversed(names)) or INTERCEPT
+            for one in products
+            for names in product(
+                *(factors[key].names(reduced) for key, reduced in one[::-1])
+            )
+        ]
+        label = ":".join(factors[key].name for key in term) or INTERCEPT
+        made.append(Term(label, term, products, tuple(columns)))
+    return Recipe(tuple(made), tuple(term[0] for term in offsets))
+
+
+def build_matrix(
+    recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[str, Array], n_rows: int
+) -> tuple[Array, Array]:
+    """Return the matrix and the offset. Within a term the first factor varies fastest."""
+    pieces = [np.zeros((n_rows, 0))]
+    for term in recipe.terms:
+        for one in term.products:
+            piece = np.ones((n_rows, 1))
+            for key, reduced in one:
+                columns = factors[key].columns(values[key], reduced)
+                piece = (columns[:, :, None] * piece[:, None, :]).reshape(n_rows, -1)
+            pieces.append(piece)
+    offset = sum((values[key][:, 0] for key in recipe.offsets), np.zeros(n_rows))
+    return np.hstack(pieces), offset

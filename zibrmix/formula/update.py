@@ -1,0 +1,156 @@
+"""A new model's inputs from an old one and a change such as ``. ~ . - time``."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import pandas as pd
+
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.formula import syntax
+from zibrmix.formula.frames import suggest
+from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.terms import read_terms
+
+_PARTS = ("abundance", "presence", "precision")
+
+
+def update_inputs(
+    spec: Specification,
+    dataset: Dataset | None,
+    source: pd.DataFrame | None,
+    formula: str | None,
+    data: Any,
+    changes: Mapping[str, Any],
+) -> tuple[Options, Any, Any, Any]:
+    """Return the options, data, groups and subset of an updated model."""
+    if spec.options.formula is None:
+        raise FormulaError("Only a model made by from_formula can be updated.")
+    changes = dict(changes)
+    groups, subset = changes.pop("groups", spec.group), changes.pop("subset", None)
+    if unknown := changes.keys() - {field.name for field in fields(Options)}:
+        raise TypeError(f"update() cannot change {unknown.pop()!r}.")
+    text = update_formula(spec, formula or ". ~ .")
+    if "re_formula" in changes:
+        text = _without_random_terms(text)
+    elif _has_random_terms(text):
+        changes["re_formula"] = None
+    elif _has_random_terms(spec.options.formula):
+        changes["re_formula"] = "0"
+    options = replace(spec.options, formula=text, **changes)
+    if data is not None:
+        if groups is None and spec.clusters:
+            raise DataError(
+                "The fit's groups were a vector, so pass groups= with the new data."
+            )
+        return options, data, groups, subset
+    if dataset is None:
+        raise DataError("The data of this fit were removed, so pass data=.")
+
+    # The fit's own copies come first: the caller's frame may have changed since.
+    frame = dataset.frame
+    if dataset.codes is not None:
+        subjects = pd.Series(dataset.labels[dataset.codes], dataset.index)
+        if spec.group is None:
+            groups = subjects if groups is None else groups
+        elif spec.group not in frame:
+            frame[spec.group] = subjects.array
+    if source is not None:
+        others = source.iloc[dataset.positions, ~source.columns.isin(frame.columns)]
+        frame = pd.concat(
+            [frame.reset_index(drop=True), others.reset_index(drop=True)], axis=1
+        )
+    return options, frame.set_axis(dataset.index), groups, subset
+
+
+def _has_random_terms(formula: str) -> bool:
+    return any(
+        syntax.extract_random_terms(part)[1] for part in syntax.split_formula(formula)[1]
+    )
+
+
+def _without_random_terms(formula: str) -> str:
+    response, parts = syntax.split_formula(formula)
+    return (
+        f"{response} ~ {' | '.join(syntax.extract_random_terms(part)[0] for part in parts)}"
+    )
+
+
+def update_formula(spec: Specification, change: str) -> str:
+    """Apply ``change``. Without a bar it applies to abundance and presence alike."""
+    old_response, old_parts = syntax.split_formula(spec.options.formula)
+    response, changes = syntax.split_formula(change)
+    changes = [changes[0], changes[min(1, len(changes) - 1)], *changes[2:], "."][:3]
+    old_parts = [old_parts[0], old_parts[min(1, len(old_parts) - 1)], *old_parts[2:], "1"][
+        :3
+    ]
+    _check_subtractions(spec, changes, old_parts)
+    parts = [
+        _update_part(spec, *each) for each in zip(_PARTS, old_parts, changes, strict=True)
+    ]
+    if parts[2] == "1":
+        parts = parts[: 1 if parts[0] == parts[1] else 2]
+    return f"{old_response if response in ('', '.') else response} ~ {' | '.join(parts)}"
+
+
+def _old_terms(spec: Specification, part: str) -> list[tuple[str, ...]]:
+    recipe = spec.recipes[part]
+    keys = [term.factors for term in recipe.terms] + [(key,) for key in recipe.offsets]
+    return [tuple(spec.factors[key].text for key in term) for term in keys]
+
+
+def _identity(term: syntax.RandomTerm) -> tuple[object, ...]:
+    return frozenset(read_terms(term.terms, [])), term.group.strip("`"), term.correlated
+
+
+def _update_part(spec: Specification, part: str, old_text: str, change: str) -> str:
+    old = _old_terms(spec, part)
+    dot = f"({' + '.join(':'.join(term) for term in old if term) or 1})"
+    fixed: list[str] = []
+    random: list[syntax.RandomTerm] = []
+    for sign, body in syntax.summands(change):
+        if term := syntax.as_random_term(body):
+            random = [other for other in random if _identity(other) != _identity(term)]
+            random += [term] * (sign == "+")
+            continue
+        if (expanded := syntax.replace_dot(body, dot)) != body:
+            random += syntax.extract_random_terms(old_text)[1]
+            expanded = "" if expanded == "(1)" else expanded
+            fixed.insert(0, "" if () in old else "+ 0")
+        fixed.append(f"{sign} {expanded}" if expanded else "")
+    terms = read_terms(" ".join(fixed).strip().removeprefix("+") or "1", [])
+    texts = [":".join(term) for term in terms if term]
+    lead = [] if texts and () in terms else ["1" if () in terms else "0"]
+    return " + ".join([*lead, *texts, *map(str, dict.fromkeys(random))])
+
+
+def _check_subtractions(
+    spec: Specification, changes: list[str], old_parts: list[str]
+) -> None:
+    """Refuse to subtract what is not there: the refit would be the same model."""
+    effective: dict[str, bool] = {}
+    for part, change, old_text in zip(_PARTS, changes, old_parts, strict=True):
+        old = {frozenset(map(syntax.normal_form, term)) for term in _old_terms(spec, part)}
+        old_random = map(_identity, syntax.extract_random_terms(old_text)[1])
+        for sign, body in syntax.summands(change):
+            if sign == "+":
+                if not syntax.as_random_term(body):
+                    terms = read_terms(body, spec.variables([part]))
+                    old |= {frozenset(map(syntax.normal_form, term)) for term in terms}
+            elif term := syntax.as_random_term(body):
+                effective[body] = (
+                    effective.get(body, False) or _identity(term) in old_random
+                )
+            elif body not in ("0", "1", "."):
+                gone = {
+                    frozenset(map(syntax.normal_form, t)) for t in read_terms(body, []) if t
+                }
+                effective[body] = effective.get(body, False) or bool(gone & old)
+    for body in (body for body, found in effective.items() if not found):
+        labels = {term.label: 0 for part in _PARTS for term in spec.recipes[part].terms}
+        advice = (
+            "Change random effects with re_formula=."
+            if "|" in body
+            else suggest(body, labels)
+        )
+        raise FormulaError(f"The formula has no term {body} to remove. {advice}")
