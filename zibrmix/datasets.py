@@ -1,0 +1,172 @@
+"""Simulated data. Nothing here was measured on anyone."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.control import check_choice, check_count
+from zibrmix.estimation.moments import draw_response
+from zibrmix.exceptions import ZIBRError
+from zibrmix.inference.fit import make_rng
+
+__all__ = ["load_example", "load_example_study", "simulate_data"]
+
+_SIMULATED = "Simulated by zibrmix; not real measurements."
+
+
+def simulate_data(
+    n_subjects: int = 100,
+    n_visits: int = 5,
+    *,
+    abundance: Mapping[str, float] | None = None,
+    presence: Mapping[str, float] | None = None,
+    phi: float = 6.4,
+    sd_abundance: float = 0.5,
+    sd_presence: float = 0.7,
+    correlation: float = 0.0,
+    sd_slope: float = 0.0,
+    slope_correlation: float = 0.0,
+    dropout: float = 0.0,
+    rng: Any = 0,
+) -> pd.DataFrame:
+    """Simulate a two-arm longitudinal study. The defaults are the paper's Setting 2.
+
+    Parameters
+    ----------
+    n_subjects, n_visits : int
+        The second half of the subjects is treated. Time runs evenly from 0 to 1.
+    abundance, presence : dict, optional
+        Coefficients of ``"Intercept"``, ``"treat"``, ``"time"`` and ``"treat:time"``;
+        those left out are zero. The default is ``{"Intercept": -0.5, "treat": 0.5}``.
+    phi : float
+        The precision.
+    sd_abundance, sd_presence, correlation : float
+        Standard deviations of the two random intercepts, and their correlation.
+    sd_slope, slope_correlation : float
+        Standard deviation of a random slope on time in the abundance part, and its
+        correlation with that part's intercept.
+    dropout : float
+        The share of rows to remove at random.
+    rng : int, numpy.random.Generator or None
+        The default is a fixed seed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns ``subject``, ``treat``, ``time`` and ``y``.
+    """
+    check_count("n_subjects", n_subjects, 1)
+    check_count("n_visits", n_visits, 1)
+    if not (phi > 0 and min(sd_abundance, sd_presence, sd_slope) >= 0 and 0 <= dropout < 1):
+        raise ZIBRError(
+            "phi must be positive, standard deviations not negative, and dropout in [0, 1)."
+        )
+    if not (abs(correlation) <= 1 and abs(slope_correlation) <= 1):
+        raise ZIBRError("Correlations must be between -1 and 1.")
+    generator: Any = rng if isinstance(rng, np.random.RandomState) else make_rng(rng)
+    subject = np.repeat(np.arange(n_subjects), n_visits)
+    treat, time = (
+        (subject >= n_subjects // 2).astype(int),
+        np.tile(np.linspace(0, 1, n_visits), n_subjects),
+    )
+    columns = {
+        "Intercept": np.ones(len(time)),
+        "treat": treat,
+        "time": time,
+        "treat:time": treat * time,
+    }
+
+    def fixed(coefficients: Mapping[str, float] | None) -> Any:
+        coefficients = (
+            {"Intercept": -0.5, "treat": 0.5} if coefficients is None else coefficients
+        )
+        for name in coefficients:
+            check_choice("A coefficient's name", name, tuple(columns))
+        return sum(value * columns[name] for name, value in coefficients.items())
+
+    z = generator.standard_normal((3, n_subjects))[:, subject]
+    slope = sd_slope * (slope_correlation * z[0] + np.sqrt(1 - slope_correlation**2) * z[2])
+    eta = {
+        "abundance": fixed(abundance) + sd_abundance * z[0] + slope * time,
+        "presence": fixed(presence)
+        + sd_presence * (correlation * z[0] + np.sqrt(1 - correlation**2) * z[1]),
+        "precision": np.full(len(time), np.log(phi)),
+    }
+    data = pd.DataFrame(
+        {
+            "subject": subject,
+            "treat": treat,
+            "time": time,
+            "y": draw_response(eta, generator),
+        }
+    )
+    kept = np.sort(generator.permutation(len(data))[round(dropout * len(data)) :])
+    data = data.iloc[kept].reset_index(drop=True)
+    data.attrs["source"] = _SIMULATED
+    return data
+
+
+def load_example() -> pd.DataFrame:
+    """Return a simulated trial: one taxon in 60 subjects at up to 6 visits.
+
+    Treatment raises presence by 1.0 and abundance by 0.6 on the logit scale, and time
+    raises abundance by 0.5. Age and site have no effect.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns ``subject``, ``treat``, ``time``, ``age``, ``site`` and ``y``.
+    """
+    # RandomState's streams never change, so the example is the same in every NumPy.
+    state = np.random.RandomState(7)
+    data = simulate_data(
+        60,
+        6,
+        abundance={"Intercept": -2.5, "treat": 0.6, "time": 0.5},
+        presence={"Intercept": 0.2, "treat": 1.0},
+        phi=15,
+        sd_presence=1.2,
+        dropout=0.1,
+        rng=state,
+    )
+    subject = data["subject"].to_numpy()
+    data.insert(3, "age", state.randint(20, 70, 60)[subject])
+    data.insert(4, "site", np.array(["east", "north", "west"])[subject % 3])
+    data["subject"] = [f"S{number + 1:02}" for number in subject]
+    return data
+
+
+def load_example_study() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a simulated study of 12 taxa, of which the first three respond to treatment.
+
+    Returns
+    -------
+    table : pandas.DataFrame
+        Counts, with samples in rows. The last column, ``other``, has the remaining reads.
+    metadata : pandas.DataFrame
+        Each sample's ``subject``, ``treat`` and ``time``.
+    """
+    state, depth = np.random.RandomState(11), 100_000
+    studies = [
+        simulate_data(
+            40,
+            5,
+            abundance={"Intercept": -4.0, "treat": effect},
+            presence={"Intercept": 0.7, "treat": effect},
+            phi=80,
+            rng=state,
+        )
+        for effect in [1.0, -1.0, 0.8, *[0.0] * 9]
+    ]
+    names = pd.Index([f"sample{number + 1:03}" for number in range(200)], name="sample")
+    table = pd.DataFrame(
+        {
+            f"taxon{i:02}": np.ceil(s["y"] * depth).astype(int)
+            for i, s in enumerate(studies, 1)
+        }
+    )
+    table["other"] = depth - table.sum(axis=1)
+    table.attrs["source"] = _SIMULATED
+    return table.set_axis(names), studies[0].drop(columns="y").set_axis(names)

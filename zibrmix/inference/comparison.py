@@ -1,0 +1,233 @@
+"""Whether two fits can be compared, and their likelihood-ratio test."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from zibrmix.estimation.control import QuadControl
+from zibrmix.estimation.problem import RANDOM_PARTS, Array, part_rows
+from zibrmix.estimation.rank import find_basis, spans
+from zibrmix.estimation.solution import BlockFit
+from zibrmix.exceptions import ComparisonError
+from zibrmix.formula.specification import Note
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.notes import warn
+
+_SAME_ROWS = (
+    "The usual cause is a covariate with missing values in one model only: drop those "
+    "rows before fitting both, or use update() or drop1(), which keep the same rows."
+)
+
+
+def noise_allowance(blocks: Iterable[BlockFit]) -> float:
+    """Return how far a larger model's llf may fall below a smaller one's by error alone."""
+    return 0.005 + sum(4 * block.mcse + 2 * min(block.gap, 0.5) for block in blocks)
+
+
+def align_rows(first: Fit, second: Fit) -> Array:
+    """Return where each row of ``first`` stands in ``second``, if they share all rows."""
+    a, b = first.data, second.data
+    if len(a.y) != len(b.y):
+        raise ComparisonError(
+            f"The fits use different rows: {len(a.y)} and {len(b.y)}. {_SAME_ROWS}"
+        )
+    orders = [np.arange(len(a.y))]
+    if a.index.is_unique and b.index.is_unique and not a.index.equals(b.index):
+        found = b.index.get_indexer(a.index)
+        if (found >= 0).all():
+            orders.insert(0, found)
+        elif a.n_dropped and b.n_dropped:
+            raise ComparisonError(f"The fits use different rows. {_SAME_ROWS}")
+    for order in orders:
+        if np.allclose(a.y, b.y[order], rtol=1e-12, atol=0):
+            return order
+    raise ComparisonError(
+        f"The fits have different responses or rows ({first.spec.response!r} and "
+        f"{second.spec.response!r}), so their likelihoods cannot be compared."
+    )
+
+
+def _approximation(fit: Fit) -> QuadControl | None:
+    control = fit.settings.control
+    return control if isinstance(control, QuadControl) and not control.is_exact else None
+
+
+def check_comparable(first: Fit, second: Fit) -> Array:
+    """Refuse log-likelihoods that are not on one scale; return :func:`align_rows`."""
+    order = align_rows(first, second)
+    if (
+        first.layout.q
+        and second.layout.q
+        and _approximation(first) != _approximation(second)
+    ):
+        raise ComparisonError(
+            "The fits approximate the likelihood differently. Use one control for both."
+        )
+    if first.settings.reml != second.settings.reml:
+        raise ComparisonError(
+            "A REML fit cannot be compared with an ML fit. Refit with reml=False."
+        )
+    parts = [part for part in first.layout.sizes if part != "precision"]
+    if first.settings.reml and not all(
+        _same_columns(first, second, order, p) for p in parts
+    ):
+        raise ComparisonError(
+            "REML likelihoods with different fixed effects, or differently coded ones, "
+            "cannot be compared. Refit both with reml=False."
+        )
+    return order
+
+
+def _fixed_columns(
+    larger: Fit, smaller: Fit, order: Array, part: str
+) -> tuple[Array, Array, Array]:
+    rows, a, b = (
+        part_rows(larger.data.y, part),
+        larger.problem.design,
+        smaller.problem.design,
+    )
+    shift = b.offsets[part][order] - a.offsets[part]
+    shift[np.abs(shift) < 1e-12] = 0
+    return a.fixed[part][rows], b.fixed[part][order][rows], shift[rows]
+
+
+def _same_columns(first: Fit, second: Fit, order: Array, part: str) -> bool:
+    a, b, shift = _fixed_columns(first, second, order, part)
+    if a.shape != b.shape or not spans(a, np.column_stack([b, shift])):
+        return False
+    volumes = [np.log(np.abs(np.diag(find_basis(x).triangle))).sum() for x in (a, b)]
+    return bool(abs(volumes[0] - volumes[1]) < 1e-6)
+
+
+def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[Array]:
+    """Return each set of correlated effects, over the rows of both parts end to end."""
+    layout, stacked = fit.layout, []
+    for part in RANDOM_PARTS:
+        columns = np.zeros((len(y), layout.q))
+        if own := layout.effects_of(part):
+            columns[:, own] = fit.problem.design.random[part][order]
+        stacked.append(columns[part_rows(y, part)])
+    return [
+        np.vstack(stacked)[:, np.equal(layout.clusters, c)] for c in set(layout.clusters)
+    ]
+
+
+def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
+    """Say what the smaller model has that the larger cannot express."""
+    for part in larger.layout.sizes:
+        outer, inner, shift = _fixed_columns(larger, smaller, order, part)
+        for name, column in zip(smaller.structure.columns[part], inner.T, strict=True):
+            if not spans(outer, column):
+                return f"the {part} column {name!r}"
+        if not spans(outer, shift):
+            return f"the {part} offset"
+    if not smaller.layout.q:
+        return None
+    partitions = [
+        pd.factorize(c)[0] for c in (larger.problem.codes, smaller.problem.codes[order])
+    ]
+    if larger.layout.q and not np.array_equal(*partitions):
+        return "the grouping"
+    y = larger.data.y
+    outers = _cluster_columns(larger, np.arange(len(y)), y)
+    if all(
+        any(spans(o, inner) for o in outers)
+        for inner in _cluster_columns(smaller, order, y)
+    ):
+        return None
+    return "the random effects"
+
+
+def check_nested(full: Fit, restricted: Fit) -> Array:
+    """Refuse unless ``restricted`` is a special case of ``full``; return the row order."""
+    order = check_comparable(full, restricted)
+    reason = why_not_nested(full, restricted, order)
+    if reason is None and len(full.params) > len(restricted.params):
+        return order
+    if reason is None:
+        raise ComparisonError(
+            "The two fits are of the same model, so there is nothing to test."
+        )
+    if why_not_nested(restricted, full, np.argsort(order)) is None:
+        raise ComparisonError(
+            "The arguments are swapped: the restricted model is the larger one. Write "
+            "larger.compare_lr_test(smaller)."
+        )
+    raise ComparisonError(
+        f"The models are not nested: the full model cannot express {reason} of the "
+        "restricted one. Compare them by AIC, with zibrmix.compare."
+    )
+
+
+def ratio_statistic(full: Fit, restricted: Fit) -> float:
+    """Return twice the gain in log-likelihood, with integration noise taken as zero."""
+    gain = full.solution.llf - restricted.solution.llf
+    noise = 2 * np.hypot(full.solution.mcse, restricted.solution.mcse) + 1e-6
+    # Only a test on the boundary has a point mass at zero to fall into.
+    return 2 * gain if gain > noise * (full.layout.q > restricted.layout.q) else 0.0
+
+
+def mixture_pvalue(statistic: float, df: int, n_bounded: int) -> float:
+    """Return the chi-bar-square tail, when each of some variances is zero half the time."""
+    if statistic <= 0:
+        return 1.0
+    active = np.arange(n_bounded + 1)
+    weights, dfs = special.comb(n_bounded, active) / 2**n_bounded, df - n_bounded + active
+    return float(weights[dfs > 0] @ special.chdtrc(dfs[dfs > 0], statistic))
+
+
+def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
+    """Return the statistic, the p-value and the difference in parameters."""
+    check_nested(full, restricted)
+    allowance = noise_allowance([*full.solution.blocks, *restricted.solution.blocks])
+    if full.solution.llf < restricted.solution.llf - allowance:
+        warn(
+            [
+                Note(
+                    "not_converged",
+                    "The full model has the lower log-likelihood, so it is not at its "
+                    "maximum and the test is not valid. Refit it with start_params near "
+                    "the restricted fit.",
+                )
+            ]
+        )
+    elif not (full.solution.converged and restricted.solution.converged):
+        warn(
+            [
+                Note(
+                    "not_converged",
+                    "One of the fits did not converge, so the test is in doubt.",
+                )
+            ]
+        )
+    statistic, df = (
+        ratio_statistic(full, restricted),
+        len(full.params) - len(restricted.params),
+    )
+    n_bounded = min(max(full.layout.q - restricted.layout.q, 0), df)
+    return statistic, mixture_pvalue(statistic, df, n_bounded), df
+
+
+def comparison_table(fits: Sequence[Fit], labels: Sequence[str]) -> pd.DataFrame:
+    """Tabulate information criteria, and test each fit against the one before it."""
+    for fit in fits[1:]:
+        check_comparable(fits[0], fit)
+    table = pd.DataFrame(
+        [(len(fit.params), fit.solution.llf, fit.aic, fit.bic) for fit in fits],
+        columns=["n_params", "llf", "aic", "bic"],
+        index=pd.Index(labels, name="model"),
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)
+    tests = np.full((len(fits), 3), np.nan)
+    for row in range(1, len(fits)):
+        smaller, larger = sorted(fits[row - 1 : row + 1], key=lambda fit: len(fit.params))
+        nested = why_not_nested(larger, smaller, check_comparable(larger, smaller)) is None
+        if nested and len(larger.params) > len(smaller.params):
+            statistic, pvalue, df = lr_test(larger, smaller)
+            tests[row] = statistic, df, pvalue
+    table[["statistic", "df", "pvalue"]] = tests
+    return table

@@ -1,0 +1,111 @@
+"""Residuals from simulation, checks of fit, and the influence of each subject."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from zibrmix.estimation.control import check_count
+from zibrmix.estimation.moments import simulate
+from zibrmix.estimation.problem import Array, part_rows
+from zibrmix.inference.fit import Fit, make_rng
+
+
+def _simulate(fit: Fit, rng: np.random.Generator) -> Array:
+    return simulate(
+        fit.layout, fit.solution.linear, fit.problem.design, fit.problem.codes, rng
+    )
+
+
+def quantile_residuals(fit: Fit, n_sim: int, rng: Any) -> pd.Series:
+    """Return where each response falls among simulated ones, with ties broken at random."""
+    check_count("n_sim", n_sim, 1)
+    generator, y = make_rng(rng), fit.data.y
+    below, tied = np.zeros(len(y)), np.ones(len(y))
+    for _ in range(n_sim):
+        drawn = _simulate(fit, generator)
+        below += drawn < y
+        tied += drawn == y
+    residuals = (below + tied * generator.random(len(y))) / (n_sim + 1)
+    return pd.Series(residuals, fit.data.index, name="quantile_residual")
+
+
+def _distance_from_uniform(values: Array) -> float:
+    ordered, n = np.sort(values), max(len(values), 1)
+    return float(
+        np.abs(ordered - (np.arange(len(ordered)) + 0.5) / n).max(initial=0) + 0.5 / n
+    )
+
+
+def _ranks(samples: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Place each sample among the others, row by row: among all, and the non-zero ones."""
+    order = np.lexsort((rng.random(samples.shape), samples), axis=0)
+    ranks = np.argsort(order, axis=0) + rng.random(samples.shape)
+    zeros, inside = (samples == 0).sum(axis=0), part_rows(samples, "abundance")
+    among_inside = (ranks - zeros) / np.maximum(inside.sum(axis=0), 1)
+    return ranks / len(samples), np.where(inside, among_inside, np.nan)
+
+
+def _dispersion(residuals: Array, codes: Array) -> float:
+    """Return the variance within groups of the residuals' normal scores."""
+    rows = ~np.isnan(residuals)
+    scores, codes = ndtri(residuals[rows]), codes[rows]
+    counts = np.bincount(codes, minlength=1)
+    scores -= (np.bincount(codes, scores, minlength=1) / np.maximum(counts, 1))[codes]
+    return float(scores @ scores / max(len(codes) - np.count_nonzero(counts), 1))
+
+
+def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
+    """Compare statistics of the data with those of whole simulated data sets.
+
+    Rows of a subject are dependent, so tests for independent residuals would reject far
+    too often; the simulations give the right reference.
+    """
+    check_count("n_sim", n_sim, 19)
+    generator, problem = make_rng(rng), fit.problem
+    samples = np.array([problem.y, *(_simulate(fit, generator) for _ in range(n_sim))])
+    codes = problem.codes if fit.counts.groups else np.zeros(len(problem.y), dtype=int)
+    overall, non_zero = _ranks(samples, generator)
+    statistics = {
+        "uniformity": [_distance_from_uniform(row) for row in overall],
+        "uniformity_non_zero": [
+            _distance_from_uniform(row[~np.isnan(row)]) for row in non_zero
+        ],
+        "zeros": (samples == 0).mean(axis=1),
+        "zeros_by_subject": [
+            np.var(np.bincount(codes, y == 0) / np.bincount(codes)) for y in samples
+        ],
+        "dispersion": [_dispersion(row, codes) for row in non_zero],
+    }
+    rows = []
+    for name, values in statistics.items():
+        observed, values = values[0], np.asarray(values)
+        above, below = (values >= observed).mean(), (values <= observed).mean()
+        pvalue = above if name.startswith("uniformity") else min(1, 2 * min(above, below))
+        rows.append((observed, np.median(values[1:]), pvalue))
+    return pd.DataFrame(
+        rows, pd.Index(list(statistics), name="check"), ["observed", "expected", "pvalue"]
+    )
+
+
+def influence(fit: Fit) -> pd.DataFrame:
+    """Tabulate how far each subject moves the estimates."""
+    data, solution = fit.data, fit.solution
+    pulls = solution.influences(leave_out=True)[0]
+    gradients = fit.layout.natural_jacobian(solution.linear) @ solution.matrix
+    is_coefficient = solution.matrix[fit.is_coefficient].any(axis=0)
+    own = pulls[:, is_coefficient]
+    precision = np.linalg.pinv(
+        solution.covariance("nonrobust")[np.ix_(is_coefficient, is_coefficient)]
+    )
+    table = pd.DataFrame(
+        pulls @ gradients.T / fit.with_covariance("nonrobust").bse,
+        data.index if data.codes is None else data.labels,
+        fit.names,
+    )
+    table.insert(
+        0, "cooks_distance", ((own @ precision) * own).sum(axis=1) / max(own.shape[1], 1)
+    )
+    table.insert(0, "n_rows", np.bincount(fit.problem.codes))
+    return table

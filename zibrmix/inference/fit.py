@@ -1,0 +1,216 @@
+"""A fitted model as plain data, with its estimates on the natural scale."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.control import Control, QuadControl, SAEMControl, check_choice
+from zibrmix.estimation.fitting import Settings, solve
+from zibrmix.estimation.problem import Array, Layout, Problem
+from zibrmix.estimation.rank import is_estimable
+from zibrmix.estimation.saem import Progress
+from zibrmix.estimation.solution import COV_TYPES, Solution
+from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.formula.hypotheses import locate_parameter
+from zibrmix.formula.specification import Dataset, Specification
+from zibrmix.formula.structure import Structure
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The size of the data, which outlives their removal."""
+
+    rows: int
+    zeros: int
+    ones: int
+    dropped: int
+    groups: int  # 0 without groups
+    smallest_group: int
+    largest_group: int
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Counts":
+        """Count a data set."""
+        y, codes = dataset.y, dataset.codes
+        sizes = np.ones(1, dtype=int) if codes is None else np.bincount(codes)
+        counts = (y == 0).sum(), (y == 1).sum(), dataset.n_dropped, len(dataset.labels)
+        return cls(len(y), *map(int, (*counts, sizes.min(), sizes.max())))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything that results are computed from, and that a saved file holds."""
+
+    spec: Specification
+    structure: Structure
+    counts: Counts
+    settings: Settings
+    solution: Solution
+    dataset: Dataset | None
+    cov_type: str = "nonrobust"
+
+    @property
+    def layout(self) -> Layout:
+        """Where each parameter stands."""
+        return self.structure.layout
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters' names."""
+        return self.structure.names
+
+    @property
+    def data(self) -> Dataset:
+        """The rows of the fit, or an error if they were removed."""
+        return require_data(self.dataset)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The arrays that were fitted."""
+        return self.structure.problem(self.data)
+
+    @cached_property
+    def params(self) -> Array:
+        """The estimates."""
+        return self.layout.to_natural(self.solution.linear)
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        return self.layout.natural_jacobian(self.solution.linear)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Covariance of the estimates. It holds only for contrasts that are testable."""
+        gradients = self._jacobian @ self.solution.matrix
+        return gradients @ self.solution.covariance(self.cov_type) @ gradients.T
+
+    @cached_property
+    def is_boundary_correlation(self) -> Array:
+        """Mask of the correlations that are 1, -1 or undefined."""
+        first, mask = self.layout.n_fixed, np.zeros(len(self.params), dtype=bool)
+        for j, (a, b) in enumerate(self.layout.entries, first):
+            undefined = self.params[first + a] == 0 or self.params[first + b] == 0
+            mask[j] = a != b and (undefined or abs(self.params[j]) > 1 - 1e-12)
+        return mask
+
+    def is_testable(self, contrasts: Array) -> Array:
+        """Tell which rows of contrasts have a standard error."""
+        estimable = is_estimable(contrasts @ self._jacobian, self.solution.undetermined)
+        return estimable & ~contrasts[:, self.is_boundary_correlation].any(axis=1)
+
+    @cached_property
+    def bse(self) -> Array:
+        """Standard errors, with NaN for those withheld."""
+        variances = np.maximum(np.diag(self.covariance), 0)
+        return np.where(
+            self.is_testable(np.eye(len(variances))), np.sqrt(variances), np.nan
+        )
+
+    @cached_property
+    def is_separated(self) -> Array:
+        """Mask of the parameters whose estimates are infinite or arbitrary."""
+        return np.abs(self.solution.separated).sum(axis=1) > 0
+
+    @cached_property
+    def is_coefficient(self) -> Array:
+        """Mask of the parameters for which a test against zero makes sense."""
+        positions = np.arange(len(self.params))
+        return (positions < self.layout.n_fixed) & (positions != self.layout.phi_index)
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom of the t reference; infinite for the normal."""
+        return np.inf if self.cov_type == "nonrobust" else self.solution.n_groups - 1
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every parameter."""
+        return -2 * self.solution.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of rows."""
+        return -2 * self.solution.llf + float(np.log(self.counts.rows)) * len(self.params)
+
+    def with_covariance(self, cov_type: str) -> "Fit":
+        """Return the same fit with other standard errors."""
+        check_choice("cov_type", cov_type, COV_TYPES)
+        return replace(self, cov_type=cov_type)
+
+    def without_data(self) -> "Fit":
+        """Return the fit with nothing about single rows or subjects."""
+        covariances = {kind: self.solution.covariance(kind) for kind in COV_TYPES}
+        blocks = tuple(
+            replace(b, members=None, subjects=None) for b in self.solution.blocks
+        )
+        solution = replace(self.solution, blocks=blocks, covariances=covariances)
+        return replace(self, solution=solution, dataset=None)
+
+
+def require_data(dataset: Dataset | None) -> Dataset:
+    """Return the rows of a fit, or say that they were removed."""
+    if dataset is None:
+        raise DataError(
+            "This needs the data of the fit, which were removed (remove_data=True). "
+            "Summaries, Wald tests and predictions for new rows still work."
+        )
+    return dataset
+
+
+def run_fit(
+    spec: Specification,
+    dataset: Dataset,
+    structure: Structure,
+    settings: Settings,
+    start: Array | None = None,
+    n_threads: int = 1,
+    progress: Progress = None,
+) -> Fit:
+    """Estimate a model."""
+    solution = solve(structure.problem(dataset), settings, start, n_threads, progress)
+    return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)
+
+
+def make_rng(rng: Any) -> np.random.Generator:
+    """Read ``rng`` as SciPy does."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ZIBRError(
+            f"rng must be a seed of at least 0 or a Generator, not {rng!r}."
+        ) from None
+
+
+def make_settings(method: str, control: Control | None, reml: bool, rng: Any) -> Settings:
+    """Check the arguments of a fit, and draw its seed."""
+    check_choice("method", method, ("saem", "quad"))
+    expected = SAEMControl if method == "saem" else QuadControl
+    control = expected() if control is None else control
+    if not isinstance(control, expected):
+        raise ZIBRError(
+            f"method={method!r} takes a {expected.__name__}, not {type(control).__name__}. "
+            "SAEMControl goes with method='saem', and QuadControl with method='quad'."
+        )
+    return Settings(control, bool(reml), int(make_rng(rng).integers(2**63)))
+
+
+def read_params(params: Any, structure: Structure) -> Array:
+    """Return valid natural parameters from a vector, or a Series or dict by name."""
+    names, layout = structure.names, structure.layout
+    if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+        params = params.to_dict()
+    if isinstance(params, dict):
+        for name in params:
+            locate_parameter(name, names)
+        params = [params.get(name, np.nan) for name in names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ZIBRError(f"Give one finite value for each of: {', '.join(names)}.")
+    if layout.phi_index is not None and values[layout.phi_index] <= 0:
+        raise ZIBRError("phi must be positive.")
+    if np.linalg.eigvalsh(layout.correlation(values)).min(initial=0) < -1e-9:
+        raise ZIBRError("The correlations do not form a correlation matrix.")
+    return values

@@ -1,0 +1,297 @@
+"""Average marginal effects and marginal means.
+
+Both change a variable in the data and build the designs anew, so they are right
+through interactions and transforms.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from zibrmix.estimation.control import check_choice
+from zibrmix.estimation.problem import PARTS, Array
+from zibrmix.estimation.rank import is_estimable
+from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.formula.factors import factor_values
+from zibrmix.formula.frames import get_column, name_rows, suggest, take_rows
+from zibrmix.formula.specification import Note, complete_rows
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.notes import warn
+from zibrmix.inference.prediction import Predictor, delta_variance, theta_gradient
+from zibrmix.inference.wald import adjust_pvalues, critical_value, wald_frame
+
+_MOST_LEVELS = 30  # of a numeric variable that enters in steps
+
+
+@dataclass(frozen=True)
+class Average:
+    """A weighted sum of predictions, and its gradient in theta."""
+
+    value: float
+    gradient: Array
+    has_error: bool
+
+    def __sub__(self, other: "Average") -> "Average":
+        has_error = self.has_error and other.has_error
+        return Average(self.value - other.value, self.gradient - other.gradient, has_error)
+
+
+def average(
+    fit: Fit, frame: pd.DataFrame, which: str, effects: str, weights: Any = 1.0
+) -> Average:
+    """Average the predictions over a frame."""
+    check_choice("effects", effects, ("marginal", "zero"))
+    predictor = Predictor(fit, frame, which, effects)
+    value = float(np.mean(weights * predictor.values().to_numpy()))
+    gradient = theta_gradient(
+        fit, lambda move: np.mean(weights * predictor.response(move).value(which))
+    )
+    return Average(
+        value, gradient, not np.isnan(value) and not predictor.without_error().any()
+    )
+
+
+def _tabulate(
+    fit: Fit, averages: Sequence[Average], alpha: float, index: pd.Index
+) -> pd.DataFrame:
+    values = np.array([each.value for each in averages])
+    se = [
+        np.sqrt(delta_variance(fit, a.gradient)) if a.has_error else np.nan
+        for a in averages
+    ]
+    return wald_frame(values, np.array(se), fit.df, alpha, index)
+
+
+def base_frame(fit: Fit, frame: pd.DataFrame | None) -> pd.DataFrame:
+    """Return the complete rows to average over."""
+    if frame is None:
+        return fit.data.frame
+    given = {name: get_column(frame, name) for name in fit.spec.variables()}
+    rows = complete_rows(given, len(frame))
+    if not rows.all() or not len(frame):
+        raise ZIBRError(
+            f"exog must have rows, all complete; see {name_rows(frame.index, ~rows)}."
+        )
+    return pd.DataFrame(
+        {name: take_rows(column, rows) for name, column in given.items()}, range(len(frame))
+    )
+
+
+def check_variable(fit: Fit, name: str) -> None:
+    """Raise unless the model reads that column."""
+    if name not in (variables := fit.spec.variables()):
+        raise FormulaError(
+            f"The model has no variable {name!r}. {suggest(str(name), variables)}"
+        )
+
+
+def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | None:
+    """Return a discrete variable's values, the reference first, or None if continuous."""
+    column = fit.data.columns[name] if fit.dataset else frame[name]
+    factors = [f for f in fit.spec.factors.values() if name in f.variables]
+    values = column.drop_duplicates()
+    if (
+        column.dtype.kind in "iuf"
+        and len(values) > 2
+        and not any(f.levels for f in factors)
+    ):
+        return None
+    if column.dtype.kind in "iuf" and len(values) > _MOST_LEVELS:
+        return None
+    for factor in factors:
+        if factor.levels and factor.variables == (name,):
+            own = {name: values.reset_index(drop=True)}
+            order = factor_values(factor, own, values.index, fit.spec.context)
+            return list(values.iloc[np.argsort(order, kind="stable")])
+    return list(values.sort_values())
+
+
+def _slope(fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str) -> Average:
+    x = frame[name].to_numpy(dtype=float)
+    step = np.full(len(x), 1e-5 * (x.std() or abs(x[0]) or 1))
+    if (x > 0).all():  # log(x) must stay defined
+        step = np.minimum(step, 1e-3 * x)
+    above, below = (frame.assign(**{name: x + sign * step}) for sign in (1, -1))
+    _check_smooth(fit, [below, frame.assign(**{name: x}), above], name)
+    weights = 1 / (2 * step)
+    slope = average(fit, above, which, effects, weights) - average(
+        fit, below, which, effects, weights
+    )
+    # Separated rows sit at 0 or 1 whatever x is, so only x's own coefficients matter.
+    sides = [Predictor(fit, side, which, effects) for side in (above, below)]
+    changes = [sides[0].gradients(p) - sides[1].gradients(p) for p in sides[0].rows.aliased]
+    has_error = all(
+        is_estimable(change, fit.solution.undetermined).all() for change in changes
+    )
+    return Average(slope.value, slope.gradient, has_error and not np.isnan(slope.value))
+
+
+def _check_smooth(fit: Fit, frames: list[pd.DataFrame], name: str) -> None:
+    for factor in (f for f in fit.spec.factors.values() if name in f.variables):
+        low, middle, high = (
+            factor_values(
+                factor,
+                dict(side.reset_index(drop=True).items()),
+                side.index,
+                fit.spec.context,
+            )
+            for side in frames
+        )
+        jumps = np.abs(high - 2 * middle + low).max() > 1e-2 * np.abs(middle).max()
+        if factor.levels or jumps or np.array_equal(low, high):
+            raise FormulaError(f"{factor.text} is not smooth in {name}")
+
+
+def marginal_effects(
+    fit: Fit,
+    frame: pd.DataFrame | None,
+    which: Sequence[str],
+    variables: Sequence[str] | None,
+    effects: str,
+    alpha: float,
+) -> pd.DataFrame:
+    """Tabulate average slopes, and contrasts of each level with the reference."""
+    check_choice("effects", effects, ("marginal", "zero"))
+    frame, spec = base_frame(fit, frame), fit.spec
+    if variables is None:
+        terms = [
+            t
+            for part in PARTS[:3]
+            if part in spec.recipes
+            for t in spec.recipes[part].terms
+        ]
+        variables = list(
+            dict.fromkeys(
+                v for t in terms for k in t.factors for v in spec.factors[k].variables
+            )
+        )
+    for name in variables:
+        check_variable(fit, name)
+    rows: dict[tuple[str, str], Average] = {}
+    for quantity, name in product(which, variables):
+        check_choice("which", quantity, ("mean", "presence", "abundance", "one"))
+        if (levels := variable_levels(fit, frame, name)) is not None:
+            means = [
+                average(fit, _set(frame, {name: level}), quantity, effects)
+                for level in levels
+            ]
+            for level, mean in zip(levels[1:], means[1:], strict=True):
+                is_switch = len(levels) == 2 and list(levels) == [0, 1]
+                rows[quantity, name if is_switch else f"{name}[{level} - {levels[0]}]"] = (
+                    mean - means[0]
+                )
+            continue
+        try:
+            rows[quantity, name] = _slope(fit, frame, name, quantity, effects)
+        except ZIBRError as error:
+            text = (
+                f"{name!r} has no average slope ({error}). Use marginal_means(at=...) "
+                "instead."
+            )
+            warn([Note("unidentified", text)])
+            rows[quantity, name] = Average(np.nan, np.zeros(0), False)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["which", "variable"])
+    return _tabulate(fit, list(rows.values()), alpha, index)
+
+
+def _set(frame: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    return frame.assign(**{name: [value] * len(frame) for name, value in values.items()})
+
+
+def _reference_grid(fit: Fit, frame: pd.DataFrame, held: Sequence[str]) -> pd.DataFrame:
+    """Cross the levels of the other discrete variables, with the rest at their means."""
+    axes = {
+        name: [None]
+        if name in held
+        else variable_levels(fit, frame, name) or [frame[name].mean()]
+        for name in fit.spec.variables()
+    }
+    return pd.DataFrame(list(product(*axes.values())), columns=list(axes))
+
+
+def cell_averages(
+    fit: Fit,
+    frame: pd.DataFrame,
+    axes: Mapping[str, Sequence[Any]],
+    which: str,
+    effects: str,
+) -> list[Average]:
+    """Average over the frame at each combination of the axes' values."""
+    cells = (dict(zip(axes, cell, strict=True)) for cell in product(*axes.values()))
+    return [average(fit, _set(frame, cell), which, effects) for cell in cells]
+
+
+def means_table(
+    fit: Fit, means: Sequence[Average], which: str, alpha: float, index: pd.Index
+) -> pd.DataFrame:
+    """Tabulate averages, with intervals on the logit scale for proportions."""
+    table = _tabulate(fit, means, alpha, index).drop(columns=["statistic", "pvalue"])
+    if not which.startswith("linear-"):
+        mean = table["estimate"].to_numpy().clip(1e-300, 1 - 1e-16)[:, None]
+        margins = critical_value(alpha, fit.df) * table[["std_err"]].to_numpy() * [-1, 1]
+        table[["ci_lower", "ci_upper"]] = expit(logit(mean) + margins / (mean * (1 - mean)))
+    return table
+
+
+def marginal_means(
+    fit: Fit,
+    frame: pd.DataFrame | None,
+    by: Sequence[str],
+    at: Mapping[str, Any],
+    which: str,
+    effects: str,
+    over: str,
+    correction: str | None,
+    alpha: float,
+) -> pd.DataFrame:
+    """Tabulate the means or, given a correction, their pairwise differences."""
+    check_choice("over", over, ("data", "grid"))
+    check_choice(
+        "which",
+        which,
+        ("mean", "presence", "abundance", "one", "linear-presence", "linear-abundance"),
+    )
+    frame, axes = base_frame(fit, frame), {}
+    for name in dict.fromkeys([*by, *at]):
+        check_variable(fit, name)
+        values = (
+            np.atleast_1d(at[name]).tolist()
+            if name in at
+            else variable_levels(fit, frame, name)
+        )
+        if values is None:
+            raise FormulaError(
+                f"{name!r} is continuous: give its values, as at={{{name!r}: [0, 1]}}."
+            )
+        axes[name] = values
+    if not by:
+        raise FormulaError("Name at least one variable in by.")
+    rows = frame if over == "data" else _reference_grid(fit, frame, list(axes))
+    means, cells = (
+        cell_averages(fit, rows, axes, which, effects),
+        list(product(*axes.values())),
+    )
+    if correction is None:
+        return means_table(fit, means, which, alpha, _index(cells, list(axes)))
+
+    # Cells are compared within each value of the variables that only `at` names.
+    k, labels, differences = len(by), [], []
+    for a, b in combinations(range(len(cells)), 2):
+        if cells[a][k:] == cells[b][k:]:
+            names = [":".join(map(str, cells[i][:k])) for i in (b, a)]
+            labels.append((" - ".join(names), *cells[a][k:]))
+            differences.append(means[b] - means[a])
+    table = _tabulate(
+        fit, differences, alpha, _index(labels, [":".join(by), *list(axes)[k:]])
+    )
+    return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], correction))
+
+
+def _index(cells: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
+    index = pd.MultiIndex.from_tuples(cells, names=names)
+    return index if len(names) > 1 else index.get_level_values(0)

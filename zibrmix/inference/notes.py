@@ -1,0 +1,184 @@
+"""What is wrong with a fit or worth knowing about it, as notes and as warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from zibrmix import exceptions
+from zibrmix.estimation.control import SAEMControl
+from zibrmix.estimation.fitting import RUNAWAY_SD
+from zibrmix.estimation.solution import BlockFit
+from zibrmix.formula.frames import list_some
+from zibrmix.formula.specification import Note
+from zibrmix.inference.fit import Fit
+
+# Notes of other kinds stand in the summary alone.
+_WARNINGS = {
+    "not_converged": exceptions.ConvergenceWarning,
+    "separation": exceptions.SeparationWarning,
+    "collinear": exceptions.CollinearityWarning,
+    "unidentified": exceptions.IdentificationWarning,
+    "no_zeros": exceptions.SpecificationWarning,
+    "specification": exceptions.SpecificationWarning,
+}
+
+
+def warn(notes: Iterable[Note]) -> None:
+    """Raise the notes' warnings, pointing at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("zibrmix.", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    for note in notes:
+        if note.kind in _WARNINGS:
+            warnings.warn(note.text, _WARNINGS[note.kind], stacklevel=level)
+
+
+def fit_notes(fit: Fit) -> list[Note]:
+    """Return the notes that estimation gives rise to."""
+    notes = [note for block in fit.solution.blocks for note in _block_notes(fit, block)]
+    return (
+        notes + _separation_notes(fit) + _identification_notes(fit) + _boundary_notes(fit)
+    )
+
+
+def all_notes(fit: Fit) -> list[Note]:
+    """Return every note for the summary."""
+    return [*fit.structure.notes, *fit_notes(fit), *_jackknife_notes(fit)]
+
+
+def _named(fit: Fit, mask: np.ndarray) -> str:
+    return list_some(
+        (name for name, marked in zip(fit.names, mask, strict=True) if marked), 20
+    )
+
+
+def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
+    parts, control = " and ".join(block.parts), fit.settings.control
+    is_factor = block.matrix[fit.layout.n_fixed :].any(axis=0)
+    if (np.abs(block.theta[is_factor]) > RUNAWAY_SD).any():
+        text = (
+            f"The {parts} part did not converge: a standard deviation grows without bound, "
+            "as it does when subjects are each always or never present. Its estimates are "
+            "not reliable. Leave out that random effect, or use fewer terms."
+        )
+    elif not block.is_stationary:
+        unrefined = isinstance(control, SAEMControl) and not control.refine
+        text = (
+            f"The {parts} part did not converge: by its score, the log-likelihood could "
+            f"still rise by about {block.gap:.2g}. "
+            + (
+                "Use refine=True, or more iterations."
+                if unrefined
+                else "Try fewer terms or random effects, or other start_params."
+            )
+        )
+    elif not block.is_accurate:
+        text = (
+            f"The integral of the {parts} part is not accurate, even with "
+            f"{block.most_nodes} nodes for a subject. Try the other method, or fewer "
+            "random effects."
+        )
+    elif abs(block.approximation_error) > 0.01:
+        return [
+            Note(
+                "approximation",
+                f"With these nodes the log-likelihood of the {parts} part is off by "
+                f"{block.approximation_error:+.3f}. The default control is exact.",
+            )
+        ]
+    else:
+        return []
+    return [Note("not_converged", text)]
+
+
+def _separation_notes(fit: Fit) -> list[Note]:
+    if not fit.is_separated.any():
+        return []
+    return [
+        Note(
+            "separation",
+            f"Separation in {_named(fit, fit.is_separated)}: some rows are predicted "
+            "perfectly, so the estimates are infinite or arbitrary and the values shown "
+            "only stand in. Their Wald statistics are withheld. The log-likelihood, "
+            "likelihood-ratio tests and profile intervals remain valid.",
+        )
+    ]
+
+
+def _identification_notes(fit: Fit) -> list[Note]:
+    notes = []
+    flat = np.isnan(fit.bse) & ~fit.is_separated & ~fit.is_boundary_correlation
+    if flat.any():
+        notes.append(
+            Note(
+                "unidentified",
+                f"The information matrix is not positive definite, so {_named(fit, flat)} "
+                "have no standard errors. The data may not determine them; try a simpler "
+                "model.",
+            )
+        )
+    if "precision" in fit.layout.sizes:
+        rows = fit.solution.matrix[fit.layout.slices["precision"]].any(axis=0)
+        if (np.diag(fit.solution.covariance("nonrobust"))[rows] > 25).any():
+            notes.append(
+                Note(
+                    "unidentified",
+                    "The precision has no upper bound in these data: the other terms can "
+                    "fit the non-zero values exactly. Use fewer random effects or terms.",
+                )
+            )
+    return notes
+
+
+def _boundary_notes(fit: Fit) -> list[Note]:
+    positions = np.arange(len(fit.params)) - fit.layout.n_fixed
+    is_zero = (positions >= 0) & (positions < fit.layout.q) & (fit.params == 0)
+    pivots = np.diag(fit.layout.factor(fit.solution.linear))
+    notes = []
+    if is_zero.any():
+        text = (
+            f"{_named(fit, is_zero)} is estimated at zero, on the boundary: subjects "
+            "differ there no more than chance explains. The fit is valid. The interval "
+            "shown is rough; conf_int(method='profile') gives a better one."
+        )
+        undefined = " Its correlations are undefined, and shown as 0."
+        notes.append(
+            Note("boundary", text + undefined * bool(fit.is_boundary_correlation.any()))
+        )
+    if (pivots == 0).sum() > is_zero.sum():
+        notes.append(
+            Note(
+                "boundary",
+                "The covariance of the random effects is singular, on the boundary: some "
+                "are perfectly correlated. The fit is valid, and a simpler structure may "
+                "do as well.",
+            )
+        )
+    return notes
+
+
+def _jackknife_notes(fit: Fit) -> list[Note]:
+    n_groups = fit.solution.n_groups
+    if fit.cov_type != "nonrobust" or not fit.solution.converged:
+        return []
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = (
+            np.nan_to_num(fit.with_covariance("jackknife").bse / fit.bse)
+            * fit.is_coefficient
+        )
+    # The jackknife is noisy, and a little too wide, when subjects are few.
+    doubtful = ratios > max(1.25, 1.05 + 3 / np.sqrt(n_groups))
+    if not doubtful.any():
+        return []
+    return [
+        Note(
+            "misfit",
+            f"Jackknife standard errors are up to {ratios.max():.1f} times those shown, "
+            f"for {_named(fit, doubtful)}. The p-values here may be too small: see "
+            "get_robustcov_results('jackknife').",
+        )
+    ]

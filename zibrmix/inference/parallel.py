@@ -1,0 +1,80 @@
+"""Threads, processes and progress bars, with the same numbers however they run."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from zibrmix.estimation.block import block_parts
+from zibrmix.estimation.control import SAEMControl
+from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.problem import Layout
+from zibrmix.exceptions import ZIBRError
+
+Result = TypeVar("Result")
+
+
+def check_jobs(n_jobs: int | None) -> None:
+    """Raise unless joblib can read ``n_jobs``."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ZIBRError(f"n_jobs must be a number of cores, or -1 for all, not {n_jobs!r}.")
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Turn ``n_jobs`` into threads for one fit."""
+    check_jobs(n_jobs)
+    if n_jobs is None or n_jobs == 1:
+        return 1
+    cores = joblib.cpu_count()
+    return min(n_jobs, cores) if n_jobs > 0 else max(1, cores + 1 + n_jobs)
+
+
+@contextmanager
+def progress_bar(settings: Settings, layout: Layout) -> Iterator[Callable[[], None]]:
+    """Yield what one fit calls after each iteration. Its total grows if the fit runs on."""
+    control, expected = settings.control, 3
+    if isinstance(control, SAEMControl):
+        expected += (control.n_explore or 15) + control.n_smooth
+    name = "SAEM" if isinstance(control, SAEMControl) else "Quadrature"
+    with tqdm(total=expected * len(block_parts(layout)), desc=name) as bar:
+
+        def advance() -> None:
+            bar.total = max(bar.total, bar.n + 2)
+            bar.update()
+
+        yield advance
+        bar.total = bar.n
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call with BLAS on one thread: no oversubscription, and one order of summation."""
+    with _libraries().limit(limits=1):
+        return function(*arguments)
+
+
+def parallel_map(
+    function: Callable[..., Result],
+    tasks: Iterable[tuple[Any, ...]],
+    n_jobs: int | None,
+    bar: dict[str, Any],
+) -> Iterator[Result]:
+    """Yield results in order, as they come. ``bar`` holds tqdm's arguments."""
+    check_jobs(n_jobs)
+    calls = (joblib.delayed(on_one_thread)(function, *task) for task in tasks)
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend cannot stream
+        parallel = joblib.Parallel(n_jobs)
+    # The outer limit keeps threads of this process from restoring each other's.
+    with _libraries().limit(limits=1):
+        yield from tqdm(parallel(calls), **bar)

@@ -1,0 +1,262 @@
+"""Predictions, with delta-method errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from zibrmix.estimation.control import check_choice, check_count
+from zibrmix.estimation.differences import central_differences
+from zibrmix.estimation.moments import Response, mean_expit
+from zibrmix.estimation.problem import PARTS, Array
+from zibrmix.estimation.rank import is_estimable
+from zibrmix.formula.frames import name_rows
+from zibrmix.formula.specification import Note
+from zibrmix.inference.fit import Fit, make_rng
+from zibrmix.inference.notes import warn
+from zibrmix.inference.rows import Rows, locate_subjects, make_rows, parts_for, row_groups
+from zibrmix.inference.wald import critical_value
+
+WHICH = (
+    "mean",
+    "presence",
+    "abundance",
+    "var",
+    "linear-presence",
+    "linear-abundance",
+    "one",
+    "precision",
+)
+EFFECTS = ("marginal", "zero", "subject")
+_STEP = 1e-4  # in theta, whose columns are standardised
+
+
+def _from_link(which: str, link: Array) -> Array:
+    if which.startswith("linear-"):
+        return link
+    with np.errstate(over="ignore"):
+        return np.exp(link) if which == "precision" else expit(link)
+
+
+@dataclass(frozen=True, repr=False)
+class PredictionResults:
+    """Predictions with their uncertainty.
+
+    Attributes
+    ----------
+    predicted, se : pandas.Series
+        The predictions and their standard errors.
+    """
+
+    predicted: pd.Series
+    se: pd.Series
+    _link: Array
+    _link_se: Array
+    _which: str
+    _df: float
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, computed on the link scale.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``ci_lower`` and ``ci_upper``.
+        """
+        margins = critical_value(alpha, self._df) * self._link_se[:, None] * [-1, 1]
+        limits = _from_link(self._which, self._link[:, None] + margins)
+        # Rounding on the way through the link must not leave the prediction outside.
+        predicted = self.predicted.to_numpy()
+        lower, upper = (
+            np.minimum(limits[:, 0], predicted),
+            np.maximum(limits[:, 1], predicted),
+        )
+        return pd.DataFrame({"ci_lower": lower, "ci_upper": upper}, self.predicted.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the predictions.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        table = self.conf_int(alpha)
+        table.insert(0, "se", self.se.to_numpy())
+        table.insert(0, "predicted", self.predicted.to_numpy())
+        return table
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+
+def theta_gradient(fit: Fit, function: Callable[[Array], Array]) -> Array:
+    """Differentiate a function of the move away from the estimates, in theta."""
+    return central_differences(function, np.zeros(fit.solution.matrix.shape[1]), _STEP)
+
+
+def delta_variance(fit: Fit, gradient: Array) -> Array:
+    """Return the variance of each row's function."""
+    covariance = fit.solution.covariance(fit.cov_type)
+    return np.maximum(((gradient @ covariance) * gradient).sum(axis=-1), 0)
+
+
+class Predictor:
+    """One quantity over some rows, as a function of the parameters."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        frame: pd.DataFrame | None,
+        which: str,
+        effects: str,
+        groups: Any = None,
+        allow_new_groups: bool = False,
+        parts: tuple[str, ...] | None = None,
+    ) -> None:
+        check_choice("which", which, WHICH)
+        check_choice("effects", effects, EFFECTS)
+        self.fit, self.which, self.parts = fit, which, parts or parts_for(which)
+        source = fit.data if frame is None else frame
+        self.rows: Rows = make_rows(
+            fit.spec, fit.structure, source, self.parts, effects != "zero"
+        )
+        self.z = (
+            None if effects == "marginal" else np.zeros((len(source.index), fit.layout.q))
+        )
+        self.subjects: Array | None = None
+        if effects == "subject" and fit.layout.q:
+            self.subjects = fit.data.codes
+            if frame is not None:
+                labels = row_groups(fit.spec, frame, groups)
+                self.subjects = locate_subjects(fit.data.labels, labels, allow_new_groups)
+            self.z = self._of_subjects(fit.solution.posterior[0], new=0.0)
+
+    def _of_subjects(self, values: Array, new: Any) -> Array:
+        extra = np.empty((2, *values.shape[1:]))
+        extra[0], extra[1] = np.nan, new
+        return np.concatenate([values, extra])[self.subjects]
+
+    def response(self, move: Array | None = None, z_move: Array | float = 0.0) -> Response:
+        """Return the distribution after a move in theta, which subjects' effects follow."""
+        solution, z = self.fit.solution, self.z
+        linear = (
+            solution.linear if move is None else solution.linear + solution.matrix @ move
+        )
+        if self.subjects is not None and z is not None:
+            z = z + z_move
+            if move is not None:
+                z = z + self._of_subjects(move @ solution.posterior[2], new=0.0)
+        return Response(self.fit.layout, linear, self.rows.design, z)
+
+    def gradients(self, part: str) -> Array:
+        """Return each row's linear predictor as a contrast of the linear vector."""
+        layout = self.fit.layout
+        return self.rows.design.fixed[part] @ np.eye(layout.n_params)[layout.slices[part]]
+
+    def without_error(self) -> Array:
+        """Mask the rows that depend on a direction with no standard error."""
+        mask = np.zeros(len(self.rows.index), dtype=bool)
+        for part in self.rows.aliased:
+            mask |= ~is_estimable(self.gradients(part), self.fit.solution.undetermined)
+        return mask
+
+    def undetermined(self, response: Response) -> Array:
+        """Mask the rows whose value the data say nothing about."""
+        mask = dict(self.rows.aliased)
+        for part in mask.keys() & {"presence", "one"}:
+            is_free = ~is_estimable(self.gradients(part), self.fit.solution.separated)
+            mask[part] = mask[part] | (is_free & (np.abs(response.eta[part]) < 12))
+        unknown = np.any([np.zeros(response.n_rows, dtype=bool), *mask.values()], axis=0)
+        if unknown.any() and len(mask) > 1 and "presence" in mask:
+            # Where the taxon is never present, its abundance does not matter.
+            sd = np.linalg.norm(response.loadings["presence"], axis=1)
+            unknown &= mask["presence"] | ~(mean_expit(response.eta["presence"], sd) < 1e-6)
+        return unknown
+
+    def values(self) -> pd.Series:
+        """Predict, with NaN and a warning where the data do not determine the value."""
+        response = self.response()
+        if (unknown := self.undetermined(response)).any():
+            warn(
+                [
+                    Note(
+                        "unidentified",
+                        f"The fit does not determine {self.which!r} for "
+                        f"{name_rows(self.rows.index, unknown)}: a needed column was "
+                        "dropped or separated. The prediction there is NaN.",
+                    )
+                ]
+            )
+        values = np.where(unknown, np.nan, response.value(self.which))
+        return pd.Series(values, self.rows.index, name=self.which)
+
+    def with_errors(self) -> PredictionResults:
+        """Predict with standard errors; a subject's own uncertainty is part of them."""
+        fit, which, predicted = self.fit, self.which, self.values()
+        link = self.response().link(which)
+
+        def finite_link(move: Array | None, z_move: Array | float = 0.0) -> Array:
+            return np.where(np.isinf(link), 0, self.response(move, z_move).link(which))
+
+        variance = delta_variance(fit, theta_gradient(fit, finite_link))
+        if self.subjects is not None:
+            slopes = central_differences(
+                lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
+            )
+            spread = self._of_subjects(fit.solution.posterior[1], new=np.eye(fit.layout.q))
+            variance += np.einsum("ia,iab,ib->i", slopes, spread, slopes)
+        link_se = np.where(
+            self.without_error() | predicted.isna().to_numpy(), np.nan, np.sqrt(variance)
+        )
+        if which.startswith("linear-"):
+            slope = np.ones(len(link))
+        else:
+            slope = np.exp(link) if which == "precision" else expit(link) * expit(-link)
+        se = pd.Series(link_se * slope, predicted.index, name="se")
+        return PredictionResults(predicted, se, link, link_se, which, fit.df)
+
+
+def simulate_responses(
+    fit: Fit, frame: pd.DataFrame | None, n_sim: int, effects: str, groups: Any, rng: Any
+) -> pd.DataFrame:
+    """Draw responses: for new subjects, for subjects at zero, or for the fitted ones."""
+    check_count("n_sim", n_sim, 1)
+    generator = make_rng(rng)
+    predictor = Predictor(fit, frame, "mean", effects, groups, parts=PARTS)
+    unknown, codes = predictor.undetermined(predictor.response()), None
+    if effects == "marginal" and fit.layout.q:
+        codes = (
+            fit.data.codes
+            if frame is None
+            else pd.factorize(row_groups(fit.spec, frame, groups))[0]
+        )
+    draws = np.empty((len(unknown), n_sim))
+    for column in draws.T:
+        if codes is not None:
+            z = generator.standard_normal((codes.max(initial=0) + 2, fit.layout.q))
+            z[-1] = np.nan  # for rows without a subject
+            predictor.z = z[codes]
+        column[:] = np.where(unknown, np.nan, predictor.response().draw(generator))
+    return pd.DataFrame(draws, predictor.rows.index)
+
+
+def random_effects(fit: Fit) -> tuple[Array, Array]:
+    """Return each subject's posterior mean and covariance, on the user's scale."""
+    n_groups = len(fit.data.labels)
+    means, covariances, _ = fit.solution.posterior
+    factor = fit.layout.factor(fit.solution.linear)
+    return (means @ factor.T)[:n_groups], (factor @ covariances @ factor.T)[:n_groups]

@@ -1,0 +1,182 @@
+"""Profile-likelihood intervals.
+
+A parameter is held near a target by a stiff quadratic penalty. Wherever it ends, the
+result is exactly a point of the profile, so one method serves coefficients, standard
+deviations and correlations alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibrmix.estimation.block import Block
+from zibrmix.estimation.control import QuadControl, SAEMControl
+from zibrmix.estimation.differences import central_differences
+from zibrmix.estimation.fitting import prepare_block
+from zibrmix.estimation.likelihood import Likelihood, make_likelihood
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.problem import Array
+from zibrmix.estimation.search import climb, off_boundary
+from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.frames import list_some
+from zibrmix.formula.specification import Note
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.notes import warn
+from zibrmix.inference.wald import critical_value
+
+_STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
+_FARTHEST = 1e4  # standard errors, beyond which a limit counts as infinite
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """One parameter's profile; phi is on the log scale."""
+
+    likelihood: Likelihood
+    index: int
+    top: Point
+    scale: float
+    bounds: tuple[float, float]
+
+    def position(self, theta: Array) -> float:
+        layout, linear = self.likelihood.block.layout, self.likelihood.block.matrix @ theta
+        return (linear if self.index < layout.n_fixed else layout.to_natural(linear))[
+            self.index
+        ]
+
+    def _gradient(self, theta: Array) -> Array:
+        block = self.likelihood.block
+        if self.index < block.layout.n_fixed:
+            return block.matrix[self.index]
+        return (
+            block.layout.natural_jacobian(block.matrix @ theta)[self.index] @ block.matrix
+        )
+
+    def hold(self, target: float, theta: Array) -> tuple[Array, float, float, bool]:
+        """Return theta, the root deviance, the profile's slope, and if all is well."""
+        stiffness = _STIFFNESS / self.scale**2 * (1e3 if target in self.bounds else 1)
+
+        def objective(x: Array) -> Point:
+            point, gradient = self.likelihood(x), self._gradient(x)
+            miss, bend = self.position(x) - target, np.outer(gradient, gradient)
+            if (
+                self.index >= self.likelihood.block.layout.n_fixed
+                and self.likelihood.block.q > 1
+            ):
+                curvature = central_differences(self._gradient, x, 1e-7)
+                bend += miss * (curvature + curvature.T) / 2
+            return Point(
+                x,
+                point.value - stiffness * miss**2 / 2,
+                point.gradient - stiffness * miss * gradient,
+                point.hessian - stiffness * bend,
+                point.subjects,
+            )
+
+        end = climb(self.likelihood, objective, off_boundary(self.likelihood.block, theta))[
+            -1
+        ]
+        miss = self.position(end.theta) - target
+        drop = self.top.value - (end.value + stiffness * miss**2 / 2)
+        is_sound = end.gap < 0.01 and drop > -0.02
+        return end.theta, np.sqrt(2 * max(drop, 0)), abs(stiffness * miss), is_sound
+
+    def limit(self, side: int, critical: float) -> float:
+        """Find where the root deviance is critical, by Newton's method within a bracket."""
+        bound, centre = self.bounds[side > 0], self.position(self.top.theta)
+        room, theta = abs(bound - centre), self.top.theta
+        inside, outside, distance = 0.0, np.inf, critical * self.scale
+        for _ in range(40):
+            distance = min(distance, room)
+            target = bound if distance == room else centre + side * distance
+            found, root, slope, is_sound = self.hold(target, theta)
+            if is_sound and abs(root - critical) < 1e-3 + self.likelihood.tolerance:
+                return self.position(found) + side * (critical - root) * root / max(
+                    slope, 1e-300
+                )
+            if root < critical and (distance == room or distance > _FARTHEST * self.scale):
+                return bound
+            if root < critical:
+                inside, theta = distance, found
+            else:
+                outside = distance
+            if outside - inside < 1e-4 * self.scale:
+                break
+            guess = (
+                distance + (critical - root) * root / slope
+                if slope * root > 1e-8
+                else np.inf
+            )
+            distance = min(guess, 3 * distance)
+            if not inside < distance < outside:
+                distance = (
+                    (inside + min(outside, 3 * inside)) / 2 if inside else outside / 2
+                )
+        return np.nan
+
+
+def _likelihood(
+    fit: Fit, parts: tuple[str, ...], keep_separated: bool
+) -> tuple[Likelihood, Point]:
+    block = (
+        Block(fit.problem, parts)
+        if keep_separated
+        else prepare_block(fit.problem, parts)[0]
+    )
+    control = fit.settings.control
+    if isinstance(control, SAEMControl):
+        control = QuadControl() if block.q <= 1 else SAEMControl()
+    likelihood = make_likelihood(block, control, fit.settings.rng(parts))
+    return likelihood, climb(likelihood, likelihood, block.inverse @ fit.solution.linear)[
+        -1
+    ]
+
+
+def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
+    """Return the limits of the chosen parameters."""
+    if fit.settings.reml:
+        raise ZIBRError(
+            "Profile intervals need a maximum-likelihood fit. Refit with reml=False, or "
+            "use method='bootstrap'."
+        )
+    critical, layout = critical_value(alpha, np.inf), fit.layout
+    model_based, limits, tops = fit.with_covariance("nonrobust").bse, [], {}
+    for j in chosen:
+        parts = next(
+            b.parts
+            for b in fit.solution.blocks
+            if b.matrix[j].any() or b.separated[j].any()
+        )
+        key = (parts, bool(np.isnan(model_based[j])))
+        if key not in tops:
+            tops[key] = _likelihood(fit, *key)
+        likelihood, top = tops[key]
+        unit = float(np.linalg.norm(likelihood.block.matrix[j]))
+        se = model_based[j] / (fit.params[j] if j == layout.phi_index else 1)
+        if j < layout.n_fixed:
+            scale, bounds = unit if np.isnan(se) else se, (-np.inf, np.inf)
+        elif j < layout.n_fixed + layout.q:
+            scale, bounds = (
+                float(np.fmin(se, unit * (1 + fit.params[j] / unit) / 2)),
+                (0.0, np.inf),
+            )
+        else:
+            scale, bounds = (
+                float(np.clip(np.nan_to_num(se, nan=0.3), 0.01, 0.3)),
+                (-1.0, 1.0),
+            )
+        profile = _Profile(likelihood, j, top, scale, bounds)
+        pair = np.array([profile.limit(side, critical) for side in (-1, 1)])
+        limits.append(np.exp(pair) if j == layout.phi_index else np.clip(pair, *bounds))
+    if failed := [
+        fit.names[j] for j, pair in zip(chosen, limits, strict=True) if np.isnan(pair).any()
+    ]:
+        warn(
+            [
+                Note(
+                    "not_converged",
+                    f"A profile limit was not found for {list_some(failed, 20)}.",
+                )
+            ]
+        )
+    return np.reshape(limits, (len(chosen), 2))

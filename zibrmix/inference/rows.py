@@ -1,0 +1,95 @@
+"""The rows to predict or simulate: their designs, their subjects, and what is known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.problem import PARTS, Array, Design
+from zibrmix.estimation.rank import is_estimable
+from zibrmix.exceptions import DataError
+from zibrmix.formula import frames
+from zibrmix.formula.arrays import arrays_to_frame
+from zibrmix.formula.specification import Dataset, Specification, random_name
+from zibrmix.formula.structure import Structure
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Designs of some parts, over the rows of the fit or over new ones."""
+
+    index: pd.Index
+    design: Design
+    aliased: dict[str, Array]  # by part: rows that need a column which was dropped
+    frame: pd.DataFrame | None  # None for the rows of the fit
+
+
+def parts_for(which: str) -> tuple[str, ...]:
+    """Name the parts that a predicted quantity depends on."""
+    return {"mean": PARTS[:3], "var": PARTS}.get(which, (which.removeprefix("linear-"),))
+
+
+def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
+    """Return new rows as a frame."""
+    if spec.options.formula is None:
+        return arrays_to_frame(spec, {"exog": exog, **arrays})
+    if arrays:
+        raise TypeError(f"Unexpected argument {next(iter(arrays))!r}.")
+    return frames.as_frame(exog, "exog")
+
+
+def make_rows(
+    spec: Specification,
+    structure: Structure,
+    source: Dataset | pd.DataFrame,
+    parts: tuple[str, ...],
+    with_random: bool = True,
+) -> Rows:
+    """Build the designs of those of ``parts`` that the model has."""
+    fitted = [part for part in parts if part in structure.kept]
+    # Without a part there is still a row count to carry.
+    names = [*fitted, *(random_name(part) for part in fitted if with_random)] or [
+        "abundance"
+    ]
+    names = [name for name in names if name in structure.kept]
+    if isinstance(source, Dataset):
+        matrices, offsets, frame = (
+            {n: source.matrices[n] for n in names},
+            source.offsets,
+            None,
+        )
+    else:
+        built = {name: spec.matrix(name, source) for name in names}
+        matrices = {name: matrix for name, (matrix, _) in built.items()}
+        offsets, frame = {name: offset for name, (_, offset) in built.items()}, source
+    aliased = {part: ~is_estimable(matrices[part], structure.null[part]) for part in fitted}
+    return Rows(source.index, structure.design(matrices, offsets), aliased, frame)
+
+
+def row_groups(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Series:
+    """Return the subject of each new row."""
+    if groups is not None and not isinstance(groups, str):
+        return frames.as_vector(groups, frame.index, "groups")
+    if (name := groups or spec.group) is None:
+        raise DataError(
+            "The fit's groups were a vector, so pass groups= for the new rows too."
+        )
+    return frames.get_column(frame, name)
+
+
+def locate_subjects(labels: pd.Index, groups: pd.Series, allow_new: bool) -> Array:
+    """Return each row's subject: -1 for a new one, and -2 for a missing label."""
+    codes, found = pd.factorize(groups)
+    known = {frames.plain_label(label): position for position, label in enumerate(labels)}
+    positions = np.array(
+        [*(known.get(frames.plain_label(label), -1) for label in found), -2]
+    )
+    if (is_new := positions[:-1] == -1).any() and not allow_new:
+        raise DataError(
+            f"The subjects {frames.list_some(found[is_new])} were not in the fit. Pass "
+            "allow_new_groups=True to give them random effects of zero, or use "
+            "effects='marginal'."
+        )
+    return positions[codes]

@@ -1,0 +1,230 @@
+"""Wald tests and intervals, under whichever covariance the fit has."""
+
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.multitest import multipletests
+
+from zibrmix.estimation.control import check_choice
+from zibrmix.estimation.problem import Array
+from zibrmix.estimation.rank import find_basis, is_estimable
+from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.formula.frames import suggest
+from zibrmix.formula.hypotheses import read_hypotheses
+from zibrmix.formula.specification import Note
+from zibrmix.formula.terms import build_matrix
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.notes import warn
+
+_WITHHELD = Note(
+    "unidentified",
+    "The hypothesis involves a parameter without a standard error, so its Wald statistic "
+    "is withheld. Use a likelihood-ratio test.",
+)
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Return the two-sided quantile of the t distribution, or of the normal."""
+    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
+        raise ZIBRError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    return -float(
+        special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2)
+    )
+
+
+def two_sided(statistic: Array, df: float) -> Array:
+    """Return p-values."""
+    size = -np.abs(statistic)
+    return 2 * (special.ndtr(size) if np.isinf(df) else special.stdtr(df, size))
+
+
+def wald_frame(
+    estimate: Array, se: Array, df: float, alpha: float, index: Any
+) -> pd.DataFrame:
+    """Tabulate estimates with tests against zero and symmetric intervals."""
+    statistic = estimate / np.where(se > 0, se, np.nan)
+    margin = critical_value(alpha, df) * se
+    return pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_err": se,
+            "statistic": statistic,
+            "pvalue": two_sided(statistic, df),
+            "ci_lower": estimate - margin,
+            "ci_upper": estimate + margin,
+        },
+        index=index,
+    )
+
+
+def adjust_pvalues(pvalues: Any, method: str) -> Array:
+    """Correct for multiplicity among the p-values that exist."""
+    adjusted = np.array(pvalues, dtype=float)
+    if (known := ~np.isnan(adjusted)).any():
+        if method == "fdr_bh":
+            # statsmodels collects garbage on each call, which is slow in a large study.
+            adjusted[known] = stats.false_discovery_control(adjusted[known])
+        else:
+            try:
+                adjusted[known] = multipletests(adjusted[known], method=method)[1]
+            except ValueError:
+                raise ZIBRError(
+                    f"Unknown correction {method!r}; try 'holm', 'bonferroni' or 'fdr_bh'."
+                ) from None
+    return adjusted
+
+
+def intervals(fit: Fit, alpha: float) -> Array:
+    """Return limits that respect each parameter's bounds."""
+    layout, estimate = fit.layout, fit.params
+    margins = critical_value(alpha, fit.df) * fit.bse[:, None] * [-1, 1]
+    limits = estimate[:, None] + margins
+    with np.errstate(over="ignore"):
+        if (phi := layout.phi_index) is not None:
+            limits[phi] = estimate[phi] * np.exp(margins[phi] / estimate[phi])
+        for j, (a, b) in enumerate(layout.entries, layout.n_fixed):
+            if a == b and limits[j, 0] > 0:
+                limits[j] = estimate[j] * np.exp(margins[j] / estimate[j])
+            elif a == b:  # too near zero for the log scale, whose upper limit would explode
+                limits[j] = np.maximum(limits[j], 0)
+            elif not fit.is_boundary_correlation[j]:
+                limits[j] = np.tanh(
+                    np.arctanh(estimate[j]) + margins[j] / (1 - estimate[j] ** 2)
+                )
+    return limits
+
+
+def parameter_table(fit: Fit, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
+    """Tabulate every parameter; only coefficients are tested against zero."""
+    table = wald_frame(fit.params, fit.bse, fit.df, alpha, fit.names)
+    table.loc[~fit.is_coefficient, ["statistic", "pvalue"]] = np.nan
+    table[["ci_lower", "ci_upper"]] = intervals(fit, alpha)
+    if exponentiate:
+        scaled = (fit.is_coefficient, ["estimate", "ci_lower", "ci_upper"])
+        with np.errstate(over="ignore"):
+            table.loc[scaled] = np.exp(table.loc[scaled])
+        table.loc[fit.is_coefficient, "std_err"] *= table["estimate"]
+    return table
+
+
+def _contrast_errors(fit: Fit, matrix: Array, covariance: Array) -> Array:
+    variances = np.maximum(np.einsum("ij,jk,ik->i", matrix, covariance, matrix), 0)
+    return np.where(fit.is_testable(matrix), np.sqrt(variances), np.nan)
+
+
+def _covariance(fit: Fit, given: Any) -> Array:
+    return (
+        fit.covariance if given is None else np.nan_to_num(np.asarray(given, dtype=float))
+    )
+
+
+def t_test(
+    fit: Fit, hypotheses: Any, cov_p: Any, use_t: bool, df: float
+) -> ContrastResults:
+    """Test each linear hypothesis by itself."""
+    matrix, values = read_hypotheses(hypotheses, fit.names)
+    effect, se = matrix @ fit.params, _contrast_errors(fit, matrix, _covariance(fit, cov_p))
+    warn([_WITHHELD] * bool(np.isnan(se).any()))
+    statistic = (effect - values) / np.where(se > 0, se, np.nan)
+    if use_t:
+        return ContrastResults(effect=effect, t=statistic, sd=se, df_denom=df)
+    return ContrastResults(
+        effect=effect, statistic=statistic, sd=se, df_denom=df, distribution="norm"
+    )
+
+
+def _chi_square(
+    fit: Fit, matrix: Array, values: Array, covariance: Array
+) -> tuple[float, int]:
+    se = _contrast_errors(fit, matrix, covariance)
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    kept = find_basis((matrix * np.where(scale > 0, scale, 1)).T).kept
+    if not (se > 0).all() or not kept:
+        return np.nan, len(kept)
+    z = (matrix @ fit.params - values) / se
+    correlation = (matrix @ covariance @ matrix.T) / np.outer(se, se)
+    among_kept = correlation[np.ix_(kept, kept)]
+    if np.linalg.eigvalsh(among_kept)[0] < 1e-13:
+        return np.nan, len(kept)
+    weights = np.linalg.solve(among_kept, z[kept])
+    if not np.allclose(correlation[:, kept] @ weights, z, rtol=1e-3, atol=1e-3):
+        raise FormulaError("The hypotheses contradict each other.")
+    return float(z[kept] @ weights), len(kept)
+
+
+def wald_test(
+    fit: Fit, hypotheses: Any, cov_p: Any, use_f: bool, df: float
+) -> ContrastResults:
+    """Test linear hypotheses jointly. Redundant ones count once."""
+    matrix, values = read_hypotheses(hypotheses, fit.names)
+    statistic, rank = _chi_square(fit, matrix, values, _covariance(fit, cov_p))
+    warn([_WITHHELD] * bool(np.isnan(statistic)))
+    if use_f:
+        return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
+    return ContrastResults(
+        statistic=statistic, df_denom=rank, distribution="chi2", dist_args=(rank,)
+    )
+
+
+def term_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
+    """Return the statistic, df and p-value for columns of some parts being zero."""
+    structure = fit.structure
+    chosen = [j for part, own in columns.items() for j in structure.parameters(part, own)]
+    matrix = np.eye(len(fit.params))[chosen]
+    statistic, rank = _chi_square(fit, matrix, np.zeros(len(chosen)), fit.covariance)
+    # A column that was kept also carries the effect of any other term's dropped twin.
+    for part, own in columns.items():
+        null = structure.null[part]
+        strangers = [
+            j for j in range(len(null)) if j not in own and j not in structure.kept[part]
+        ]
+        if null[own][:, null[strangers].any(axis=0)].any():
+            statistic = np.nan
+    if np.isinf(fit.df) or np.isnan(statistic):
+        return statistic, rank, float(special.chdtrc(max(rank, 1), statistic))
+    return statistic / rank, rank, float(special.fdtrc(rank, fit.df, statistic / rank))
+
+
+def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.DataFrame:
+    """Compare a factor's levels on a part's linear predictor."""
+    check_choice("part", part, tuple(fit.layout.sizes))
+    recipe, factors = fit.spec.recipes[part], fit.spec.factors
+    term = recipe.find(label)
+    if term is None:
+        labels = [other.label for other in recipe.terms if other.factors]
+        raise FormulaError(
+            f"The {part} part has no term {label!r}. {suggest(label, labels)}"
+        )
+    levels = [factors[key].levels or () for key in term.factors]
+    if not levels or not all(levels):
+        raise FormulaError(
+            f"{label} is not a factor. Write factor({label}) in the formula."
+        )
+
+    cells = np.array(list(product(*(range(len(own)) for own in levels))))
+    values = {}
+    for key in recipe.factors:
+        size = len(factors[key].levels or ())
+        values[key] = np.tile(
+            np.full(size, 1 / size) if size else factors[key].means, (len(cells), 1)
+        )
+    values |= dict(zip(term.factors, cells.T, strict=True))
+    rows = build_matrix(recipe, factors, values, len(cells))[0]
+    names = [
+        ":".join(str(own[i]) for own, i in zip(levels, cell, strict=True)) for cell in cells
+    ]
+    pairs = list(combinations(range(len(cells)), 2))
+    differences = np.array([rows[b] - rows[a] for a, b in pairs])
+
+    matrix = np.zeros((len(pairs), len(fit.params)))
+    matrix[:, fit.layout.slices[part]] = differences[:, list(fit.structure.kept[part])]
+    matrix[~is_estimable(differences, fit.structure.null[part])] = np.nan
+    se = _contrast_errors(fit, matrix, fit.covariance)
+    warn([_WITHHELD] * bool(np.isnan(se).any()))
+    index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
+    table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
+    return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], method))

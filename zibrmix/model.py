@@ -1,0 +1,387 @@
+"""The model class."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+
+from zibrmix.estimation import marginal
+from zibrmix.estimation.control import Control, check_choice
+from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.moments import Response
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.problem import Array
+from zibrmix.estimation.solution import COV_TYPES
+from zibrmix.exceptions import FormulaError
+from zibrmix.formula.arrays import assemble_arrays
+from zibrmix.formula.assemble import assemble
+from zibrmix.formula.frames import as_frame, caller_scope
+from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.structure import Structure, find_structure
+from zibrmix.formula.syntax import split_formula
+from zibrmix.formula.update import update_inputs
+from zibrmix.inference import notes, rows
+from zibrmix.inference.fit import Fit, make_settings, read_params, require_data, run_fit
+from zibrmix.inference.parallel import count_threads, progress_bar
+from zibrmix.inference.prediction import WHICH
+from zibrmix.results import ZIBRMixedResults
+
+
+class ZIBRMixed(LikelihoodModel):
+    """A zero-inflated Beta mixed model.
+
+    The response is zero with probability 1 - p, and otherwise Beta with mean u and
+    precision phi. The *presence* part models logit p and the *abundance* part logit u,
+    each with normal random effects. Most users want :meth:`from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        Proportions in [0, 1).
+    exog : array_like
+        The abundance design. No intercept is added.
+    exog_presence : array_like, optional
+        The presence design; ``exog`` by default.
+    groups : array_like or None
+        The subject of each row.
+    exog_re, exog_re_presence : array_like or False, optional
+        Random-effects designs; ``False`` for none. The first defaults to an intercept,
+        and the second to the first.
+    exog_precision, exog_one : array_like, optional
+        Designs for log phi and for exact ones; constants by default.
+    offset, offset_presence : array_like, optional
+        Added to each part's linear predictor.
+    re_cov, ones
+        As in :meth:`from_formula`.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_presence: Any = None,
+        *,
+        groups: Any,
+        exog_re: Any = None,
+        exog_re_presence: Any = None,
+        exog_precision: Any = None,
+        exog_one: Any = None,
+        offset: Any = None,
+        offset_presence: Any = None,
+        re_cov: str = "block",
+        ones: str = "error",
+        missing: str = "drop",
+    ) -> None:
+        arrays = {
+            "exog": exog,
+            "exog_presence": exog_presence,
+            "exog_re": exog_re,
+            "exog_re_presence": exog_re_presence,
+            "exog_precision": exog_precision,
+            "exog_one": exog_one,
+            "offset": offset,
+            "offset_presence": offset_presence,
+        }
+        options = Options(None, re_cov=re_cov, ones=ones, missing=missing)
+        spec, dataset = assemble_arrays(options, endog, groups, arrays)
+        self._attach(spec, dataset, find_structure(spec, dataset))
+        notes.warn(self._structure.notes)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        groups: Any = None,
+        *,
+        re_formula: str | None = None,
+        re_cov: str = "block",
+        ones: str = "error",
+        one_formula: str | None = None,
+        missing: str = "drop",
+        subset: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Build a model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ abundance | presence | precision"``. With no bar, abundance and
+            presence get the same terms. It may hold lme4's ``(1 + time | subject)``.
+        data : pandas or polars DataFrame, or dict
+        groups : str or array_like, optional
+            The subject of each row. Each part gets a random intercept.
+        re_formula : str, optional
+            Random terms: ``"1 + time"`` for both parts, or ``"1 + time | 0"`` in turn.
+        re_cov : {"block", "diagonal", "full"}
+            Random effects are correlated within a part, not at all, or across parts too.
+        ones : {"error", "inflate", "squeeze"}
+            Refuse responses of exactly 1, model their probability, or move all non-zero
+            values toward 1/2.
+        one_formula : str, optional
+            Terms for P(y = 1 | y > 0) under ``ones="inflate"``; an intercept by default.
+        missing : {"drop", "raise"}
+            What to do with rows that have a missing value.
+        subset : str or array_like, optional
+            A condition such as ``"week > 0"``, a mask, or index labels.
+        context : dict, optional
+            Functions and constants for the formula, beside those of the caller.
+
+        Returns
+        -------
+        ZIBRMixed
+
+        Raises
+        ------
+        FormulaError, DataError
+            For bad input. Both are ``ValueError``.
+        """
+        options = Options(formula, re_formula, re_cov, ones, one_formula, missing)
+        return cls._from_options(options, data, groups, subset, caller_scope(context))
+
+    @classmethod
+    def _from_options(
+        cls, options: Options, data: Any, groups: Any, subset: Any, scope: Mapping[str, Any]
+    ) -> Self:
+        if not split_formula(options.formula)[0]:
+            raise FormulaError("The formula needs a response, as in 'y ~ treat + time'.")
+        frame = as_frame(data)
+        spec, dataset = assemble(options, frame, groups, subset, scope)
+        model = cls.__new__(cls)
+        model._attach(spec, dataset, find_structure(spec, dataset), frame.copy(deep=False))
+        notes.warn(model._structure.notes)
+        return model
+
+    def _attach(
+        self,
+        spec: Specification,
+        dataset: Dataset | None,
+        structure: Structure,
+        source: pd.DataFrame | None = None,
+    ) -> None:
+        # statsmodels' own set-up assumes one design, so its attributes are set here.
+        self._spec, self._dataset, self._structure, self._source = (
+            spec,
+            dataset,
+            structure,
+            source,
+        )
+        self.formula = spec.options.formula
+        self.k_constant = int(
+            any(not term.factors for term in spec.recipes["abundance"].terms)
+        )
+        names = list(structure.names)
+        self.data = SimpleNamespace(
+            ynames=spec.response, xnames=names, param_names=names, cov_names=names
+        )
+        designs = structure.problem(dataset).design.fixed if dataset else {}
+        self.endog = dataset.y if dataset else None
+        self.exog, self.exog_presence = designs.get("abundance"), designs.get("presence")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_source": None}
+
+    def _updated(
+        self,
+        formula: str | None,
+        data: Any,
+        changes: dict[str, Any],
+        scope: Mapping[str, Any],
+    ) -> Self:
+        inputs = update_inputs(
+            self._spec, self._dataset, self._source, formula, data, changes
+        )
+        return self._from_options(*inputs, {**scope, **self._spec.context})
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """The subject of each row that is used."""
+        dataset = require_data(self._dataset)
+        if dataset.codes is None:
+            return None
+        return pd.Series(dataset.labels[dataset.codes], dataset.index)
+
+    def _evaluate(self, params: Any, derivatives: bool = True) -> Point:
+        problem = self._structure.problem(require_data(self._dataset))
+        return marginal.evaluate(problem, read_params(params, self._structure), derivatives)
+
+    def loglike(self, params: Any) -> float:
+        """Return the marginal log-likelihood, by a deterministic rule.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            In the order and on the scale of ``results.params``.
+
+        Returns
+        -------
+        float
+        """
+        return self._evaluate(params, derivatives=False).value
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._evaluate(params).gradient
+
+    def hessian(self, params: Any) -> Array:
+        """Return the second derivatives of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return self._evaluate(params).hessian
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, the negative of :meth:`hessian`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        return -self.hessian(params)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        effects: str = "marginal",
+        **arrays: Any,
+    ) -> pd.Series:
+        """Predict at any parameters.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+        exog, which, effects, **arrays
+            As in :meth:`ZIBRMixedResults.predict`, but not ``effects="subject"``.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        check_choice("which", which, WHICH)
+        check_choice("effects", effects, ("marginal", "zero"))
+        layout = self._structure.layout
+        source = (
+            require_data(self._dataset)
+            if exog is None
+            else rows.read_exog(self._spec, exog, arrays)
+        )
+        new = rows.make_rows(
+            self._spec, self._structure, source, rows.parts_for(which), effects != "zero"
+        )
+        linear = layout.to_linear(read_params(params, self._structure))
+        values = Response(layout, linear, new.design, None).value(which)
+        return pd.Series(values, new.index, name=which).mask(
+            np.any([*new.aliased.values(), np.isnan(values)], axis=0)
+        )
+
+    def fit(
+        self,
+        method: str = "saem",
+        *,
+        start_params: Any = None,
+        control: Control | None = None,
+        reml: bool = False,
+        cov_type: str = "nonrobust",
+        rng: Any = 0,
+        n_jobs: int | None = 1,
+        disp: bool = False,
+    ) -> ZIBRMixedResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        method : {"saem", "quad"}
+            Stochastic approximation EM, or adaptive Gauss-Hermite quadrature.
+        start_params : array_like, Series or dict, optional
+            Rarely needed. In the order and on the scale of ``results.params``.
+        control : SAEMControl or QuadControl, optional
+        reml : bool
+            Integrate out the fixed effects, for less biased variance components.
+        cov_type : {"nonrobust", "cluster", "jackknife"}
+            Model-based, sandwich, or leave-one-subject-out standard errors.
+        rng : int, numpy.random.Generator or None
+            The default is a fixed seed; None gives a fresh one.
+        n_jobs : int
+            Threads, or -1 for all cores. The numbers do not depend on it.
+        disp : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        ZIBRMixedResults
+
+        Warns
+        -----
+        ConvergenceWarning, SeparationWarning, IdentificationWarning
+            The summary repeats each of them.
+        """
+        settings = make_settings(method, control, reml, rng)
+        check_choice("cov_type", cov_type, COV_TYPES)
+        start = None
+        if start_params is not None:
+            start = self._structure.layout.to_linear(
+                read_params(start_params, self._structure)
+            )
+        return self._fit(settings, cov_type, start, count_threads(n_jobs), disp)
+
+    def _fit(
+        self,
+        settings: Settings,
+        cov_type: str,
+        start: Array | None = None,
+        n_threads: int = 1,
+        disp: bool = False,
+    ) -> ZIBRMixedResults:
+        dataset = require_data(self._dataset)
+        with ExitStack() as stack:
+            bar = (
+                stack.enter_context(progress_bar(settings, self._structure.layout))
+                if disp
+                else None
+            )
+            fit = run_fit(
+                self._spec, dataset, self._structure, settings, start, n_threads, bar
+            )
+        fit = fit.with_covariance(cov_type)
+        notes.warn(notes.fit_notes(fit))
+        return ZIBRMixedResults(self, fit)
+
+    def _without_data(self) -> Self:
+        model = self.__new__(type(self))
+        model._attach(self._spec, None, self._structure)
+        return model
+
+
+def restore_results(fit: Fit) -> ZIBRMixedResults:
+    """Wrap a fit that was made or saved elsewhere."""
+    model = ZIBRMixed.__new__(ZIBRMixed)
+    model._attach(fit.spec, fit.dataset, fit.structure)
+    return ZIBRMixedResults(model, fit)

@@ -1,0 +1,1 @@
+"""Tables, plots, pages and archives: a fit, written out."""

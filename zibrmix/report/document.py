@@ -1,0 +1,243 @@
+"""A page of facts, tables and notes, in five formats."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+WIDTH = 80
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
+}
+
+
+def format_number(value: float) -> str:
+    """Write four decimals where they say enough, in at most nine characters."""
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    if value != 0 and not 1e-3 <= abs(value) < 1e6:
+        return f"{value:.2e}"
+    return f"{value:.{4 if abs(value) < 100 else 2 if abs(value) < 1e4 else 0}f}"
+
+
+def format_pvalue(value: float) -> str:
+    """Write a p-value so that a small one is never 0.000."""
+    if np.isnan(value):
+        return "-"
+    return (
+        f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}" if value > 1e-99 else "<1e-99"
+    )
+
+
+def format_cell(column: str, value: Any) -> str:
+    """Write a value as its column's name suggests."""
+    if isinstance(value, str | int | np.integer):
+        return str(value)
+    if column.startswith(("P>", "pvalue", "qvalue")):
+        return format_pvalue(value)
+    return (
+        f"{value:.2f}"
+        if column in ("z", "t") and abs(value) < 1e4
+        else format_number(value)
+    )
+
+
+def spreadsheet_text(value: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_risky else value
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _markdown(text: str) -> str:
+    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", text.replace("\n", " "))
+    return html.escape(escaped, quote=False)
+
+
+def _wrap(text: str, first: str = "", later: str = "") -> list[str]:
+    return textwrap.wrap(
+        text, WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A summary that prints as text and displays in Jupyter.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict of str to str
+        The header.
+    sections : dict of str to pandas.DataFrame
+        The tables at full precision, by title.
+    notes : list of str
+        Anything wrong with the result, or worth knowing about it.
+    """
+
+    title: str
+    facts: dict[str, str]
+    sections: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The tables, in order."""
+        return list(self.sections.values())
+
+    def _grids(self) -> list[tuple[str, list[list[str]]]]:
+        """Return each table's title and its cells as text, the heading row first."""
+        grids = []
+        for title, table in self.sections.items():
+            rows = [["", *table.columns]]
+            for name, *values in table.itertuples():
+                rows.append([str(name), *map(format_cell, table.columns, values)])
+            grids.append((title, rows))
+        return grids
+
+    def _fact_lines(self) -> list[str]:
+        half, label = WIDTH // 2, max(map(len, self.facts)) + 2
+        texts = [f"{name + ':':<{label}}{value}" for name, value in self.facts.items()]
+        n_wide = max(
+            (i + 1 for i, text in enumerate(texts) if len(text) > half - 1), default=0
+        )
+        lines = [line for text in texts[:n_wide] for line in _wrap(text, later=" " * label)]
+        short, n_left = texts[n_wide:], (len(texts) - n_wide + 1) // 2
+        pairs = zip_longest(short[:n_left], short[n_left:], fillvalue="")
+        return lines + [f"{left:<{half + 1}}{right}".rstrip() for left, right in pairs]
+
+    def as_text(self) -> str:
+        """Return plain text, at most 80 columns wide."""
+        lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH, *self._fact_lines()]
+        for title, rows in self._grids():
+            widths = [
+                max(8, *map(len, column)) + 1
+                for column in list(zip(*rows, strict=True))[1:]
+            ]
+            room = WIDTH - sum(widths)
+            lines += ["", *_wrap(title), "-" * WIDTH]
+            for name, *cells in rows:
+                if len(name) > room:
+                    lines, name = lines + _wrap(name, later="  "), ""
+                lines.append(name.ljust(room) + "".join(map(str.rjust, cells, widths)))
+        lines.append("=" * WIDTH)
+        if self.notes:
+            lines += [
+                "Notes:",
+                *(line for n in self.notes for line in _wrap(n, "- ", "  ")),
+            ]
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return a fragment of HTML."""
+        left = ' style="text-align:left"'
+
+        def row(cells: list[str], tag: str, style: str = "") -> str:
+            rest = "".join(
+                f"<{tag}{style}>{html.escape(cell)}</{tag}>" for cell in cells[1:]
+            )
+            return f"<tr><th{left}>{html.escape(cells[0])}</th>{rest}</tr>"
+
+        def table(title: str, rows: list[str]) -> str:
+            caption = f"<caption{left}><b>{html.escape(title)}</b></caption>"
+            return "\n".join(["<table>", caption, *rows, "</table>"])
+
+        pieces = [
+            table(self.title, [row([*fact], "td", left) for fact in self.facts.items()])
+        ]
+        for title, (heading, *rows) in self._grids():
+            pieces.append(table(title, [row(heading, "th"), *(row(r, "td") for r in rows)]))
+        if self.notes:
+            pieces += [
+                "<ul>",
+                *(f"<li>{html.escape(note)}</li>" for note in self.notes),
+                "</ul>",
+            ]
+        return "\n".join(['<div class="zibrmix-summary">', *pieces, "</div>"])
+
+    def as_latex(self) -> str:
+        """Return a fragment of LaTeX that needs no package."""
+
+        def table(title: str, columns: str, rows: list[list[str]], heading: int) -> str:
+            lines = [" & ".join(map(_latex, row)) + r" \\" for row in rows]
+            lines = [
+                r"\hline",
+                *lines[:heading],
+                *[r"\hline"] * heading,
+                *lines[heading:],
+                r"\hline",
+            ]
+            return "\n".join(
+                [
+                    rf"\noindent\textbf{{{_latex(title)}}}\par\nopagebreak\smallskip",
+                    rf"\noindent\begin{{tabular}}{{{columns}}}",
+                    *lines,
+                    r"\end{tabular}\par\medskip",
+                ]
+            )
+
+        pieces = [
+            table(
+                self.title,
+                r"lp{0.7\linewidth}",
+                [[*fact] for fact in self.facts.items()],
+                0,
+            )
+        ]
+        pieces += [
+            table(title, "l" + "r" * (len(rows[0]) - 1), rows, 1)
+            for title, rows in self._grids()
+        ]
+        return "\n".join(
+            [*pieces, *(rf"\noindent {_latex(note)}\par" for note in self.notes)]
+        )
+
+    def as_markdown(self) -> str:
+        """Return Markdown with pipe tables."""
+        lines = [f"**{_markdown(self.title)}**", ""]
+        lines += [f"- {name}: {_markdown(value)}" for name, value in self.facts.items()]
+        for title, rows in self._grids():
+            cells = [f"| {' | '.join(map(_markdown, row))} |" for row in rows]
+            rule = "|:--|" + "--:|" * (len(rows[0]) - 1)
+            lines += ["", f"**{_markdown(title)}**", "", cells[0], rule, *cells[1:]]
+        if self.notes:
+            lines += ["", "**Notes**", "", *(f"- {_markdown(note)}" for note in self.notes)]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        """Return CSV with numbers at full precision, and rows of one length."""
+        rows: list[list[Any]] = [[self.title], *map(list, self.facts.items())]
+        for title, table in self.sections.items():
+            rows += [[], [title, *table.columns], *map(list, table.itertuples())]
+        rows += [["Note", note] for note in self.notes]
+        width, output = max(map(len, rows)), io.StringIO()
+        for row in rows:
+            cells = ["" if pd.isna(cell) else cell for cell in row] + [""] * (
+                width - len(row)
+            )
+            cells = [
+                c if re.fullmatch(r"-[\d.]+", str(c)) else spreadsheet_text(c)
+                for c in cells
+            ]
+            csv.writer(output, lineterminator="\n").writerow(cells)
+        return output.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()

@@ -1,0 +1,270 @@
+"""Plots of a fit. Importing this module loads Matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import MaxNLocator
+
+from zibrmix.estimation.problem import Array, part_rows
+from zibrmix.exceptions import ZIBRError
+from zibrmix.inference import diagnostics, margins
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.prediction import Predictor, random_effects
+from zibrmix.inference.wald import critical_value, parameter_table
+
+PART_COLOURS = {
+    "abundance": "#0072B2",
+    "presence": "#D55E00",
+    "one": "#009E73",
+    "precision": "#CC79A7",
+}
+_GROUP_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#000000",
+)
+_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+_MOST_AVERAGED_ROWS = 200
+
+
+def literal(name: Any) -> str:
+    """Keep Matplotlib from reading a name as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def _new_figure(width: float, height: float) -> Figure:
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def _panels(
+    fig: FigureBase | None, n: int, columns: int, size: tuple[float, float]
+) -> tuple[Any, list[Axes]]:
+    columns = min(n, columns)
+    rows = -(-n // columns)
+    fig = fig or _new_figure(size[0] * columns, size[1] * rows)
+    axes = [fig.add_subplot(rows, columns, i + 1) for i in range(n)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return fig, axes
+
+
+def plot_trace(fit: Fit, fig: FigureBase | None) -> Figure:
+    """Draw each parameter's iterates."""
+    phases, linear = fit.solution.history()
+    fig, axes = _panels(fig, len(fit.names), 3, (3.3, 1.8))
+    for ax, name, path in zip(
+        axes, fit.names, fit.layout.to_natural(linear).T, strict=True
+    ):
+        ax.plot(path, color=PART_COLOURS["abundance"], linewidth=1.2)
+        for phase, style in (("smooth", "--"), ("newton", ":")):
+            if phase in phases:
+                ax.axvline(phases.index(phase) - 1, **{**_GUIDE, "linestyle": style})
+        ax.set_title(literal(name), fontsize=9 if len(name) < 38 else 7)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.tick_params(labelsize=8)
+    fig.supxlabel(
+        "Iteration (dashed: smoothing begins; dotted: Newton steps begin)", fontsize=9
+    )
+    return fig
+
+
+def plot_coefficients(
+    fit: Fit, ax: Axes | None, alpha: float, exponentiate: bool, intercepts: bool
+) -> Any:
+    """Draw a forest of the coefficients, coloured by part."""
+    table = parameter_table(fit, alpha, exponentiate)
+    rows = [
+        (part, column, j)
+        for part, own in fit.layout.slices.items()
+        for j, column in enumerate(fit.structure.columns[part], own.start)
+        if fit.is_coefficient[j]
+    ]
+    rows = [row for row in rows if intercepts or row[1] != "Intercept"] or rows
+    ax = ax or _panels(None, 1, 1, (6.5, 1.1 + 0.35 * len(rows)))[1][0]
+    for height, (part, _, j) in enumerate(rows):
+        row = table.iloc[j]
+        if np.isnan(row["std_err"]):
+            ax.text(
+                0.5,
+                height,
+                "not estimable",
+                color="0.4",
+                ha="center",
+                va="center",
+                transform=ax.get_yaxis_transform(),
+            )
+            continue
+        ax.plot(row[["ci_lower", "ci_upper"]], [height] * 2, color=PART_COLOURS[part])
+        ax.plot(row["estimate"], height, "o", color=PART_COLOURS[part])
+    ax.axvline(int(exponentiate), **_GUIDE)
+    ax.set_yticks(
+        range(len(rows)), [literal(f"{part}: {column}") for part, column, _ in rows]
+    )
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xscale("log" if exponentiate else "linear")
+    ax.set_xlabel(
+        f"{'Odds ratio' if exponentiate else 'Coefficient'} and {100 * (1 - alpha):g}% "
+        "interval"
+    )
+    return ax.figure
+
+
+def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Figure:
+    """Draw quantile residuals against the uniform, and against the prediction."""
+    residuals = diagnostics.quantile_residuals(fit, n_sim, rng).to_numpy()
+    checks = diagnostics.residual_checks(fit, n_sim, rng)["pvalue"]
+    fig, (left, right) = _panels(fig, 2, 2, (4.4, 4.0))
+    grid = (np.arange(len(residuals)) + 0.5) / len(residuals)
+    left.plot(grid, np.sort(residuals), ".", markersize=3, color=PART_COLOURS["abundance"])
+    left.plot([0, 1], [0, 1], **_GUIDE)
+    lines = [
+        f"{name.replace('_', ' ')}: p = {pvalue:.3f}" for name, pvalue in checks.items()
+    ]
+    left.text(0.02, 0.98, "\n".join(lines), va="top", fontsize=8, transform=left.transAxes)
+    left.set(xlabel="Uniform quantile", ylabel="Quantile residual")
+
+    ranks = pd.Series(Predictor(fit, None, "mean", "marginal").values().to_numpy()).rank(
+        pct=True
+    )
+    right.plot(ranks, residuals, ".", markersize=3, color="0.6")
+    bins = pd.DataFrame({"x": ranks, "y": residuals}).groupby(np.ceil(ranks * 8))
+    for level in (0.25, 0.5, 0.75):
+        right.axhline(level, **_GUIDE)
+        right.plot(
+            bins["x"].mean(),
+            bins["y"].quantile(level),
+            "o-",
+            markersize=3,
+            color=PART_COLOURS["presence"],
+        )
+    right.set(
+        xlabel="Rank of the predicted mean", ylabel="Quantile residual, with quartiles"
+    )
+    return fig
+
+
+def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figure:
+    """Draw each effect's posterior means in order, with intervals."""
+    if not fit.layout.q:
+        raise ZIBRError("The model has no random effects to plot.")
+    means, covariances = random_effects(fit)
+    is_labelled = len(means) <= 60
+    fig, axes = _panels(
+        fig, fit.layout.q, 3, (4.0, max(3.5, 1 + 0.11 * len(means) * is_labelled))
+    )
+    for a, ax in enumerate(axes):
+        order, colour = (
+            np.argsort(means[:, a], kind="stable"),
+            PART_COLOURS[fit.layout.effect_parts[a]],
+        )
+        margin = critical_value(alpha, np.inf) * np.sqrt(
+            np.maximum(covariances[order, a, a], 0)
+        )
+        heights = np.arange(len(order))
+        ax.errorbar(
+            means[order, a], heights, xerr=margin, fmt=".", color=colour, elinewidth=0.6
+        )
+        ax.axvline(0, **_GUIDE)
+        ax.margins(y=0.02)
+        if is_labelled:
+            ax.set_yticks(
+                heights, [literal(label) for label in fit.data.labels[order]], fontsize=6
+            )
+        else:
+            ax.set_ylabel("Subjects, in order")
+        ax.set_xlabel(literal(fit.structure.effect_names[a]))
+    return fig
+
+
+def plot_fit(
+    fit: Fit, x: str, by: str | None, fig: FigureBase | None, alpha: float
+) -> Figure:
+    """Draw presence and abundance over a variable, averaged over each group's own rows."""
+    for name in filter(None, (x, by)):
+        margins.check_variable(fit, name)
+    frame = fit.data.frame.reset_index(drop=True)
+    levels, groups = (
+        margins.variable_levels(fit, frame, x),
+        [None] if by is None else margins.variable_levels(fit, frame, by),
+    )
+    if groups is None or by == x:
+        raise ZIBRError(
+            f"by must be a factor or a two-valued variable other than x, not {by!r}."
+        )
+    quantities = [which for which in ("presence", "abundance") if which in fit.layout.sizes]
+    fig, axes = _panels(fig, len(quantities), 2, (4.6, 3.6))
+    for i, group in enumerate(groups):
+        own = frame if by is None else frame[frame[by] == group]
+        y, colour = fit.data.y[own.index], _GROUP_COLOURS[i % len(_GROUP_COLOURS)]
+        if levels is None:
+            grid: Sequence[Any] = np.linspace(own[x].min(), own[x].max(), 15).tolist()
+            spots, positions = np.array(grid), own[x].to_numpy(dtype=float)
+        else:
+            grid = [level for level in levels if (own[x] == level).any()]
+            dodge = 0.5 * ((i + 0.5) / len(groups) - 0.5)
+            spots, positions = (
+                np.array([*map(levels.index, v)]) + dodge for v in (grid, own[x])
+            )
+        sample = own.sample(min(len(own), _MOST_AVERAGED_ROWS), random_state=0)
+        for ax, which in zip(axes, quantities, strict=True):
+            means = margins.cell_averages(fit, sample, {x: grid}, which, "marginal")
+            table = margins.means_table(fit, means, which, alpha, pd.Index(spots))
+            _draw_data(ax, which, positions, y, colour)
+            _draw_curve(ax, table, colour, levels is None, literal(f" {group}"))
+    for ax, which in zip(axes, quantities, strict=True):
+        ax.set_xlabel(literal(x))
+        if levels is not None:
+            ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
+        if which == "presence":
+            ax.set(ylabel="Probability of presence", ylim=(-0.03, 1.03))
+        else:
+            ax.set(ylabel="Mean abundance when present", yscale="log")
+            ax.set_ylim(top=min(ax.get_ylim()[1], 1.2))
+    if by is not None:
+        axes[0].legend(title=literal(by), fontsize=8, title_fontsize=8)
+    return fig
+
+
+def _draw_data(ax: Axes, which: str, positions: Array, y: Array, colour: str) -> None:
+    if which == "abundance":
+        rows = part_rows(y, which)
+        ax.plot(positions[rows], y[rows], ".", markersize=3, alpha=0.35, color=colour)
+        return
+    points = pd.DataFrame({"x": positions, "present": y > 0})
+    bins = (
+        points["x"]
+        if points["x"].nunique() <= 10
+        else np.ceil(points["x"].rank(pct=True) * 6)
+    )
+    shares = points.groupby(bins.to_numpy()).mean()
+    ax.plot(
+        shares["x"],
+        shares["present"],
+        "o",
+        markersize=5,
+        markerfacecolor="none",
+        color=colour,
+    )
+
+
+def _draw_curve(
+    ax: Axes, table: pd.DataFrame, colour: str, is_continuous: bool, label: str
+) -> None:
+    spots, lower, upper = table.index, table["ci_lower"], table["ci_upper"]
+    ax.plot(
+        spots, table["estimate"], "-" if is_continuous else "s", color=colour, label=label
+    )
+    if is_continuous:
+        ax.fill_between(spots, lower, upper, color=colour, alpha=0.18, linewidth=0)
+    else:
+        ax.vlines(spots, lower, upper, color=colour)

@@ -1,0 +1,768 @@
+"""The results class."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from zibrmix._files import PathLike
+from zibrmix.estimation.control import check_choice
+from zibrmix.exceptions import ComparisonError
+from zibrmix.formula.frames import caller_scope
+from zibrmix.formula.hypotheses import locate_parameter
+from zibrmix.inference import comparison, diagnostics, margins, prediction, wald
+from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.notes import all_notes
+from zibrmix.inference.prediction import PredictionResults, Predictor
+from zibrmix.inference.profile import profile_intervals
+from zibrmix.inference.rows import read_exog
+from zibrmix.inference.terms import drop1, wald_terms
+from zibrmix.report.archive import write_fit
+from zibrmix.report.document import Summary
+from zibrmix.report.plotting import PlotMethods
+from zibrmix.report.summary import summarise
+
+Names = str | Sequence[str]
+
+
+def _as_list(names: Names) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _fit_of(results: Any) -> Fit:
+    if not isinstance(results, ZIBRMixedResults):
+        raise ComparisonError(
+            f"Expected the results of ZIBRMixed.fit(), not {type(results).__name__}."
+        )
+    return results._fit
+
+
+class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
+    """A fitted zero-inflated Beta mixed model.
+
+    Attributes
+    ----------
+    model : ZIBRMixed
+    params : pandas.Series
+        Coefficients, ``phi``, standard deviations and correlations.
+    nobs, n_groups : int
+        Rows and subjects used.
+    df_model, df_resid : int
+        The parameters less an intercept, and the rows less the parameters.
+    llf, llf_mcse : float
+        The maximised log-likelihood, and its Monte Carlo error.
+    aic, bic : float
+        Both count every parameter; BIC uses the number of rows.
+    converged : bool
+        Whether the score is zero at the estimates, and the integrals are accurate.
+    cov_type : str
+    reml : bool
+    """
+
+    scale = 1.0
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self._fit = model, fit
+        self.params = self._labelled(fit.params)
+        self.nobs, self.n_groups = fit.counts.rows, fit.counts.groups
+        self.k_constant = model.k_constant
+        self.df_model = len(fit.params) - model.k_constant
+        self.df_resid = self.nobs - len(fit.params)
+        self.llf_mcse, self.aic, self.bic = fit.solution.mcse, fit.aic, fit.bic
+        self.converged, self.reml = fit.solution.converged, fit.settings.reml
+        self.cov_type, self._use_t = fit.cov_type, bool(np.isfinite(fit.df))
+        self.df_resid_inference = fit.df if self._use_t else self.df_resid
+
+    def _labelled(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._fit.names, copy=True)
+
+    def _frame(
+        self, exog: Any, arrays: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame | None:
+        if exog is None and arrays:
+            raise TypeError(f"Unexpected argument {next(iter(arrays))!r} without exog.")
+        return None if exog is None else read_exog(self._fit.spec, exog, arrays or {})
+
+    def __repr__(self) -> str:
+        model = self.model.formula or self.model.endog_names
+        return f"<ZIBRMixedResults: {model}; llf {self.llf:.3f}. See .summary().>"
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood."""
+        return self._fit.solution.llf
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN where they are withheld."""
+        return self._labelled(self._fit.bse)
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """Wald statistics of the coefficients; NaN for phi and variance components."""
+        return (self.params / self.bse).where(self._fit.is_coefficient)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of :attr:`tvalues`."""
+        return self._labelled(wald.two_sided(self.tvalues.to_numpy(), self._fit.df))
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as :meth:`cov_params`."""
+        return self.cov_params()
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The coefficients, without phi and the variance components."""
+        return self.params[self._fit.is_coefficient]
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance matrix of the random effects."""
+        factor, names = (
+            self._fit.layout.factor(self._fit.solution.linear),
+            self._fit.structure.effect_names,
+        )
+        return pd.DataFrame(factor @ factor.T, names, names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's posterior mean effects."""
+        means = prediction.random_effects(self._fit)[0]
+        return pd.DataFrame(means, self._fit.data.labels, self._fit.structure.effect_names)
+
+    @property
+    def random_effects_cov(self) -> pd.DataFrame:
+        """Their posterior covariances; ``.loc[subject]`` is one subject's matrix."""
+        covariances, names = (
+            prediction.random_effects(self._fit)[1],
+            self._fit.structure.effect_names,
+        )
+        index = pd.MultiIndex.from_product([self._fit.data.labels, names])
+        return pd.DataFrame(covariances.reshape(len(index), len(names)), index, names)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Means given each subject's effects, as ``fitted`` gives in lme4 and glmmTMB."""
+        return self.predict(effects="subject")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less :attr:`fittedvalues`."""
+        return (self._fit.data.y - self.fittedvalues).rename("resid")
+
+    @property
+    def fit_history(self) -> pd.DataFrame:
+        """The iterates, by phase (start, explore, smooth, newton) and iteration."""
+        phases, linear = self._fit.solution.history()
+        index = pd.MultiIndex.from_arrays(
+            [phases, range(len(phases))], names=["phase", "iteration"]
+        )
+        return pd.DataFrame(self._fit.layout.to_natural(linear), index, self._fit.names)
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of the summary."""
+        return [note.text for note in all_notes(self._fit)]
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """Return the covariance of the estimates.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Give the covariance of these linear combinations instead.
+        column : int or sequence of int, optional
+            Give only these rows and columns.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+            NaN where a standard error is withheld.
+        """
+        fit = self._fit
+        matrix = np.eye(len(fit.params)) if r_matrix is None else np.atleast_2d(r_matrix)
+        testable = fit.is_testable(matrix)
+        covariance = np.where(
+            np.outer(testable, testable), matrix @ fit.covariance @ matrix.T, np.nan
+        )
+        if r_matrix is not None:
+            return covariance
+        table = pd.DataFrame(covariance, fit.names, fit.names)
+        return table if column is None else table.iloc[column, column]
+
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """Summarise the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+        exponentiate : bool
+            Show odds ratios.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and converts to HTML, LaTeX, Markdown and CSV.
+        """
+        return summarise(self._fit, alpha, exponentiate)
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate every parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the intervals.
+        exponentiate : bool
+            Give coefficients as odds ratios, with delta-method standard errors.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower`` and
+            ``ci_upper``.
+        """
+        return wald.parameter_table(self._fit, alpha, exponentiate)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        *,
+        params: Names | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"wald", "profile", "bootstrap"}
+            Only Wald intervals follow ``cov_type``; the others trust the model.
+        params : str or sequence of str, optional
+            The parameters wanted; all by default.
+        **options
+            Passed to :meth:`bootstrap`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Lower limits in column 0, and upper limits in column 1.
+        """
+        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        wald.critical_value(alpha, np.inf)
+        fit = self._fit
+        names = fit.names if params is None else _as_list(params)
+        chosen = [locate_parameter(name, fit.names) for name in names]
+        if method == "bootstrap":
+            return self.bootstrap(restricted=None, **options).conf_int(alpha).iloc[chosen]
+        if options:
+            raise TypeError(f"{next(iter(options))!r} applies only to method='bootstrap'.")
+        if method == "profile":
+            return pd.DataFrame(profile_intervals(fit, alpha, chosen), names)
+        return pd.DataFrame(wald.intervals(fit, alpha)[chosen], names)
+
+    def get_robustcov_results(self, cov_type: str = "jackknife") -> "ZIBRMixedResults":
+        """Return the same fit with other standard errors, without refitting.
+
+        Parameters
+        ----------
+        cov_type : {"jackknife", "cluster", "nonrobust"}
+            The first two use t and F references with one less than the number of subjects.
+
+        Returns
+        -------
+        ZIBRMixedResults
+        """
+        return type(self)(self.model, self._fit.with_covariance(cov_type))
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"abundance_treat = presence_treat"``, a matrix R, or (R, q).
+        cov_p : array_like, optional
+            Another covariance of the estimates.
+        use_t : bool, optional
+            Use a t reference; by default, only under a robust covariance.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_t = self.use_t if use_t is None else use_t
+        return wald.t_test(self._fit, r_matrix, cov_p, use_t, self.df_resid_inference)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"abundance_treat = 0, presence_treat = 0"``, R, or (R, q).
+        cov_p : array_like, optional
+            Another covariance of the estimates.
+        use_f : bool, optional
+            Use an F reference; by default, only under a robust covariance.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_f = self.use_t if use_f is None else use_f
+        return wald.wald_test(self._fit, r_matrix, cov_p, use_f, self.df_resid_inference)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """Run :meth:`wald_test` with an F reference."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def wald_test_terms(self, terms: Names | None = None) -> pd.DataFrame:
+        """Test each term by a Wald test.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            As in :meth:`drop1`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and ``pvalue`` by term and part. The statistic is
+            chi-square, or F under a robust covariance.
+        """
+        return wald_terms(self._fit, terms)
+
+    def drop1(self, terms: Names | None = None) -> pd.DataFrame:
+        """Test each term by a likelihood-ratio test: in each part, and jointly.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            By default, every term that no higher-order term contains. A named term is
+            tested regardless, at zero of the variables that it interacts with.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df``, ``pvalue``, and the reduced model's ``llf`` and
+            ``aic``, by term and part. ``joint`` is presence and abundance together.
+        """
+        return drop1(self._fit, terms)
+
+    def t_test_pairwise(
+        self, term: str, part: str = "abundance", method: str = "holm", alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compare all levels of a factor, on the logit scale of one part.
+
+        Other factors are averaged with equal weights, and numbers held at their means.
+
+        Parameters
+        ----------
+        term : str
+            A factor, or an interaction of factors.
+        part : {"abundance", "presence", "one", "precision"}
+        method : str
+            A correction that statsmodels' ``multipletests`` knows.
+        alpha : float
+            One less the coverage of the intervals, which are not corrected.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of :meth:`summary_frame`, and ``pvalue_adjusted``.
+        """
+        return wald.pairwise(self._fit, term, part, method, alpha)
+
+    def compare_lr_test(self, restricted: "ZIBRMixedResults") -> tuple[float, float, int]:
+        """Test a nested model against this one.
+
+        Parameters
+        ----------
+        restricted : ZIBRMixedResults
+            A special case of this model, fitted to the same rows.
+
+        Returns
+        -------
+        statistic, pvalue : float
+            If variances are tested against zero, the reference is a chi-bar-square.
+        df_diff : int
+
+        Raises
+        ------
+        ComparisonError
+            If the rows differ or the models are not nested.
+        """
+        return comparison.lr_test(self._fit, _fit_of(restricted))
+
+    def bootstrap(
+        self,
+        n_boot: int = 1000,
+        *,
+        restricted: "ZIBRMixedResults | None" = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+    ) -> BootstrapResults:
+        """Run a parametric bootstrap.
+
+        Parameters
+        ----------
+        n_boot : int
+        restricted : ZIBRMixedResults, optional
+            Simulate from this nested model, to test it by its likelihood ratio.
+        rng : int, numpy.random.Generator or None
+        n_jobs : int, optional
+            Processes, as in joblib. The numbers do not depend on it.
+        disp : bool, optional
+            Show a progress bar; by default, on a terminal or in a notebook.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        null = None if restricted is None else _fit_of(restricted)
+        return bootstrap(self._fit, null, n_boot, rng, n_jobs, disp)
+
+    def update(
+        self, formula: str | None = None, *, data: Any = None, **options: Any
+    ) -> "ZIBRMixedResults":
+        """Refit with a changed formula, by the same method and on the same rows.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Such as ``". ~ . - time"`` for abundance and presence, or ``". ~ . | . + age"``.
+        data : DataFrame, optional
+            Fit to these rows instead.
+        **options
+            ``reml``, or arguments of :meth:`ZIBRMixed.from_formula` to change.
+
+        Returns
+        -------
+        ZIBRMixedResults
+        """
+        settings = replace(self._fit.settings, reml=options.pop("reml", self.reml))
+        scope = caller_scope(options.pop("context", None))
+        return self.model._updated(formula, data, options, scope)._fit(
+            settings, self.cov_type
+        )
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        effects: str = "marginal",
+        *,
+        groups: Any = None,
+        allow_new_groups: bool = False,
+        **arrays: Any,
+    ) -> pd.Series:
+        """Predict for the rows of the fit, or for new ones.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows. One with a missing value gives NaN.
+        which : str
+            ``"mean"`` or ``"var"`` of the response; the probability of ``"presence"``;
+            the Beta mean, ``"abundance"``; ``"linear-presence"``; ``"linear-abundance"``;
+            ``"one"`` for P(y = 1 | y > 0); or ``"precision"``.
+        effects : {"marginal", "zero", "subject"}
+            Integrate the random effects out, set them to zero, or use each subject's.
+        groups : str or array_like, optional
+            The subjects of the new rows, unless they are in the fit's grouping column.
+        allow_new_groups : bool
+            Give an unseen subject effects of zero, in place of an error.
+        **arrays
+            For a model made from arrays: ``exog_presence`` and the like.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        frame = self._frame(exog, arrays)
+        return Predictor(
+            self._fit, frame, which, effects, groups, allow_new_groups
+        ).values()
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        effects: str = "marginal",
+        *,
+        groups: Any = None,
+        allow_new_groups: bool = False,
+        **arrays: Any,
+    ) -> PredictionResults:
+        """Predict with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, which, effects, groups, allow_new_groups, **arrays
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        frame = self._frame(exog, arrays)
+        return Predictor(
+            self._fit, frame, which, effects, groups, allow_new_groups
+        ).with_errors()
+
+    def get_margeff(
+        self,
+        which: Names = ("mean", "presence", "abundance"),
+        variables: Names | None = None,
+        *,
+        exog: Any = None,
+        effects: str = "marginal",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return average marginal effects.
+
+        A continuous variable gets its average slope. A factor, or a variable with two
+        values, gets each level's average difference from the first.
+
+        Parameters
+        ----------
+        which : str or sequence of str
+            Any of ``"mean"``, ``"presence"``, ``"abundance"`` and ``"one"``.
+        variables : str or sequence of str, optional
+            Columns of the data; by default all that the fixed effects use.
+        exog : DataFrame, optional
+            The rows to average over; by default those of the fit.
+        effects : {"marginal", "zero"}
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of :meth:`summary_frame`, by quantity and variable.
+        """
+        names = None if variables is None else _as_list(variables)
+        return margins.marginal_effects(
+            self._fit, self._frame(exog), _as_list(which), names, effects, alpha
+        )
+
+    def marginal_means(
+        self,
+        by: Names,
+        which: str = "mean",
+        *,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        method: str = "holm",
+        over: str = "data",
+        exog: Any = None,
+        effects: str = "marginal",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the average prediction at each level of some variables.
+
+        Parameters
+        ----------
+        by : str or sequence of str
+            Columns of the data.
+        which : str
+            As in :meth:`predict`, except ``"var"`` and ``"precision"``.
+        at : dict, optional
+            Values to hold variables at, such as ``{"week": [0, 8]}``.
+        pairwise : bool
+            Return the differences between levels of ``by``, at each value of ``at``.
+        method : str
+            Their correction for multiplicity, over the whole table.
+        over : {"data", "grid"}
+            Average over the rows or, as emmeans does, over equally weighted levels
+            with continuous variables at their means.
+        exog : DataFrame, optional
+            The rows to use in place of the fit's.
+        effects : {"marginal", "zero"}
+        alpha : float
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        correction = method if pairwise else None
+        return margins.marginal_means(
+            self._fit,
+            self._frame(exog),
+            _as_list(by),
+            at or {},
+            which,
+            effects,
+            over,
+            correction,
+            alpha,
+        )
+
+    def simulate(
+        self,
+        n_sim: int | None = None,
+        *,
+        exog: Any = None,
+        effects: str = "marginal",
+        groups: Any = None,
+        rng: Any = 0,
+    ) -> pd.Series | pd.DataFrame:
+        """Draw responses from the fitted model.
+
+        Parameters
+        ----------
+        n_sim : int, optional
+            The number of data sets.
+        exog, groups
+            As in :meth:`predict`.
+        effects : {"marginal", "zero", "subject"}
+            Draw new random effects, set them to zero, or keep each subject's.
+        rng : int, numpy.random.Generator or None
+            The default is a fixed seed, so two calls give the same draws.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            One response, or with ``n_sim`` a column for each.
+        """
+        count = 1 if n_sim is None else n_sim
+        draws = prediction.simulate_responses(
+            self._fit, self._frame(exog), count, effects, groups, rng
+        )
+        return draws[0].rename(self._fit.spec.response) if n_sim is None else draws
+
+    def quantile_residuals(self, n_sim: int = 250, *, rng: Any = 0) -> pd.Series:
+        """Return residuals that are uniform on (0, 1) if the model is right.
+
+        Parameters
+        ----------
+        n_sim : int
+            Simulated data sets, each with new random effects.
+        rng : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        pandas.Series
+        """
+        return diagnostics.quantile_residuals(self._fit, n_sim, rng)
+
+    def check_residuals(self, n_sim: int = 250, *, rng: Any = 0) -> pd.DataFrame:
+        """Check uniformity, zeros and dispersion against simulated data sets.
+
+        Parameters
+        ----------
+        n_sim : int
+        rng : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each check's ``observed`` and ``expected`` statistic, and its ``pvalue``.
+        """
+        return diagnostics.residual_checks(self._fit, n_sim, rng)
+
+    def get_influence(self) -> pd.DataFrame:
+        """Return each subject's influence, by one Newton step without that subject.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``n_rows``, ``cooks_distance``, and for each parameter the estimate with the
+            subject less that without, in standard errors.
+        """
+        return diagnostics.influence(self._fit)
+
+    def save(self, path: PathLike, remove_data: bool = False) -> None:
+        """Write the fit to a file that :func:`zibrmix.load` opens, in later versions too.
+
+        Parameters
+        ----------
+        path : str or path
+        remove_data : bool
+            Leave out everything about single rows and subjects. This object keeps them.
+        """
+        write_fit(self._fit.without_data() if remove_data else self._fit, path)
+
+    @classmethod
+    def load(cls, path: PathLike) -> None:
+        """Refuse: statsmodels would unpickle here. Use :func:`zibrmix.load`."""
+        raise TypeError("Open a saved fit with zibrmix.load(path).")
+
+    def remove_data(self) -> None:
+        """Forget everything about single rows and subjects, to pickle a small object."""
+        self._fit, self.model = self._fit.without_data(), self.model._without_data()
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.summary_frame().set_axis(
+            ["b", "se", "t", "p", "ci95l", "ci95u"], axis=1
+        )
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._fit.spec.response
+
+    __maketables_default_stat_keys__ = ["N", "n_groups", "ll", "aic"]  # noqa: RUF012
+    __maketables_stat_labels__ = {"n_groups": "Subjects"}  # noqa: RUF012
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return getattr(
+            self, {"N": "nobs", "ll": "llf", "se_type": "cov_type"}.get(key, key), None
+        )
+
+
+def compare(*results: ZIBRMixedResults, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Compare fits to the same rows, like R's ``anova`` and ``AIC`` together.
+
+    Parameters
+    ----------
+    *results : ZIBRMixedResults
+    names : sequence of str, optional
+        Row labels; the formulas by default.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``n_params``, ``llf``, ``aic``, ``bic``, their differences from the best, the
+        Akaike ``weight``, and a likelihood-ratio test against the row above wherever one
+        of the two is nested in the other.
+
+    Raises
+    ------
+    ComparisonError
+        If the likelihoods are not comparable.
+    """
+    fits = [_fit_of(each) for each in results]
+    if not fits or (names is not None and len(names) != len(fits)):
+        raise ComparisonError("Give at least one fit, and one name for each if any.")
+    labels = [fit.spec.options.formula or "model" for fit in fits]
+    if len(set(labels)) < len(labels):
+        labels = [f"{number}: {label}" for number, label in enumerate(labels, 1)]
+    return comparison.comparison_table(fits, labels if names is None else list(names))
