@@ -1,5 +1,6 @@
 """Zero-inflated Beta mixed models, for proportions with many zeros in repeated measures."""
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -37,11 +38,15 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"zibrmix.{_HOMES[name]}"), name)
-    if name in __all__:
-        return import_module(f"zibrmix.{name}")
-    raise AttributeError(f"module 'zibrmix' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'zibrmix' has no attribute {name!r}")
+    filters: Any = warnings.filters
+    earlier = list(filters)
+    module = import_module(f"zibrmix.{_HOMES.get(name, name)}")
+    # statsmodels adds filters on import. Loaded this late, they must not outrank the user's.
+    filters.sort(key=lambda entry: entry not in earlier)
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

@@ -25,7 +25,7 @@ from zibrmix.inference.notes import warn
 from zibrmix.inference.wald import critical_value
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
-_FARTHEST = 1e4  # standard errors, beyond which a limit counts as infinite
+_FAR = 30.0  # standard errors, beyond which a level profile has an infinite limit
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,10 @@ class _Profile:
                 return self.position(found) + side * (critical - root) * root / max(
                     slope, 1e-300
                 )
-            if root < critical and (distance == room or distance > _FARTHEST * self.scale):
+            is_far = distance > abs(centre) + _FAR * self.scale
+            if root < critical and (
+                distance == room or (is_far and slope * distance < 1e-3)
+            ):
                 return bound
             if root < critical:
                 inside, theta = distance, found

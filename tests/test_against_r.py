@@ -1,0 +1,72 @@
+"""Answers of glmmTMB, lme4, emmeans and model.matrix, from fixtures/make_r_answers.R."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.othermod.betareg import BetaModel
+
+from tests.conftest import FIXTURES, fit, model
+from zibrmix import QuadControl
+from zibrmix.exceptions import SpecificationWarning
+
+DATA = pd.read_csv(FIXTURES / "r_data.csv")
+R = {
+    case: rows["value"].to_numpy()
+    for case, rows in pd.read_csv(FIXTURES / "r_answers.csv").groupby("case")
+}
+DESIGNS = [case for case in R if not case.startswith(("dispersion", "slope", "presence"))]
+LAPLACE = QuadControl(n_nodes=1)
+
+
+def test_laplace_with_a_precision_formula_is_glmmtmb():
+    results = model("y ~ treat + time | x | treat", DATA).fit("quad", control=LAPLACE)
+    assert results.llf == pytest.approx(R["dispersion llf"][0], abs=1e-5)
+    assert_allclose(results.params, R["dispersion params"], atol=2e-4)
+    assert_allclose(results.bse[:7], R["dispersion bse"], rtol=1e-3)
+    assert any("is off by" in note for note in results.notes)
+
+
+def test_laplace_with_a_slope_is_glmmtmb():
+    results = model("y ~ treat + x + (1 + x | subject) | x", DATA).fit(
+        "quad", control=LAPLACE
+    )
+    assert results.llf == pytest.approx(R["slope llf"][0], abs=1e-5)
+    assert_allclose(results.params, R["slope params"], atol=2e-4, rtol=1e-4)
+
+
+def test_presence_is_lme4_and_emmeans():
+    results = fit("y ~ 1 | g * treat + x", DATA)
+    names = results.params.filter(like="presence").index
+    assert_allclose(results.params[names], R["presence params"], atol=1e-4)
+    assert_allclose(results.bse[names[:-1]], R["presence bse"], rtol=1e-3)
+    means = results.marginal_means("g", "linear-presence", over="grid")
+    assert_allclose(
+        np.r_[means["estimate"], means["std_err"]], R["presence emmeans"], rtol=1e-3
+    )
+    pairs = results.t_test_pairwise("g", part="presence")
+    found = np.r_[-pairs["estimate"], pairs["std_err"], pairs["pvalue_adjusted"]]
+    assert_allclose(found, R["presence pairs"], rtol=1e-3)
+
+
+def test_without_random_effects_it_is_statsmodels_beta_model():
+    rows = DATA[DATA["y"] > 0]
+    with pytest.warns(SpecificationWarning, match="no zeros"):
+        results = fit("y ~ treat + time | 1 | treat + x", rows, re_formula="0")
+    theirs = BetaModel.from_formula(
+        "y ~ treat + time", rows, exog_precision_formula="treat + x"
+    ).fit(disp=False)
+    assert results.llf == pytest.approx(theirs.llf, abs=1e-6)
+    assert_allclose(results.params, theirs.params, atol=1e-4)
+    assert_allclose(results.bse, theirs.bse, rtol=1e-3)
+    assert (results.df_resid, results.aic) == (theirs.df_resid, pytest.approx(theirs.aic))
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.CollinearityWarning")
+@pytest.mark.parametrize("terms", DESIGNS)
+def test_designs_for_new_rows_are_those_of_r(terms):
+    new = pd.DataFrame(
+        {"x": [-5, 0.3, 6], "time": [0, 0.4, 1], "g": list("cab"), "treat": [1, 0, 1]}
+    )
+    matrix, _ = model(f"y ~ {terms}", DATA)._spec.matrix("presence", new)
+    assert_allclose(matrix.ravel(), R[terms], atol=1e-9)

@@ -1,0 +1,163 @@
+"""The compiled kernels against mpmath, plain NumPy and finite differences."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import zibrmix
+from tests import twin
+from tests.conftest import model
+from zibrmix._core import sweeps
+from zibrmix.estimation.block import Block
+from zibrmix.estimation.differences import central_differences
+from zibrmix.estimation.likelihood import FixedGrid
+from zibrmix.estimation.problem import Design, Layout, Problem
+
+mp.mp.dps = 60
+PARAMS = np.array([-0.4, 0.3, 0.2, 0.1, 0.6, 7.0, 0.6, 1.3])
+
+
+@pytest.fixture(autouse=True, params=sweeps.instruction_sets())
+def instruction_set(request, monkeypatch):
+    monkeypatch.setenv("ZIBRMIX_SIMD", request.param)
+
+
+@pytest.fixture
+def small():
+    return zibrmix.simulate_data(12, 11, dropout=0.3, rng=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "x"),
+    [
+        ("exp", np.r_[np.linspace(-708, 709, 701), np.linspace(-1, 1, 201), 1e-300]),
+        (
+            "log",
+            np.r_[np.geomspace(1e-307, 1e308, 601), np.linspace(0.5, 2, 301), 1 + 1e-15],
+        ),
+        ("log1p", np.r_[np.geomspace(1e-300, 1, 301), np.linspace(0, 1, 301)]),
+    ],
+)
+def test_elementary_functions(name, x):
+    exact = [float(getattr(mp, name)(mp.mpf(value))) for value in x]
+    assert_allclose(sweeps.elementary(name, x), exact, rtol=2e-15)
+
+
+def test_gamma_family_over_its_whole_range():
+    log_x = np.r_[np.linspace(-700, 700, 57), np.log(np.linspace(0.02, 20, 400))]
+    for x, *remainders in sweeps.gamma_remainders(log_x).T:
+        with mp.workdps(40 + int(abs(np.log10(x)))):
+            x = mp.mpf(x)
+            log_gamma, digamma, trigamma = mp.loggamma(x), mp.digamma(x), mp.psi(1, x)
+            leading = x * mp.log(x) - x
+            exact = [log_gamma - leading, x * (digamma - mp.log(x)), x**2 * trigamma - x]
+            for found, wanted in zip(remainders, exact, strict=True):
+                assert abs(found - wanted) <= 1e-12 * max(abs(wanted), 1)
+            assert abs(remainders[0] + leading - log_gamma) <= 1e-12 * max(
+                abs(log_gamma), 1
+            )
+            assert abs(remainders[1] / x + mp.log(x) - digamma) <= 1e-12 * max(
+                abs(digamma), 1
+            )
+            assert abs((remainders[2] + x) / x**2 - trigamma) <= 1e-12 * trigamma
+
+
+def one_row(y, part, eta, log_phi):
+    """The kernel's value and derivatives for one observation, at its offsets."""
+    layout = Layout({"abundance": 1, "presence": 1, "precision": 1}, (), (), True)
+    offsets = {"abundance": eta, "presence": eta, "precision": log_phi}
+    design = Design(
+        dict.fromkeys(offsets, np.ones((1, 1))),
+        {k: np.array([v]) for k, v in offsets.items()},
+        {},
+    )
+    block = Block(Problem(np.array([y]), np.zeros(1, int), 1, design, layout), (part,))
+    return FixedGrid(block, 1)(np.zeros(block.n_params))
+
+
+@pytest.mark.parametrize("y", [1e-300, 1e-9, 0.3, 1 - 1e-15])
+@pytest.mark.parametrize(
+    ("eta", "phi"), [(-0.8, 6.4), (-60, 0.01), (25, 3), (-0.85, 1e5), (-20, 1e11)]
+)
+def test_beta_density_and_derivatives(y, eta, phi):
+    def density(eta, log_phi):
+        a, b = mp.exp(log_phi) / (1 + mp.exp(-eta)), mp.exp(log_phi) / (1 + mp.exp(eta))
+        return (a - 1) * mp.log(y) + (b - 1) * mp.log1p(-mp.mpf(y)) - mp.log(mp.beta(a, b))
+
+    at = (float(eta), float(np.log(phi)))
+    point = one_row(y, "abundance", *at)
+    orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)]
+    exact = [float(mp.diff(density, tuple(map(mp.mpf, at)), order)) for order in orders]
+    found = [point.value, *point.gradient, *point.hessian.ravel()]
+    assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("eta", [-600.0, -40.0, -0.3, 0.0, 2.0, 40.0, 600.0])
+@pytest.mark.parametrize("y", [0.0, 0.5])
+def test_logistic_density_and_derivatives(y, eta):
+    sign, point = 1 if y else -1, one_row(y, "presence", eta, 0.0)
+    miss = 1 / (1 + mp.exp(sign * eta))
+    exact = [-mp.log1p(mp.exp(-sign * eta)), sign * miss, -miss / (1 + mp.exp(-sign * eta))]
+    found = [point.value, point.gradient[0], point.hessian[0, 0]]
+    assert_allclose(found, np.array(exact, dtype=float), rtol=1e-12)
+
+
+@pytest.mark.parametrize("correlation", [[], [-0.6]])
+def test_loglike_matches_the_plain_integrator(small, correlation):
+    params = np.r_[PARAMS, correlation]
+    ours = model(
+        "y ~ treat + time | treat", small, re_cov="full" if correlation else "block"
+    )
+    assert ours.loglike(params) == pytest.approx(
+        twin.loglike(*twin.intercepts_inputs(params, small), n=91), abs=1e-6
+    )
+
+
+def test_slopes_and_precision_match_the_plain_integrator(small):
+    ours = model("y ~ time | 1 | treat", small, re_formula="1 + time | 0")
+    time, treat = small["time"].to_numpy(), small["treat"].to_numpy()
+    factor = np.linalg.cholesky([[0.25, 0.3 * 0.5 * 0.8], [0.3 * 0.5 * 0.8, 0.64]])
+    loadings = np.c_[np.ones(len(time)), time] @ factor, np.zeros((len(time), 2))
+    exact = twin.loglike(
+        small["y"].to_numpy(),
+        small["subject"].to_numpy(),
+        -0.4 + 0.3 * time,
+        0.2 + 0 * time,
+        np.exp(1.5 + 0.5 * treat),
+        loadings,
+        n=91,
+    )
+    assert ours.loglike([-0.4, 0.3, 0.2, 1.5, 0.5, 0.5, 0.8, 0.3]) == pytest.approx(
+        exact, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "extra"),
+    [({}, []), ({"re_cov": "full"}, [0.4]), ({"re_formula": "1 + time | 1"}, [0.9, -0.3])],
+)
+def test_derivatives_match_finite_differences(small, options, extra):
+    ours, params = model("y ~ treat + time | treat", small, **options), np.r_[PARAMS, extra]
+    slopes = central_differences(lambda x: np.array(ours.loglike(x)), params, 1e-4)
+    assert_allclose(ours.score(params), slopes, rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        ours.hessian(params),
+        central_differences(ours.score, params, 1e-4),
+        rtol=1e-3,
+        atol=1e-3,
+    )
+
+
+def test_saem_reaches_the_maximum_on_every_instruction_set(data):
+    ours = model("y ~ treat + time | treat", data)
+    exact = ours.fit("quad").llf
+    assert ours.fit().llf == pytest.approx(exact, abs=0.005)
+    control = zibrmix.SAEMControl(n_chains=11, n_explore=40, n_smooth=40, refine=False)
+    assert ours.loglike(ours.fit(control=control).params) == pytest.approx(exact, abs=0.05)
+
+
+def test_an_unknown_instruction_set_is_refused(monkeypatch):
+    monkeypatch.setenv("ZIBRMIX_SIMD", "sse9")
+    with pytest.raises(ValueError, match="portable"):
+        sweeps.elementary("exp", np.ones(1))
