@@ -174,19 +174,13 @@ def test_numbers_that_enter_as_factors_or_steps(data):
 
 
 def test_simulate_data_has_the_parameters_that_it_is_given():
-    rows = simulate_data(
-        1500,
-        8,
-        abundance={"Intercept": -1, "time": 0.6},
-        phi=20,
-        correlation=0.5,
-        dropout=0.25,
-        rng=2,
-    )
-    results = fit("y ~ time | treat", rows, re_cov="full")
-    assert len(rows) == 9000 and "Simulated" in rows.attrs["source"]
-    truth = [-1, 0.6, -0.5, 0.5, 20, 0.5, 0.7, 0.5]
-    assert results.wald_test((np.eye(8), truth)).pvalue > 0.01
+    options = {"abundance": {"Intercept": -1, "time": 0.6}, "phi": 20, "correlation": 0.5}
+    truth, total = (np.eye(8), [-1, 0.6, -0.5, 0.5, 20, 0.5, 0.7, 0.5]), 0
+    for seed in range(10):
+        rows = simulate_data(400, 8, dropout=0.25, rng=seed, **options)
+        total += fit("y ~ time | treat", rows, re_cov="full").wald_test(truth).statistic
+    assert 0.01 < stats.chi2.sf(total, 80) < 0.99
+    assert len(rows) == 2400 and "Simulated" in rows.attrs["source"]
 
 
 def test_checks_pass_a_right_model():

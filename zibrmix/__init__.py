@@ -9,19 +9,27 @@ if TYPE_CHECKING:
     from zibrmix.datasets import simulate_data
     from zibrmix.estimation.control import QuadControl, SAEMControl
     from zibrmix.io.fits import load
+    from zibrmix.io.metadata import read_metadata
+    from zibrmix.io.tables import read_table
     from zibrmix.model import ZIBRMixed
     from zibrmix.results import ZIBRMixedResults, compare
+    from zibrmix.taxa.results import TaxaResults
+    from zibrmix.taxa.run import fit_taxa
 
 __version__ = "0.1.0"
 __all__ = [
     "QuadControl",
     "SAEMControl",
+    "TaxaResults",
     "ZIBRMixed",
     "ZIBRMixedResults",
     "compare",
     "datasets",
     "exceptions",
+    "fit_taxa",
     "load",
+    "read_metadata",
+    "read_table",
     "simulate_data",
 ]
 
@@ -29,10 +37,14 @@ __all__ = [
 _HOMES = {
     "QuadControl": "estimation.control",
     "SAEMControl": "estimation.control",
+    "TaxaResults": "taxa.results",
     "ZIBRMixed": "model",
     "ZIBRMixedResults": "results",
     "compare": "results",
+    "fit_taxa": "taxa.run",
     "load": "io.fits",
+    "read_metadata": "io.metadata",
+    "read_table": "io.tables",
     "simulate_data": "datasets",
 }
 
@@ -43,7 +55,7 @@ def __getattr__(name: str) -> Any:
     filters: Any = warnings.filters
     earlier = list(filters)
     module = import_module(f"zibrmix.{_HOMES.get(name, name)}")
-    # statsmodels adds filters on import. Loaded this late, they must not outrank the user's.
+    # statsmodels adds filters on import. Coming late, they must not outrank the user's.
     filters.sort(key=lambda entry: entry not in earlier)
     globals()[name] = getattr(module, name) if name in _HOMES else module
     return globals()[name]

@@ -203,10 +203,7 @@ class ZIBRMixed(LikelihoodModel):
     @property
     def groups(self) -> pd.Series | None:
         """The subject of each row that is used."""
-        dataset = require_data(self._dataset)
-        if dataset.codes is None:
-            return None
-        return pd.Series(dataset.labels[dataset.codes], dataset.index)
+        return require_data(self._dataset).groups
 
     def _evaluate(self, params: Any, derivatives: bool = True) -> Point:
         problem = self._structure.problem(require_data(self._dataset))

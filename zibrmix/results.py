@@ -262,7 +262,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Lower limits in column 0, and upper limits in column 1.
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
-        wald.critical_value(alpha, np.inf)
+        wald.check_share("alpha", alpha)
         fit = self._fit
         names = fit.names if params is None else _as_list(params)
         chosen = [locate_parameter(name, fit.names) for name in names]

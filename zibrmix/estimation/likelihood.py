@@ -247,21 +247,31 @@ class IndependentSample(ImportanceSample):
         self._points, self._table = None, proposal_table(control.df, TABLE_SIZE)
 
 
+def check_grid(q: int, control: Control) -> None:
+    """Refuse a quadrature whose grid would be too large."""
+    if isinstance(control, SAEMControl):
+        return
+    if (
+        q > max(_LADDERS)
+        if control.is_exact
+        else (control.n_nodes or 30) ** q > MOST_GRID_NODES
+    ):
+        raise ZIBRError(
+            f"Quadrature over {q} random effects for each subject needs too large a grid. "
+            "Use method='saem', which handles them."
+        )
+
+
 def make_likelihood(block: Block, control: Control, rng: np.random.Generator) -> Likelihood:
     """Return the rule that ``control`` asks for."""
+    check_grid(block.q, control)
     if block.q == 0 or not len(block.subjects):
         return FixedGrid(block, 1)
     if isinstance(control, SAEMControl):
         return ImportanceSample(block, control, rng)
-    n_nodes = control.n_nodes or 30
-    if block.q not in _LADDERS if control.is_exact else n_nodes**block.q > MOST_GRID_NODES:
-        raise ZIBRError(
-            f"Quadrature over {block.q} random effects for each subject needs too large "
-            "a grid. Use method='saem', which handles them."
-        )
     if control.is_exact:
         return StableGrid(block)
-    return (AdaptedGrid if control.adaptive else FixedGrid)(block, n_nodes)
+    return (AdaptedGrid if control.adaptive else FixedGrid)(block, control.n_nodes or 30)
 
 
 def rough_likelihood(block: Block) -> Likelihood:

@@ -1,6 +1,7 @@
 """Tables and vectors as users pass them, and the wording of errors about them."""
 
 import difflib
+import re
 import sys
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
@@ -21,6 +22,8 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
     """Return the names that the caller of the calling function can see."""
     frame = sys._getframe(2)
+    if frame.f_globals.get("__name__", "").startswith("zibrmix."):
+        return context or {}  # our own names must not stand in for misspelt columns
     return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)
 
 
@@ -76,6 +79,21 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_case[close[0]]!r}?"
     return f"The choices are {list_some(known, 12)}." if known else "There are none."
+
+
+def mentions(text: str, name: str) -> bool:
+    """Tell whether a formula or condition holds a name as a whole word."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))
+
+
+def refuse_spoilt_columns(frame: pd.DataFrame, used: Iterable[str]) -> None:
+    """Raise if a reader found text among a used column's numbers, and it is still there."""
+    for name in used:
+        found = frame.attrs.get("text_among_numbers", {}).get(name)
+        if found and frame[name].dtype.kind == "O":
+            raise DataError(
+                f"{found} Correct it, or write factor({name}) to use it as levels."
+            )
 
 
 def plain_label(label: Any) -> Any:

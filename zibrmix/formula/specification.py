@@ -83,6 +83,10 @@ class Specification:
         ]
         return list(dict.fromkeys(v for key in keys for v in self.factors[key].variables))
 
+    def bare_variables(self) -> list[str]:
+        """List the columns that stand in the formula as they are, outside any call."""
+        return [f.name for f in self.factors.values() if f.variables == (f.name,)]
+
     def matrix(self, name: str, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Return a matrix and offset for new rows, with NaN where a value is missing."""
         recipe = self.recipes[name]
@@ -119,6 +123,13 @@ class Dataset:
     offsets: dict[str, Array]
     n_dropped: int
     positions: Array  # of the rows in the caller's frame
+
+    @property
+    def groups(self) -> pd.Series | None:
+        """Each row's subject."""
+        return (
+            None if self.codes is None else pd.Series(self.labels[self.codes], self.index)
+        )
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -49,8 +49,7 @@ def update_inputs(
 
     # The fit's own copies come first: the caller's frame may have changed since.
     frame = dataset.frame
-    if dataset.codes is not None:
-        subjects = pd.Series(dataset.labels[dataset.codes], dataset.index)
+    if (subjects := dataset.groups) is not None:
         if spec.group is None:
             groups = subjects if groups is None else groups
         elif spec.group not in frame:

@@ -15,7 +15,7 @@ from zibrmix.inference.comparison import check_nested, ratio_statistic
 from zibrmix.inference.fit import Fit, make_rng, run_fit
 from zibrmix.inference.notes import warn
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.wald import critical_value
+from zibrmix.inference.wald import check_share
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +59,7 @@ class BootstrapResults:
         pandas.DataFrame
             Lower limits in column 0, and upper limits in column 1.
         """
-        critical_value(alpha, np.inf)
+        check_share("alpha", alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def __repr__(self) -> str:

@@ -27,10 +27,15 @@ _WITHHELD = Note(
 )
 
 
+def check_share(name: str, value: object) -> None:
+    """Raise unless a level or a rate is strictly between 0 and 1."""
+    if not isinstance(value, float | np.floating) or not 0 < value < 1:
+        raise ZIBRError(f"{name} must be between 0 and 1, such as 0.05, not {value!r}.")
+
+
 def critical_value(alpha: float, df: float) -> float:
     """Return the two-sided quantile of the t distribution, or of the normal."""
-    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-        raise ZIBRError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+    check_share("alpha", alpha)
     return -float(
         special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2)
     )

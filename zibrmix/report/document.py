@@ -42,9 +42,10 @@ def format_pvalue(value: float) -> str:
 
 def format_cell(column: str, value: Any) -> str:
     """Write a value as its column's name suggests."""
-    if isinstance(value, str | int | np.integer):
+    if not isinstance(value, float | np.floating):
         return str(value)
-    if column.startswith(("P>", "pvalue", "qvalue")):
+    value = float(value)
+    if column.startswith(("P>", "pvalue", "qvalue", "q ")):
         return format_pvalue(value)
     return (
         f"{value:.2f}"
@@ -184,9 +185,9 @@ class Summary:
             return "\n".join(
                 [
                     rf"\noindent\textbf{{{_latex(title)}}}\par\nopagebreak\smallskip",
-                    rf"\noindent\begin{{tabular}}{{{columns}}}",
+                    rf"\noindent{{\small\begin{{tabular}}{{{columns}}}",
                     *lines,
-                    r"\end{tabular}\par\medskip",
+                    r"\end{tabular}}\par\medskip",
                 ]
             )
 

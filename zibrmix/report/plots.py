@@ -31,13 +31,18 @@ _GROUP_COLOURS = (
     "#56B4E9",
     "#000000",
 )
-_GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
 _MOST_AVERAGED_ROWS = 200
 
 
 def literal(name: Any) -> str:
     """Keep Matplotlib from reading a name as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def group_colour(number: int) -> str:
+    """Return a colour that stays distinct to colour-blind readers."""
+    return _GROUP_COLOURS[number % len(_GROUP_COLOURS)]
 
 
 def _new_figure(width: float, height: float) -> Figure:
@@ -68,7 +73,7 @@ def plot_trace(fit: Fit, fig: FigureBase | None) -> Figure:
         ax.plot(path, color=PART_COLOURS["abundance"], linewidth=1.2)
         for phase, style in (("smooth", "--"), ("newton", ":")):
             if phase in phases:
-                ax.axvline(phases.index(phase) - 1, **{**_GUIDE, "linestyle": style})
+                ax.axvline(phases.index(phase) - 1, **{**GUIDE, "linestyle": style})
         ax.set_title(literal(name), fontsize=9 if len(name) < 38 else 7)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         ax.tick_params(labelsize=8)
@@ -106,7 +111,7 @@ def plot_coefficients(
             continue
         ax.plot(row[["ci_lower", "ci_upper"]], [height] * 2, color=PART_COLOURS[part])
         ax.plot(row["estimate"], height, "o", color=PART_COLOURS[part])
-    ax.axvline(int(exponentiate), **_GUIDE)
+    ax.axvline(int(exponentiate), **GUIDE)
     ax.set_yticks(
         range(len(rows)), [literal(f"{part}: {column}") for part, column, _ in rows]
     )
@@ -126,7 +131,7 @@ def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Fi
     fig, (left, right) = _panels(fig, 2, 2, (4.4, 4.0))
     grid = (np.arange(len(residuals)) + 0.5) / len(residuals)
     left.plot(grid, np.sort(residuals), ".", markersize=3, color=PART_COLOURS["abundance"])
-    left.plot([0, 1], [0, 1], **_GUIDE)
+    left.plot([0, 1], [0, 1], **GUIDE)
     lines = [
         f"{name.replace('_', ' ')}: p = {pvalue:.3f}" for name, pvalue in checks.items()
     ]
@@ -139,7 +144,7 @@ def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Fi
     right.plot(ranks, residuals, ".", markersize=3, color="0.6")
     bins = pd.DataFrame({"x": ranks, "y": residuals}).groupby(np.ceil(ranks * 8))
     for level in (0.25, 0.5, 0.75):
-        right.axhline(level, **_GUIDE)
+        right.axhline(level, **GUIDE)
         right.plot(
             bins["x"].mean(),
             bins["y"].quantile(level),
@@ -174,7 +179,7 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
         ax.errorbar(
             means[order, a], heights, xerr=margin, fmt=".", color=colour, elinewidth=0.6
         )
-        ax.axvline(0, **_GUIDE)
+        ax.axvline(0, **GUIDE)
         ax.margins(y=0.02)
         if is_labelled:
             ax.set_yticks(
@@ -205,7 +210,7 @@ def plot_fit(
     fig, axes = _panels(fig, len(quantities), 2, (4.6, 3.6))
     for i, group in enumerate(groups):
         own = frame if by is None else frame[frame[by] == group]
-        y, colour = fit.data.y[own.index], _GROUP_COLOURS[i % len(_GROUP_COLOURS)]
+        y, colour = fit.data.y[own.index], group_colour(i)
         if levels is None:
             grid: Sequence[Any] = np.linspace(own[x].min(), own[x].max(), 15).tolist()
             spots, positions = np.array(grid), own[x].to_numpy(dtype=float)

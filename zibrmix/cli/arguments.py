@@ -1,0 +1,118 @@
+"""The commands' arguments. This module imports nothing slow."""
+
+import argparse
+from pathlib import Path
+
+from zibrmix import __version__
+
+
+def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
+    add = command.add_argument_group("model").add_argument
+    add("--formula", required=True, help=f"such as '{example}'")
+    add("--groups", metavar="COLUMN", help="the subject of each row")
+    add("--re-formula", metavar="TERMS", help="random terms, such as '1 + time'")
+    add(
+        "--re-cov",
+        choices=["block", "diagonal", "full"],
+        default="block",
+        help="which random effects are correlated",
+    )
+    add(
+        "--ones",
+        choices=["error", "inflate", "squeeze"],
+        default="error",
+        help="what to do with exact ones",
+    )
+    add("--one-formula", metavar="TERMS", help="terms for exact ones, with --ones inflate")
+    add("--subset", metavar="CONDITION", help="the rows to use, such as 'week > 0'")
+    add = command.add_argument_group("fitting").add_argument
+    add("--method", choices=["saem", "quad"], default="saem", help="SAEM, or quadrature")
+    add(
+        "--cov-type",
+        choices=["nonrobust", "cluster", "jackknife"],
+        default="nonrobust",
+        help="the standard errors",
+    )
+    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
+    add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
+    add = command.add_argument_group("files that leave it open").add_argument
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="the sheet of the first file's workbook")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Describe both commands."""
+    parser = argparse.ArgumentParser(
+        prog="zibrmix", description="Zero-inflated Beta mixed models."
+    )
+    parser.add_argument("--version", action="version", version=f"zibrmix {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="fit one response, and print the summary")
+    fit.add_argument("data", type=Path, help="a table with the response and the covariates")
+    _add_shared(fit, "y ~ treat + time")
+    fit.add_argument(
+        "--reml", action="store_true", help="use restricted maximum likelihood"
+    )
+    fit.add_argument(
+        "--report", type=Path, metavar="FILE", help="write .html, .md, .tex, .csv or .txt"
+    )
+    fit.add_argument(
+        "--save", type=Path, metavar="FILE", help="write a fit for zibrmix.load"
+    )
+
+    taxa = commands.add_parser("taxa", help="fit and test every taxon of a table")
+    taxa.add_argument("table", type=Path, help="counts, percentages or proportions")
+    taxa.add_argument("metadata", type=Path, help="the sample sheet")
+    _add_shared(taxa, "~ week + treatment")
+    add = taxa.add_argument_group("study").add_argument
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="gets tests.tsv, coefficients.tsv and report.html",
+    )
+    add(
+        "--test",
+        action="extend",
+        nargs="+",
+        metavar="TERM",
+        help="the terms to test (default all)",
+    )
+    add(
+        "--baseline",
+        metavar="CONDITION",
+        help="each subject's baseline sample, such as 'week == 0'",
+    )
+    add("--rank", help="the rank to take from a table that stacks several")
+    add(
+        "--scale",
+        choices=["counts", "percentages", "proportions"],
+        help="by default, read from the values",
+    )
+    add("--min-prevalence", type=float, default=0.1, metavar="SHARE", help="default 0.1")
+    add(
+        "--min-abundance",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="the least mean proportion",
+    )
+    add("--fdr", type=float, default=0.05, help="the false discovery rate (default 0.05)")
+    add("--sample-column", metavar="COLUMN", help="the metadata's sample names")
+    add("--metadata-sheet", metavar="SHEET", help="the sheet of the metadata's workbook")
+    add(
+        "--row-names",
+        action=argparse.BooleanOptionalAction,
+        help="whether the table's first column holds names",
+    )
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="DIR",
+        help="keep finished taxa here, and resume from them",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    return parser

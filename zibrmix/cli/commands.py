@@ -1,0 +1,149 @@
+"""What each command does."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from zibrmix._files import replacing
+from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.frames import refuse_spoilt_columns
+from zibrmix.inference.wald import check_share
+from zibrmix.io.metadata import read_data, read_metadata
+from zibrmix.io.tables import read_table
+from zibrmix.model import ZIBRMixed
+from zibrmix.report.document import spreadsheet_text
+from zibrmix.taxa.run import fit_taxa
+
+_REPORT_FORMATS = {
+    ".md": "as_markdown",
+    ".tex": "as_latex",
+    ".csv": "as_csv",
+    ".txt": "as_text",
+}
+_OUTPUTS = ("tests.tsv", "coefficients.tsv", "report.html")
+
+
+def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _model_options(arguments: Namespace) -> dict[str, Any]:
+    return _pick(
+        arguments, "groups", "re_formula", "re_cov", "ones", "one_formula", "subset"
+    )
+
+
+def _check_outputs(
+    outputs: Sequence[Path], inputs: Sequence[Path], make_folders: bool
+) -> None:
+    """Fail before the work rather than after it."""
+    for number, path in enumerate(outputs):
+        if path.resolve() in [other.resolve() for other in (*inputs, *outputs[:number])]:
+            raise ZIBRError(f"{path} would overwrite an input or another output.")
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if not make_folders and folder != path.resolve().parent:
+            raise ZIBRError(f"Cannot write {path}: its folder does not exist.")
+        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ZIBRError(
+                f"Cannot write {path}: a file or folder is in the way, or is read-only."
+            )
+
+
+def _print(text: object) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(str(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def run_fit(arguments: Namespace) -> None:
+    """Fit one response."""
+    report, save = arguments.report, arguments.save
+    _check_outputs(
+        [path for path in (report, save) if path], [arguments.data], make_folders=False
+    )
+    if report and report.suffix.lower() not in (".html", *_REPORT_FORMATS):
+        raise ZIBRError(f"--report must end in .html, {', '.join(_REPORT_FORMATS)}.")
+    data = read_data(arguments.data, **_pick(arguments, "decimal", "encoding", "sheet"))
+    model = ZIBRMixed.from_formula(arguments.formula, data, **_model_options(arguments))
+    refuse_spoilt_columns(data, model._spec.bare_variables())
+    results = model.fit(
+        rng=arguments.seed,
+        n_jobs=arguments.jobs,
+        **_pick(arguments, "method", "reml", "cov_type"),
+    )
+    summary = results.summary()
+    with ExitStack() as stack:
+        if report:
+            if method := _REPORT_FORMATS.get(report.suffix.lower()):
+                text = getattr(summary, method)()
+            else:
+                from zibrmix.report.pages import fit_page  # loads Matplotlib
+
+                text = fit_page(results._fit, summary)
+            stack.enter_context(replacing(report)).write_text(text + "\n", encoding="utf-8")
+        if save:
+            results.save(save)
+    _print(summary)
+
+
+@contextmanager
+def _backend(scheduler: str | None) -> Iterator[None]:
+    if scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ZIBRError("--scheduler needs Dask: run `pip install distributed`.") from None
+    try:
+        client = Client(scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise ZIBRError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
+    with client, joblib.parallel_config("dask", n_jobs=-1):
+        yield
+
+
+def run_taxa(arguments: Namespace) -> None:
+    """Analyse a study. The three outputs are replaced only once all are ready."""
+    outputs = [arguments.out / name for name in _OUTPUTS]
+    _check_outputs(outputs, [arguments.table, arguments.metadata], make_folders=True)
+    check_share("--fdr", arguments.fdr)
+    shared = _pick(arguments, "decimal", "encoding")
+    table = read_table(
+        arguments.table, **shared, **_pick(arguments, "rank", "row_names", "sheet")
+    )
+    metadata = read_metadata(
+        arguments.metadata,
+        **shared,
+        sheet=arguments.metadata_sheet,
+        sample_column=arguments.sample_column,
+    )
+    options = _model_options(arguments) | _pick(
+        arguments, "test", "baseline", "scale", "checkpoint", "sample_column"
+    )
+    options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
+    with _backend(arguments.scheduler):
+        results = fit_taxa(
+            arguments.formula,
+            table,
+            metadata,
+            rng=arguments.seed,
+            n_jobs=arguments.jobs,
+            **options,
+        )
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        tests, coefficients, page = (
+            stack.enter_context(replacing(path)) for path in outputs
+        )
+        for frame, path in ((results.tests, tests), (results.coefficients, coefficients)):
+            frame.map(spreadsheet_text).to_csv(path, sep="\t", index=False, na_rep="NA")
+        results.write_report(page, arguments.fdr)
+    _print(
+        f"{results.summary(arguments.fdr)}\nWrote {', '.join(_OUTPUTS)} to {arguments.out}."
+    )

@@ -1,0 +1,126 @@
+"""Reading cells as names, numbers or missing values."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from zibrmix.exceptions import FileFormatError
+from zibrmix.formula.specification import Note
+from zibrmix.inference.notes import warn
+from zibrmix.io.grid import Grid
+
+MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "missing"}) | {
+    f"{prefix}not {word}"
+    for prefix in ("", "missing: ")
+    for word in ("applicable", "available", "collected", "provided")
+}
+# Among text, these could be levels.
+MISSING_AMONG_NUMBERS = MISSING | {
+    "none",
+    "nil",
+    "unknown",
+    ".",
+    "?",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+}
+
+_TOTALS = ("total", "totals", "sum", "grand total")
+_GROUPING = str.maketrans({"\u2212": "-", **dict.fromkeys(" '\u2019\xa0\u2009\u202f")})
+
+
+def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other} '\u2019\xa0\u2009\u202f][0-9]{{3}})+)"
+    return re.compile(
+        rf"[-+\u2212]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+    )
+
+
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_ID_WORDS = re.compile(
+    r"^#|^x$|^unnamed|id$|(?<![a-z])id(?![a-z])|sample|name|otu|asv|tax|feature|clade|index|"
+    r"specimen|subject|patient|barcode|accession|^run$",
+    re.IGNORECASE,
+)
+
+
+def names_identifiers(heading: str) -> bool:
+    """Tell whether a column's heading says that it holds names."""
+    return not heading or bool(_ID_WORDS.search(heading))
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
+def parse_number(cell: str, mark: str) -> float | None:
+    """Return a cell's value: NaN if it is missing, and None if it is text."""
+    if _NUMBERS[mark].fullmatch(cell):
+        plain = cell.replace("," if mark == "." else ".", "").replace(mark, ".")
+        return float(plain.translate(_GROUPING))
+    return float("nan") if cell.lower() in MISSING_AMONG_NUMBERS else None
+
+
+def find_decimal_mark(grid: Grid, columns: Sequence[int], given: str | None) -> str:
+    """Take the mark from a cell that only one mark can read; refuse to guess at 1,234."""
+    if given is not None:
+        if given not in _NUMBERS:
+            raise FileFormatError(f"decimal must be '.' or ',', not {given!r}.")
+        return given
+    doubtful = []
+    for i, row in enumerate(grid.rows):
+        for j in columns:
+            if "." in (cell := row[j]) or "," in cell:
+                marks = [
+                    mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)
+                ]
+                if len(marks) == 1:
+                    return marks[0]
+                doubtful += [(i, j)] * bool(marks)
+    # Where a point is the custom, only whole numbers beside 1.234 cast doubt on it.
+    mixed = {
+        j
+        for j in {j for _, j in doubtful}
+        if any(row[j].strip("0").isdigit() for row in grid.rows)
+    }
+    for i, j in doubtful:
+        if "," in grid.rows[i][j] or grid.delimiter == ";" or j in mixed:
+            raise FileFormatError(
+                f"{grid.cell(i, j)}: {grid.rows[i][j]!r} could have a decimal mark or a "
+                "thousands separator. Pass decimal, '.' or ','."
+            )
+    return "."
+
+
+def without_totals(table: pd.DataFrame, axes: Sequence[int], path: Path) -> pd.DataFrame:
+    """Drop a spreadsheet's sums, which would halve every proportion."""
+    for axis in axes:
+        for label in [
+            name for name in table.axes[axis] if str(name).lower().rstrip(":") in _TOTALS
+        ]:
+            text = (
+                f"Left out the {('row', 'column')[axis]} {label!r} of {path}, as a total."
+            )
+            warn([Note("specification", text)])
+            table = table.drop(label, axis=axis)
+            table.attrs.setdefault("notes", []).append(text)
+    return table
+
+
+def check_names(names: Iterable[str], place: Callable[[int], str], kind: str) -> None:
+    """Refuse empty and repeated names."""
+    seen: dict[str, int] = {}
+    for position, name in enumerate(names):
+        if not name:
+            raise FileFormatError(f"{place(position)}: the {kind} name is empty.")
+        if seen.setdefault(name, position) != position:
+            earlier = place(seen[name]).rsplit(", ", 1)[-1]
+            raise FileFormatError(
+                f"{place(position)}: the {kind} name {name!r} is a duplicate of {earlier}. "
+                "Remove or rename one."
+            )

@@ -1,0 +1,125 @@
+"""Matching a table's samples to the metadata, whichever way the table lies."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError
+from zibrmix.formula.frames import get_column, list_some
+
+
+@dataclass(frozen=True)
+class Match:
+    """Where each row of the metadata stands among the table's samples, or -1."""
+
+    axis: int  # 0 if the table has samples in rows
+    positions: Array
+    names: pd.Index  # of the metadata's rows
+    how: str
+
+    @property
+    def size(self) -> int:
+        """The number of the table's samples that were found."""
+        return len(np.unique(self.positions[self.positions >= 0]))
+
+
+def _as_written(name: Any) -> str:
+    return str(int(name) if isinstance(name, float) and name.is_integer() else name).strip()
+
+
+def _as_in_r(name: Any) -> str:
+    """Mangle as R's make.names does."""
+    text = re.sub(r"[^\w.]", ".", _as_written(name))
+    return text if re.match(r"[^\W\d_]|\.(?!\d)", text) else f"X{text}"
+
+
+def _as_number(name: Any) -> str:
+    return re.sub(r"^X?0*(?=\d+$)", "", _as_written(name))
+
+
+_SPELLINGS: dict[str, Callable[[Any], str]] = {
+    "": _as_written,
+    ", allowing for R's changes to names": _as_in_r,
+    ", ignoring leading zeros": _as_number,
+}
+
+
+def _is_unnamed(labels: pd.Index) -> bool:
+    return labels.name is None and labels.dtype.kind in "iu"
+
+
+def _name_sources(
+    metadata: pd.DataFrame, column: str | None
+) -> Iterator[tuple[str, pd.Index]]:
+    if column is not None:
+        yield f"the column {column!r}", pd.Index(get_column(metadata, column))
+        return
+    if not _is_unnamed(metadata.index):
+        yield "the metadata's index", metadata.index
+    for name, values in metadata.items():
+        if values.dtype.kind != "f" and values.nunique() > 0.7 * len(values):
+            yield f"the column {name!r}", pd.Index(values)
+    if _is_unnamed(metadata.index):
+        yield "the metadata's index", metadata.index
+
+
+def _candidates(
+    table: pd.DataFrame, metadata: pd.DataFrame, column: str | None
+) -> Iterator[Match]:
+    for axis, labels in enumerate(table.axes):
+        for source, names in _name_sources(metadata, column):
+            # Row numbers are not names, and may match only other row numbers.
+            is_numbering = isinstance(labels, pd.RangeIndex) and labels.name is None
+            if (
+                is_numbering
+                and not (names is metadata.index and _is_unnamed(names) and axis == 0)
+                and column is None
+            ):
+                continue
+            for manner, spell in _SPELLINGS.items():
+                if spell is _as_number and "i" not in (labels.dtype.kind, names.dtype.kind):
+                    continue
+                known = {spell(label): position for position, label in enumerate(labels)}
+                if len(known) == labels.nunique():
+                    positions = np.array([known.get(spell(name), -1) for name in names])
+                    yield Match(axis, positions, names, f"by {source}{manner}")
+
+
+def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | None) -> Match:
+    """Find the axis, the metadata's names and the spelling that match most samples."""
+    matches = [match for match in _candidates(table, metadata, column) if match.size]
+    if not matches:
+        if isinstance(table.index, pd.RangeIndex) and len(table) == len(metadata):
+            return Match(
+                0,
+                np.arange(len(table)),
+                metadata.index,
+                "by their order, since the table has no sample names",
+            )
+        raise DataError(
+            f"No sample of the metadata ({list_some(metadata.index, 3)}) is among the "
+            f"table's rows ({list_some(table.index, 3)}) or columns "
+            f"({list_some(table.columns, 3)}). Name the metadata's column of sample names "
+            "in sample_column."
+        )
+    best = max(matches, key=lambda match: match.size)
+    for other in (match for match in matches if match.size == best.size):
+        is_numbering = _is_unnamed(metadata.index) and other.names is metadata.index
+        if (other.axis != best.axis or (other.positions != best.positions).any()) and not (
+            is_numbering and best.names is not other.names
+        ):
+            raise DataError(
+                f"The samples match equally well {best.how} and {other.how}, in different "
+                "ways. Pass sample_column, and give the taxa names that no sample has."
+            )
+    found = pd.Index(best.positions)
+    if (repeated := found.duplicated() & (best.positions >= 0)).any():
+        raise DataError(
+            f"The metadata have duplicate samples: {list_some(best.names[repeated])}."
+        )
+    return best

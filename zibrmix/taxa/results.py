@@ -1,0 +1,175 @@
+"""The results of many taxa."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from zibrmix._files import PathLike, replacing
+from zibrmix.estimation.problem import Array
+from zibrmix.formula.frames import list_some, suggest
+from zibrmix.inference.wald import adjust_pvalues, check_share
+from zibrmix.model import restore_results
+from zibrmix.report.document import Summary
+from zibrmix.results import ZIBRMixedResults
+from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, full_fit
+from zibrmix.taxa.study import Study
+
+
+class TaxaResults:
+    """Tests and estimates for every taxon. ``result[taxon]`` gives its full results.
+
+    Full results are fitted again on request, with the same numbers, so that memory does
+    not grow with the number of taxa.
+
+    Attributes
+    ----------
+    tests : pandas.DataFrame
+        One row for each taxon, term and part. ``pvalue`` is the likelihood-ratio test and
+        ``pvalue_robust`` the jackknife Wald test. Each q-value is Benjamini-Hochberg's,
+        across taxa within a term and part.
+    coefficients : pandas.DataFrame
+        One row for each taxon and parameter, with 95% Wald intervals.
+    taxa : pandas.DataFrame
+        Every taxon of the table, filtered or not, with its status and a message.
+    left_out : pandas.DataFrame
+        Each sample that is not a row of the fits, with the reason.
+    scale : str
+        How the table's values were read.
+    notes : list of str
+        How the table was matched and normalised.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        proportions: dict[Any, Array],
+        outcomes: Sequence[Outcome],
+        taxa: pd.DataFrame,
+        left_out: pd.DataFrame,
+        scale: str,
+        notes: list[str],
+    ) -> None:
+        self._study, self._proportions = study, proportions
+        self.taxa, self.left_out, self.scale, self.notes = taxa, left_out, scale, notes
+        pairs = list(zip(proportions, outcomes, strict=True))
+        rows = [[name, *row] for name, outcome in pairs for row in outcome.coefficients]
+        self.coefficients = pd.DataFrame(rows, columns=["taxon", *COEFFICIENT_COLUMNS])
+        rows = [[name, *row] for name, outcome in pairs for row in outcome.tests]
+        self.tests = pd.DataFrame(rows, columns=["taxon", *TEST_COLUMNS])
+        for suffix in ("", "_robust"):
+            families = self.tests.groupby(["term", "part"])[f"pvalue{suffix}"]
+            position = self.tests.columns.get_loc(f"pvalue{suffix}") + 1
+            self.tests.insert(
+                position, f"qvalue{suffix}", families.transform(adjust_pvalues, "fdr_bh")
+            )
+
+    def __getitem__(self, taxon: Any) -> ZIBRMixedResults:
+        if taxon not in self._proportions:
+            if taxon in self.taxa.index:
+                raise KeyError(
+                    f"{taxon!r} was filtered out. {self.taxa.at[taxon, 'message']}"
+                )
+            raise KeyError(
+                f"No taxon {taxon!r}. {suggest(str(taxon), map(str, self._proportions))}"
+            )
+        return restore_results(full_fit(self._study, taxon, self._proportions[taxon]))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._proportions)
+
+    def __len__(self) -> int:
+        return len(self._proportions)
+
+    def __repr__(self) -> str:
+        return (
+            f"<TaxaResults: {self._study.spec.options.formula}; {len(self)} taxa. See "
+            ".summary().>"
+        )
+
+    def discoveries(self, fdr: float = 0.05) -> pd.DataFrame:
+        """Return the rows of :attr:`tests` with a q-value within ``fdr``, best first.
+
+        Parameters
+        ----------
+        fdr : float
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        check_share("fdr", fdr)
+        return self.tests[self.tests["qvalue"] <= fdr].sort_values("pvalue", kind="stable")
+
+    def summary(self, fdr: float = 0.05) -> Summary:
+        """List each term's discoveries, and what was read and left out.
+
+        Parameters
+        ----------
+        fdr : float
+            The false discovery rate.
+
+        Returns
+        -------
+        Summary
+        """
+        dataset, found, sections = self._study.dataset, self.discoveries(fdr), {}
+        facts = {
+            "Formula": str(self._study.spec.options.formula),
+            "Samples": f"{len(dataset.y)} ({len(self.left_out)} left out)",
+            "Subjects": str(len(dataset.labels)),
+            "Taxa": f"{len(self)} of {len(self.taxa)}",
+            "FDR": f"{100 * fdr:g}%",
+        }
+        notes = []
+        for term, own in self.tests.groupby("term", sort=False):
+            hits = found[found["term"] == term]
+            if hits.empty:
+                notes.append(f"No taxon is discovered for {term}.")
+                continue
+            parts = list(own["part"].unique())
+            main = "joint" if "joint" in parts else parts[0]
+            table = own.pivot(index="taxon", columns="part", values="qvalue")[
+                parts
+            ].add_prefix("q ")
+            table[f"q robust {main}"] = own[own["part"] == main].set_index("taxon")[
+                "qvalue_robust"
+            ]
+            title = (
+                f"{term}: {(hits['part'] == main).sum()} taxa by the {main} test, "
+                f"{hits['taxon'].nunique()} by any"
+            )
+            sections[title] = table.loc[hits["taxon"].unique()].sort_values(
+                f"q {main}", kind="stable"
+            )
+        for reason, own in self.left_out.groupby("reason", sort=False):
+            notes.append(
+                f"Samples left out, {reason} ({len(own)}): {list_some(own['sample'], 3)}."
+            )
+        for status, own in self.taxa[self.taxa["status"] != "ok"].groupby("status"):
+            notes.append(
+                f"Taxa with the status {status} ({len(own)}): {list_some(own.index, 3)}."
+            )
+        return Summary(
+            "Zero-inflated Beta mixed models by taxon",
+            facts,
+            sections,
+            [*notes, *self.notes],
+        )
+
+    def write_report(self, path: PathLike, fdr: float = 0.05, n_panels: int = 8) -> None:
+        """Write one self-contained HTML page.
+
+        Parameters
+        ----------
+        path : str or path
+        fdr : float
+            The false discovery rate.
+        n_panels : int
+            How many of the top taxa get a panel with their fit.
+        """
+        from zibrmix.taxa.page import study_page  # loads Matplotlib
+
+        text = study_page(self, fdr, n_panels)
+        with replacing(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")

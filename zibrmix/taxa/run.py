@@ -1,0 +1,242 @@
+"""The call that analyses a whole study."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._files import PathLike
+from zibrmix.estimation.control import Control, check_choice
+from zibrmix.estimation.likelihood import check_grid
+from zibrmix.estimation.problem import Array
+from zibrmix.estimation.solution import COV_TYPES
+from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.formula import frames
+from zibrmix.formula.specification import Note, Options
+from zibrmix.inference.fit import make_settings
+from zibrmix.inference.notes import warn
+from zibrmix.inference.parallel import parallel_map
+from zibrmix.taxa.abundances import Abundances, read_abundances
+from zibrmix.taxa.analysis import Outcome, analyse
+from zibrmix.taxa.checkpoint import Checkpoint, fingerprint
+from zibrmix.taxa.results import TaxaResults
+from zibrmix.taxa.study import Study, design_study, read_formula
+
+_ASKED_FOR = ("used as baseline", "not in the subset")
+
+
+def fit_taxa(
+    formula: str,
+    table: Any,
+    metadata: Any,
+    groups: Any = None,
+    *,
+    test: str | Sequence[str] | None = None,
+    baseline: Any = None,
+    scale: str | None = None,
+    min_prevalence: float = 0.1,
+    min_abundance: float = 0.0,
+    sample_column: str | None = None,
+    re_formula: str | None = None,
+    re_cov: str = "block",
+    ones: str = "error",
+    one_formula: str | None = None,
+    missing: str = "drop",
+    subset: Any = None,
+    context: Mapping[str, Any] | None = None,
+    method: str = "saem",
+    control: Control | None = None,
+    reml: bool = False,
+    cov_type: str = "nonrobust",
+    rng: Any = 0,
+    n_jobs: int | None = None,
+    checkpoint: PathLike | None = None,
+    disp: bool | None = None,
+) -> TaxaResults:
+    """Fit one model to each taxon, and test its terms with false discovery control.
+
+    Parameters
+    ----------
+    formula : str
+        A formula without a response, such as ``"~ week + treatment"``.
+    table : DataFrame
+        Counts, percentages or proportions, with samples in rows or in columns.
+    metadata : DataFrame
+        One row for each sample.
+    groups : str or array_like, optional
+        The subject of each row of the metadata.
+    test : str or sequence of str, optional
+        The terms to test; by default those of :meth:`ZIBRMixedResults.drop1`.
+    baseline : str, optional
+        A condition, such as ``"week == 0"``, that picks one sample of each subject. The
+        taxon's value there becomes the covariate ``baseline``, and that sample is left
+        out. The covariate joins both parts unless the formula already places it.
+    scale : {"counts", "percentages", "proportions"}, optional
+        By default it is read from the values. Only counts are divided by their total.
+    min_prevalence, min_abundance : float
+        Skip taxa whose share of non-zero samples, or mean proportion, is below this.
+    sample_column : str, optional
+        The metadata's column of sample names; by default the one that matches best.
+    re_formula, re_cov, ones, one_formula, missing, subset, context
+        As in :meth:`ZIBRMixed.from_formula`.
+    method, control, cov_type, rng
+        As in :meth:`ZIBRMixed.fit`.
+    reml : bool
+        Must be False: REML likelihoods cannot test fixed effects.
+    n_jobs : int, optional
+        Processes, as in joblib, whose ``parallel_config`` can choose another backend.
+    checkpoint : str or path, optional
+        A folder that keeps finished taxa, so that the same call resumes.
+    disp : bool, optional
+        Show a progress bar; by default, on a terminal or in a notebook.
+
+    Returns
+    -------
+    TaxaResults
+
+    Warns
+    -----
+    SpecificationWarning
+        Once, if samples were lost or any taxon has a status other than ``ok``.
+    """
+    scope = frames.caller_scope(context)
+    if reml:
+        raise ZIBRError("Likelihood-ratio tests of terms need reml=False.")
+    for name, share in (
+        ("min_prevalence", min_prevalence),
+        ("min_abundance", min_abundance),
+    ):
+        if not isinstance(share, Real) or not 0 <= float(share) <= 1:
+            raise ZIBRError(f"{name} must be a share between 0 and 1, not {share!r}.")
+    check_choice("cov_type", cov_type, COV_TYPES)
+    settings = make_settings(method, control, False, rng)
+    options = Options(
+        read_formula(formula, baseline is not None),
+        re_formula,
+        re_cov,
+        ones,
+        one_formula,
+        missing,
+    )
+    sheet = frames.as_frame(metadata, "metadata")
+    mentioned = [
+        name
+        for name in sheet.columns
+        if any(
+            isinstance(text, str) and frames.mentions(text, name)
+            for text in (formula, groups, baseline, subset, re_formula)
+        )
+    ]
+
+    data = read_abundances(table, sheet, scale, sample_column, mentioned)
+    groups, subset, baseline = (
+        _on_matched_rows(value, sheet, data) for value in (groups, subset, baseline)
+    )
+    study, unused = design_study(
+        options, data.metadata, groups, subset, baseline, test, scope, settings, cov_type
+    )
+    frames.refuse_spoilt_columns(sheet, study.spec.bare_variables())
+    sizes = [len(labels) for labels in study.spec.clusters.values()]
+    check_grid(sum(sizes) if re_cov == "full" else max(sizes, default=0), settings.control)
+
+    taxa = _describe_taxa(data, study, min_prevalence, min_abundance)
+    kept = np.flatnonzero(taxa["status"] != "filtered")
+    names, columns = (
+        [data.taxa[j] for j in kept],
+        np.ascontiguousarray(data.proportions[:, kept].T),
+    )
+    outcomes = _run(study, names, columns, n_jobs, checkpoint, disp)
+    taxa.iloc[kept, -2:] = [[outcome.status, outcome.message] for outcome in outcomes]
+    left_out = pd.DataFrame([*data.left_out, *unused], columns=["sample", "reason"])
+    notes = [*data.notes, *(note.text for note in study.spec.notes)]
+    results = TaxaResults(
+        study,
+        dict(zip(names, columns, strict=True)),
+        outcomes,
+        taxa,
+        left_out,
+        data.scale,
+        notes,
+    )
+    _warn_once(results, study)
+    return results
+
+
+def _on_matched_rows(value: Any, sheet: pd.DataFrame, data: Abundances) -> Any:
+    """Cut a vector over the metadata down to the rows that have abundances."""
+    if value is None or isinstance(value, str) or np.shape(value)[:1] != (len(sheet),):
+        return value
+    return frames.as_vector(value, sheet.index, "A vector").to_numpy()[data.matched]
+
+
+def _describe_taxa(
+    data: Abundances, study: Study, min_prevalence: float, min_abundance: float
+) -> pd.DataFrame:
+    values = data.proportions[study.dataset.positions]
+    known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    prevalence, mean = (values > 0).sum(axis=0) / known, np.nansum(values, axis=0) / known
+    messages = np.select(
+        [prevalence < min_prevalence, mean < min_abundance],
+        [
+            f"Its prevalence is below {min_prevalence:g}.",
+            f"Its mean abundance is below {min_abundance:g}.",
+        ],
+        "",
+    )
+    if (messages != "").all():
+        raise DataError("No taxon passes min_prevalence and min_abundance; lower them.")
+    columns = {"prevalence": prevalence, "mean_abundance": mean}
+    columns |= {"status": np.where(messages == "", "", "filtered"), "message": messages}
+    return pd.DataFrame(columns, pd.Index(data.taxa, name="taxon", tupleize_cols=False))
+
+
+def _run(
+    study: Study,
+    names: list[Any],
+    columns: Array,
+    n_jobs: int | None,
+    folder: PathLike | None,
+    disp: bool | None,
+) -> list[Outcome]:
+    store = (
+        None if folder is None else Checkpoint(folder, fingerprint(study, names, columns))
+    )
+    done = {
+        j: outcome
+        for j, name in enumerate(names)
+        if store and (outcome := store.read(name))
+    }
+    waiting = [j for j in range(len(names)) if j not in done]
+    bar = {
+        "total": len(names),
+        "initial": len(done),
+        "desc": "Taxa",
+        "disable": None if disp is None else not disp,
+    }
+    tasks = ((study, names[j], columns[j]) for j in waiting)
+    for j, outcome in zip(waiting, parallel_map(analyse, tasks, n_jobs, bar), strict=True):
+        done[j] = outcome
+        if store:
+            store.write(names[j], outcome)
+    return [done[j] for j in range(len(names))]
+
+
+def _warn_once(results: TaxaResults, study: Study) -> None:
+    statuses = Counter(
+        status for status in results.taxa["status"] if status not in ("ok", "filtered")
+    )
+    reasons = Counter(
+        reason for reason in results.left_out["reason"] if reason not in _ASKED_FOR
+    )
+    pieces = [note.text for note in study.spec.notes]
+    for counts, lead, place in (
+        (reasons, "Samples were left out", "left_out"),
+        (statuses, "Some taxa have a status", "taxa"),
+    ):
+        if counts:
+            listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            pieces.append(f"{lead}: {listed}. The result's .{place} lists them.")
+    warn([Note("specification", " ".join(pieces))] * bool(pieces))

@@ -1,0 +1,130 @@
+"""The design that all taxa share, and each taxon's data set."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.formula import frames, syntax
+from zibrmix.formula.assemble import assemble, plan_formula, resolve_groups
+from zibrmix.formula.response import prepare_response
+from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.inference.terms import Hypothesis, list_hypotheses
+
+BASELINE = "baseline"
+
+
+@dataclass(frozen=True)
+class Study:
+    """All that a worker needs to analyse any taxon."""
+
+    spec: Specification
+    dataset: Dataset  # `positions` are rows of the matched metadata
+    baseline_rows: Array | None  # for each row of the dataset, its subject's baseline row
+    context: dict[str, Any]  # kept apart from `spec`, which would drop lambdas in transit
+    hypotheses: list[Hypothesis]
+    settings: Settings
+    cov_type: str
+
+    def for_taxon(self, name: Any, proportions: Array) -> tuple[Specification, Dataset]:
+        """Put one taxon into the shared design. Exact ones are left for the caller."""
+        spec, dataset, y = self.spec, self.dataset, proportions[self.dataset.positions]
+        if self.baseline_rows is not None or np.isnan(y).any():
+            frame, groups = dataset.frame, dataset.groups
+            if self.baseline_rows is not None:
+                frame[BASELINE] = proportions[self.baseline_rows]
+            if spec.group is not None and groups is not None:
+                frame[spec.group], groups = groups.array, spec.group
+            spec, dataset = assemble(
+                spec.options, frame, groups, ~np.isnan(y), self.context
+            )
+            n_dropped = self.dataset.n_dropped + len(y) - len(dataset.y)
+            y, positions = y[dataset.positions], self.dataset.positions[dataset.positions]
+            dataset = replace(dataset, n_dropped=n_dropped, positions=positions)
+        dataset = replace(dataset, columns={str(name): pd.Series(y), **dataset.columns})
+        if spec.options.ones == "squeeze" and y.any():
+            y = prepare_response(y, str(name), dataset.index, "squeeze")
+        options = replace(
+            spec.options, formula=f"{syntax.quote_name(str(name))} {spec.options.formula}"
+        )
+        return replace(spec, response=str(name), options=options), replace(dataset, y=y)
+
+
+def read_formula(formula: str, has_baseline: bool) -> str:
+    """Check that there is no response, and add the baseline unless it is there."""
+    response, parts = syntax.split_formula(
+        formula if "~" in str(formula) else f"~ {formula}"
+    )
+    if response:
+        raise FormulaError(
+            f"Each taxon is the response, so leave out {response!r}: '~ "
+            f"{' | '.join(parts)}'."
+        )
+    if has_baseline and not frames.mentions(formula, BASELINE):
+        parts[:2] = [f"{part} + {BASELINE}" for part in parts[:2]]
+    return f"~ {' | '.join(parts)}"
+
+
+def _baseline_rows(
+    metadata: pd.DataFrame, subjects: pd.Series | None, condition: Any
+) -> tuple[Array, Array]:
+    """Return the mask of baseline rows, and each row's own baseline row or -1."""
+    if subjects is None:
+        raise DataError("baseline needs groups, the subject of each sample.")
+    if BASELINE in metadata:
+        raise DataError(f"The metadata already have a column {BASELINE!r}; rename it.")
+    is_baseline, codes = (
+        frames.select_subset(metadata, condition),
+        pd.factorize(subjects)[0],
+    )
+    if is_baseline.all() or not is_baseline.any():
+        raise DataError(
+            f"The baseline condition holds for {'all' if is_baseline.any() else 'no'} "
+            "samples."
+        )
+    rows = np.flatnonzero(is_baseline & (codes >= 0))
+    if (repeated := pd.Index(codes[rows]).duplicated()).any():
+        raise DataError(
+            f"The subjects {frames.list_some(subjects.iloc[rows[repeated]].unique())} have "
+            "several baseline samples. Make the condition pick one for each."
+        )
+    by_subject = np.full(codes.max() + 2, -1)
+    by_subject[codes[rows]] = rows
+    return is_baseline, by_subject[codes]
+
+
+def design_study(
+    options: Options,
+    metadata: pd.DataFrame,
+    groups: Any,
+    subset: Any,
+    baseline: Any,
+    test: Any,
+    scope: Mapping[str, Any],
+    settings: Settings,
+    cov_type: str,
+) -> tuple[Study, list[tuple[Any, str]]]:
+    """Build the designs, and list the samples that are left out with the reason."""
+    chosen, own_baseline = frames.select_subset(metadata, subset), None
+    reasons = np.where(chosen, "missing a covariate", "not in the subset").astype(object)
+    if baseline is not None:
+        subjects = resolve_groups(plan_formula(options, groups).group or groups, metadata)
+        is_baseline, own_baseline = _baseline_rows(metadata, subjects, baseline)
+        reasons[chosen & (own_baseline < 0)] = "subject has no baseline"
+        reasons[is_baseline] = "used as baseline"
+        chosen = chosen & ~is_baseline & (own_baseline >= 0)
+        # Any distinct proportions will do to learn the terms.
+        metadata = metadata.assign(**{BASELINE: (own_baseline + 2) / (len(metadata) + 2)})
+    spec, dataset = assemble(options, metadata, groups, chosen, scope)
+    hypotheses = list_hypotheses(spec, test)
+    if not hypotheses:
+        raise FormulaError("The formula has no term to test.")
+    rows = None if own_baseline is None else own_baseline[dataset.positions]
+    unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
+    study = Study(spec, dataset, rows, dict(spec.context), hypotheses, settings, cov_type)
+    return study, list(zip(metadata.index[unused], reasons[unused], strict=True))
