@@ -68,7 +68,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     scale = 1.0
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        self.model, self._fit = model, fit
+        self.model, self._fit, self._names = model, fit, pd.Index(fit.names)
         self.params = self._labelled(fit.params)
         self.nobs, self.n_groups = fit.counts.rows, fit.counts.groups
         self.k_constant = model.k_constant
@@ -80,7 +80,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         self.df_resid_inference = fit.df if self._use_t else self.df_resid
 
     def _labelled(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._fit.names, copy=True)
+        return pd.Series(values, self._names.view(), copy=True)
 
     def _frame(
         self, exog: Any, arrays: Mapping[str, Any] | None = None

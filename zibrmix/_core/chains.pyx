@@ -24,7 +24,8 @@ cdef class Chains(Task):
         self.factor_index, self.quantiles = factor_index, quantiles
         self.theta, self.step = np.array(theta, dtype=float), np.zeros(self.p)
         self.states = np.zeros((kernel.n_subjects, n_chains, self.q))
-        self.sums = np.zeros((kernel.n_chunks, self.p * (self.p + 1) + n_extra))
+        # The padding keeps threads out of each other's cache lines.
+        self.sums = np.zeros((kernel.n_chunks, self.p * (self.p + 1) + n_extra + 16))
         self.factor, self.system = np.zeros((self.q, self.q)), np.zeros((self.p, self.p))
         self.history = np.zeros((n_iterations + 1, self.p))
         self.history[0, :] = self.theta

@@ -35,3 +35,6 @@ def integrate(
     follow_mode: bool,
     derivatives: bool,
 ) -> list[NDArray[Any]]: ...
+def add_up(
+    values: NDArray[Any], scores: NDArray[Any], hessians: NDArray[Any]
+) -> tuple[float, NDArray[Any], NDArray[Any]]: ...

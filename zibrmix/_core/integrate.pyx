@@ -310,3 +310,22 @@ def integrate(
     with nogil:
         kernel.run(task)
     return results
+
+
+def add_up(
+    const double[:] values, const double[:, :] scores, const double[:, :, :] hessians
+):
+    """Sum over the subjects, in their order."""
+    cdef Py_ssize_t subject
+    cdef int i, j, p = scores.shape[1]
+    cdef double total = 0
+    arrays = np.zeros(p), np.zeros((p, p))
+    cdef double[::1] score = arrays[0]
+    cdef double[:, ::1] hessian = arrays[1]
+    for subject in range(values.shape[0]):
+        total += values[subject]
+        for i in range(p):
+            score[i] += scores[subject, i]
+            for j in range(p):
+                hessian[i, j] += hessians[subject, i, j]
+    return total, *arrays

@@ -19,6 +19,7 @@ cdef struct Workspace:
     double *scratch
     int thread
     Py_ssize_t work
+    char apart[128]  # from the next thread's, in the cache
 
 
 cdef class Task:

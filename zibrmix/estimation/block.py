@@ -99,6 +99,8 @@ def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
     triangle = (triangle if rotate else np.diag(column_norms(triangle))) / root_n
     identity = np.eye(matrix.shape[1])
     transform = identity[:, basis.kept] @ np.linalg.inv(triangle)
+    if not basis.null.size:
+        return transform, triangle, basis.null
     dropped = np.delete(identity, basis.kept, axis=0)
     aliases = basis.null / (dropped @ basis.null).sum(axis=0)
     return transform, triangle @ (identity - aliases @ dropped)[basis.kept], basis.null

@@ -4,7 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from zibrmix._core.integrate import N_REPLICATES, TABLE_SIZE, Draws, Grid, Nodes, integrate
+from zibrmix._core.integrate import (
+    N_REPLICATES,
+    TABLE_SIZE,
+    Draws,
+    Grid,
+    Nodes,
+    add_up,
+    integrate,
+)
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.differences import two_derivatives
@@ -91,12 +99,12 @@ class Likelihood:
 
     def __call__(self, theta: Array) -> Point:
         """Sum over the subjects."""
-        if np.abs(theta[self.block.positions["factor"]]).max(initial=0) > _LARGEST_FACTOR:
+        factor = theta[self.block.positions["factor"]].tolist()
+        if max(map(abs, factor), default=0) > _LARGEST_FACTOR:
             return Point(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
         subjects = self.differentiate(theta)
-        with np.errstate(invalid="ignore", over="ignore"):
-            totals = subjects.scores.sum(axis=0), subjects.hessians.sum(axis=0)
-            return Point(theta, float(subjects.values.sum()), *totals, subjects)
+        totals = add_up(subjects.values, subjects.scores, subjects.hessians)
+        return Point(theta, *totals, subjects)
 
 
 class FixedGrid(Likelihood):

@@ -4,6 +4,7 @@ SciPy's trust-region methods would do, but stop on a gradient's size, and stall 
 integration error outweighs the gain of a step.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from zibrmix._core.steps import concave_step
 from zibrmix.estimation.problem import Array
 
 _LEAST_CURVATURE = 1e-9
+_REACH = 2.0  # the longest step along any axis, unless theta is already far out
 _SADDLE_CURVATURE = -1e-3
 
 
@@ -30,17 +33,21 @@ class Point:
     @cached_property
     def is_finite(self) -> bool:
         """Whether the objective could be evaluated."""
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.hessian.sum()))
+        return math.isfinite(
+            self.value + sum(self.gradient.tolist()) + sum(self.hessian.ravel().tolist())
+        )
 
     @cached_property
     def ascent(self) -> tuple[Array, float]:
         """A step uphill, and the gain that the derivatives promise for it."""
         if not self.is_finite:
             return np.zeros_like(self.theta), np.inf
+        if step := concave_step(self.gradient, self.hessian, _LEAST_CURVATURE, _REACH):
+            return step
         curvature, axes = np.linalg.eigh(-self.hessian)
         slope = self.gradient @ axes
         along = slope / np.maximum(np.abs(curvature), _LEAST_CURVATURE)
-        reach = np.maximum(2.0, 0.5 * np.abs(self.theta @ axes))
+        reach = np.maximum(_REACH, 0.5 * np.abs(self.theta @ axes))
         if len(curvature) and curvature[0] < _SADDLE_CURVATURE:
             # At a standard deviation of zero the slope is zero even when it is a minimum.
             least = min(0.5, 1 / np.sqrt(-curvature[0]))

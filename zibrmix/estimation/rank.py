@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from zibrmix.estimation.problem import Array
 
@@ -20,6 +21,9 @@ class Basis:
 
 def column_norms(matrix: Array) -> Array:
     """Return Euclidean norms that do not overflow, with 1 for a column of zeros."""
+    squares = np.einsum("ij,ij->j", matrix, matrix)
+    if all(1e-200 < square < 1e200 for square in squares.tolist()):
+        return np.sqrt(squares)
     peak = np.abs(matrix).max(axis=0, initial=0)
     peak[peak == 0] = 1
     scaled = matrix / peak
@@ -30,9 +34,12 @@ def find_basis(matrix: Array) -> Basis:
     """Drop columns from left to right, as R does."""
     width = matrix.shape[1]
     norms = column_norms(matrix)
+    if width == 1 and matrix.any():
+        return Basis([0], norms[:, None], np.zeros((1, 0)))
     compact = np.zeros((width, width))
     if matrix.size:
-        compact[: len(matrix)] = np.linalg.qr(matrix / norms, mode="r")
+        factored = lapack.dgeqrf(matrix / norms, overwrite_a=True)[0]
+        compact[: len(matrix)] = np.triu(factored[:width])
     kept, triangle = list(range(width)), compact
     while (weak := np.flatnonzero(np.abs(np.diag(triangle)) < TOLERANCE)).size:
         del kept[weak[0]]

@@ -93,14 +93,15 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
 def fit_fixed_effects(block: Block) -> Point:
     """Maximise with L held at zero."""
     likelihood = FixedGrid(block, 1)
-    is_held = np.isin(np.arange(block.n_params), block.positions["factor"])
+    is_free = np.ones(block.n_params)
+    is_free[block.positions["factor"]] = 0
+    both_free, held = np.outer(is_free, is_free), np.diag(1 - is_free)
 
     def objective(theta: Array) -> Point:
         point = likelihood(theta)
-        hessian = np.where(
-            is_held | is_held[:, None], -np.diag(is_held * 1.0), point.hessian
+        return Point(
+            theta, point.value, point.gradient * is_free, point.hessian * both_free - held
         )
-        return Point(theta, point.value, point.gradient * ~is_held, hessian)
 
     return maximise(objective, objective(block.moment_start()), 1e-5, max_steps=100)[-1]
 

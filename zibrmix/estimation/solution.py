@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from zibrmix.estimation.likelihood import Subjects
 from zibrmix.estimation.problem import Array, Layout
@@ -12,6 +11,15 @@ from zibrmix.estimation.robust import influences, robust_covariance
 
 COV_TYPES = ("nonrobust", "cluster", "jackknife")
 PHASES = ("start", "explore", "smooth", "newton")
+
+
+def _block_diagonal(blocks: list[Array]) -> Array:
+    # SciPy's block_diag would be a noticeable share of a small fit.
+    matrix, first = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        own = slice(first, first := first + len(block))
+        matrix[own, own] = block
+    return matrix
 
 
 @dataclass(frozen=True)
@@ -101,7 +109,7 @@ class Solution:
 
     def _compute_covariance(self, cov_type: str) -> Array:
         if cov_type == "nonrobust":
-            return block_diag(*(block.covariance for block in self.blocks))
+            return _block_diagonal([block.covariance for block in self.blocks])
         moves, unseen = self.influences(leave_out=cov_type == "jackknife")
         return robust_covariance(moves, jackknife=cov_type == "jackknife") + unseen
 
@@ -119,7 +127,7 @@ class Solution:
             moves[-1][block.members] = own
             # At a standard deviation of zero, every subject's score for it is zero too.
             unseen.append(missed + block.covariance * np.outer(*[block.theta == 0] * 2))
-        return np.hstack(moves), block_diag(*unseen)
+        return np.hstack(moves), _block_diagonal(unseen)
 
     @cached_property
     def posterior(self) -> tuple[Array, Array, Array]:

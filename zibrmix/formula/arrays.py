@@ -9,22 +9,17 @@ import pandas as pd
 from zibrmix.estimation.problem import RANDOM_PARTS
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
-from zibrmix.formula.assemble import (
-    build_matrices,
-    check_options,
-    choose_rows,
-    label_clusters,
-    resolve_groups,
-)
+from zibrmix.formula.assemble import build_matrices
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
+from zibrmix.formula.plan import check_options, label_clusters
 from zibrmix.formula.response import numeric_response, prepare_response
+from zibrmix.formula.selection import choose_rows, code_groups, resolve_groups
 from zibrmix.formula.specification import (
     Context,
     Dataset,
     Options,
     Specification,
-    code_groups,
     random_name,
 )
 from zibrmix.formula.terms import INTERCEPT, Recipe, Term
@@ -174,7 +169,7 @@ def assemble_arrays(
     matrices, all_offsets = build_matrices(
         spec, {k: v for k, (_, v) in learnt.items()}, len(y)
     )
-    codes, labels = code_groups(None if subjects is None else subjects[rows], None)
+    codes, labels = code_groups(subjects, rows, None)
     return spec, Dataset(
         y,
         codes,

@@ -121,7 +121,10 @@ def _compute(
 ) -> tuple[Categorical | Array, list[Any] | None]:
     """Return a categorical, or finite numbers with one row for each row."""
     text = expression.text
-    value, names = unwrap(evaluate(expression, columns, context, state))
+    if expression.columns == (text.strip("`"),):
+        value, names = columns[expression.columns[0]], None
+    else:
+        value, names = unwrap(evaluate(expression, columns, context, state))
     raw = value.values if isinstance(value, Categorical) else value
     if np.ndim(raw) not in (1, 2) or len(raw) != len(index):
         raise FormulaError(f"{text} does not give one value for each row.")

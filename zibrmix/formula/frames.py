@@ -148,6 +148,8 @@ def as_vector(values: Any, index: pd.Index, role: str) -> pd.Series:
 
 def take_rows(column: pd.Series, rows: Array) -> pd.Series:
     """Copy complete rows into one of a few plain types, numbered from 0."""
+    if isinstance(column.dtype, np.dtype) and column.dtype in (np.float64, np.int64):
+        return pd.Series(column.to_numpy()[rows], copy=False)
     values = column.array[rows]
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
         return pd.Series(values)
@@ -159,27 +161,3 @@ def take_rows(column: pd.Series, rows: Array) -> pd.Series:
             return pd.Series(values, dtype=object)
         kind = {"integer": "i", "boolean": "b"}.get(inferred, "f")
     return pd.Series(np.array(values, dtype={"b": bool, "f": float}.get(kind, np.int64)))
-
-
-def select_subset(frame: pd.DataFrame, subset: Any) -> Array:
-    """Return the mask of rows that a condition, a mask or index labels pick."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if isinstance(subset, str):
-        try:
-            subset = frame.eval(subset)
-        except Exception as error:
-            raise DataError(f"Cannot evaluate the condition {subset!r}: {error}") from error
-        if not types.is_bool_dtype(subset):
-            raise DataError(
-                "The condition must be true or false for each row; use == to compare."
-            )
-    if not types.is_list_like(subset):
-        raise DataError("subset must be a condition, a mask or a list of index labels.")
-    if types.infer_dtype(np.asarray(subset)) == "boolean":
-        return as_vector(subset, frame.index, "subset").to_numpy(dtype=bool, na_value=False)
-    if unknown := [label for label in subset if label not in frame.index]:
-        raise DataError(
-            f"subset has labels that are not in the index: {list_some(unknown)}."
-        )
-    return frame.index.isin(subset)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.estimation.problem import Array
-from zibrmix.exceptions import DataError
 from zibrmix.formula.factors import Factor, factor_values
 from zibrmix.formula.frames import Columns, get_column, take_rows
 from zibrmix.formula.terms import Recipe, build_matrix
@@ -143,24 +142,3 @@ def complete_rows(columns: Columns, n_rows: int) -> Array:
     for column in columns.values():
         rows &= ~np.asarray(pd.isna(column.array))
     return rows
-
-
-def code_groups(
-    groups: pd.Series | None, name: str | None
-) -> tuple[Array | None, pd.Index]:
-    """Number the groups in sorted order, so that the order of rows does not matter."""
-    if groups is None:
-        return None, pd.Index([])
-    try:
-        codes, labels = pd.factorize(groups, sort=True)
-    except TypeError:
-        codes, labels = pd.factorize(
-            groups.map(lambda v: tuple(v) if type(v) is list else v)
-        )
-    if len(labels) < 2:
-        raise DataError(
-            f"The groups{f' {name!r}' if name else ''} have the single value "
-            f"{labels[0]!r}. A mixed model needs several subjects: check the column, or "
-            "leave out groups and pass re_formula='0'."
-        )
-    return codes, pd.Index(list(labels), name=name, tupleize_cols=False)

@@ -129,7 +129,7 @@ def find_structure(
             offered = [
                 j for j in range(len(names)) if j not in (without or {}).get(name, ())
             ]
-            basis = find_basis(matrix[rows][:, offered])
+            basis = find_basis(matrix.compress(rows, axis=0)[:, offered])
             kept[name] = tuple(offered[j] for j in basis.kept)
             null[name] = np.eye(len(names))[:, offered] @ basis.null
             if dropped := [names[j] for j in offered if j not in kept[name]]:

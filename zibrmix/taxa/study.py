@@ -11,8 +11,10 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
-from zibrmix.formula.assemble import assemble, plan_formula, resolve_groups
+from zibrmix.formula.assemble import assemble
+from zibrmix.formula.plan import plan_formula
 from zibrmix.formula.response import prepare_response
+from zibrmix.formula.selection import resolve_groups, select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
 
@@ -79,7 +81,7 @@ def _baseline_rows(
     if BASELINE in metadata:
         raise DataError(f"The metadata already have a column {BASELINE!r}; rename it.")
     is_baseline, codes = (
-        frames.select_subset(metadata, condition),
+        select_subset(metadata, condition),
         pd.factorize(subjects)[0],
     )
     if is_baseline.all() or not is_baseline.any():
@@ -110,7 +112,7 @@ def design_study(
     cov_type: str,
 ) -> tuple[Study, list[tuple[Any, str]]]:
     """Build the designs, and list the samples that are left out with the reason."""
-    chosen, own_baseline = frames.select_subset(metadata, subset), None
+    chosen, own_baseline = select_subset(metadata, subset), None
     reasons = np.where(chosen, "missing a covariate", "not in the subset").astype(object)
     if baseline is not None:
         subjects = resolve_groups(plan_formula(options, groups).group or groups, metadata)

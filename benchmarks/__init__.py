@@ -1,0 +1,1 @@
+"""Benchmarks and validation studies. Run each as `python -m benchmarks.NAME`."""

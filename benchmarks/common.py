@@ -1,0 +1,99 @@
+"""Arguments, timing, replication and tables that the scripts share."""
+
+import argparse
+import os
+import platform
+import re
+import time
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import zibrmix
+from zibrmix._core.sweeps import instruction_sets
+from zibrmix.exceptions import ZIBRWarning
+
+ROOT = Path(__file__).parents[1]
+SETTINGS = {
+    1: {"sd_presence": 3.2, "sd_abundance": 2.6},
+    2: {"sd_presence": 0.7, "sd_abundance": 0.5},
+}
+
+
+def start(description, needs_data=False):
+    """Read the arguments, and hold BLAS to one thread."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--quick", action="store_true", help="a small run, to check the script"
+    )
+    parser.add_argument("--write", action="store_true", help="replace the manual's tables")
+    parser.add_argument("--jobs", type=int, default=-1)
+    default = os.environ.get("ZIBRMIX_DATA", ROOT.parent / "shared" / "data")
+    parser.add_argument(
+        "--data", type=Path, default=default, help="the folder of public data"
+    )
+    arguments = parser.parse_args()
+    if arguments.quick and arguments.write:
+        parser.error("a quick run is too small for the manual")
+    if needs_data and not arguments.data.is_dir():
+        parser.error("name the folder of public data in --data; see docs/validation.md")
+    threadpool_limits(1, "blas")
+    warnings.simplefilter("ignore", ZIBRWarning)
+    return arguments
+
+
+def model(formula, data, **options):
+    return zibrmix.ZIBRMixed.from_formula(formula, data, "subject", **options)
+
+
+def _quietly(function, seed, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ZIBRWarning)
+        return function(np.random.default_rng(seed), **options)
+
+
+def replicate(function, n, key, arguments, **options):
+    """Call `function(rng, **options)` on n streams that `key` fixes."""
+    calls = (joblib.delayed(_quietly)(function, [*key, i], options) for i in range(n))
+    return joblib.Parallel(arguments.jobs)(calls)
+
+
+def seconds(call, repeats):
+    """Return the median time of warm calls."""
+    call()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def share(hits):
+    """Write a proportion with its Monte Carlo error."""
+    rate = np.mean(hits)
+    return f"{rate:.3f} ({np.sqrt(rate * (1 - rate) / len(hits)):.3f})"
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{name[1] if name else platform.machine()}, {joblib.cpu_count()} cores, "
+        f"{instruction_sets()[-1]} kernels, Python {platform.python_version()}"
+    )
+
+
+def report(name, rows, arguments, footnote=""):
+    """Print a Markdown table, and with --write put it in docs/tables."""
+    table = pd.DataFrame(rows).astype(object).fillna("")
+    cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in cells) + "\n"
+    text += f"\n{footnote}\n" * bool(footnote)
+    print(f"{name}\n\n{text}", flush=True)
+    if arguments.write:
+        (ROOT / "docs" / "tables" / f"{name}.md").write_text(text, encoding="utf-8")

@@ -1,0 +1,117 @@
+"""Which rows a model uses, and the subject of each."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.formula import frames, syntax
+from zibrmix.formula.specification import (
+    complete_rows,
+)
+
+
+def select_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the mask of rows that a condition, a mask or index labels pick."""
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if isinstance(subset, str):
+        try:
+            subset = frame.eval(subset)
+        except Exception as error:
+            raise DataError(f"Cannot evaluate the condition {subset!r}: {error}") from error
+        if not types.is_bool_dtype(subset):
+            raise DataError(
+                "The condition must be true or false for each row; use == to compare."
+            )
+    if not types.is_list_like(subset):
+        raise DataError("subset must be a condition, a mask or a list of index labels.")
+    if types.infer_dtype(np.asarray(subset)) == "boolean":
+        return frames.as_vector(subset, frame.index, "subset").to_numpy(
+            dtype=bool, na_value=False
+        )
+    if unknown := [label for label in subset if label not in frame.index]:
+        raise DataError(
+            f"subset has labels that are not in the index: {frames.list_some(unknown)}."
+        )
+    return frame.index.isin(subset)
+
+
+def resolve_groups(groups: Any, frame: pd.DataFrame) -> pd.Series | None:
+    """Return each row's group, from a column's name or a vector."""
+    if groups is None:
+        return None
+    if isinstance(groups, str):
+        pieces = [
+            p.strip() for p in groups.translate(str.maketrans("/+:*", ",,,,")).split(",")
+        ]
+        are_two = (
+            groups not in frame and len(pieces) > 1 and all(p in frame for p in pieces)
+        )
+    elif isinstance(groups, list | tuple) and len(groups) != len(frame):
+        are_two = all(np.ndim(g) or (isinstance(g, str) and g in frame) for g in groups)
+        if are_two and len(groups) == 1:
+            return resolve_groups(groups[0], frame)
+    else:
+        are_two = getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1
+    if are_two and len(groups):
+        raise FormulaError(f"groups names more than one factor. {syntax.ONE_GROUPING}")
+    if isinstance(groups, str):
+        return frames.get_column(frame, groups)
+    return frames.as_vector(groups, frame.index, "groups")
+
+
+def check_same_grouping(named: Any, given: Any) -> None:
+    """Raise unless two vectors divide the rows alike."""
+    if not np.array_equal(pd.factorize(named)[0], pd.factorize(given)[0]):
+        raise FormulaError(
+            f"groups differs from the formula's grouping. {syntax.ONE_GROUPING}"
+        )
+
+
+def choose_rows(
+    columns: frames.Columns, index: pd.Index, chosen: Array, missing: str
+) -> Array:
+    """Return the one mask of rows that serves the response, every design and the groups."""
+    if not chosen.any():
+        raise DataError(
+            "The data have no rows." if not len(index) else "subset picks no rows."
+        )
+    rows = chosen & complete_rows(columns, len(index))
+    if rows.sum() < chosen.sum() and (missing != "drop" or not rows.any()):
+        gaps = {name: column.isna().to_numpy() & chosen for name, column in columns.items()}
+        name = max(gaps, key=lambda key: gaps[key].sum())
+        remedy = (
+            "Use missing='drop' to leave such rows out."
+            if rows.any()
+            else "No row is complete."
+        )
+        raise DataError(
+            f"{name!r} is missing in {frames.name_rows(index, gaps[name])}. {remedy}"
+        )
+    return rows
+
+
+def code_groups(
+    groups: pd.Series | None, rows: Array, name: str | None
+) -> tuple[Array | None, pd.Index]:
+    """Number the groups in sorted order, so that the order of rows does not matter."""
+    if groups is None:
+        return None, pd.Index([])
+    groups = groups if rows.all() else groups[rows]
+    try:
+        codes, labels = pd.factorize(groups, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(
+            groups.map(lambda v: tuple(v) if type(v) is list else v)
+        )
+    if len(labels) < 2:
+        raise DataError(
+            f"The groups{f' {name!r}' if name else ''} have the single value "
+            f"{labels[0]!r}. A mixed model needs several subjects: check the column, or "
+            "leave out groups and pass re_formula='0'."
+        )
+    return codes, pd.Index(labels.tolist(), name=name, tupleize_cols=False)
