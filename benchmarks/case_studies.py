@@ -1,4 +1,4 @@
-"""The paper's two case studies from the published files, and where the exact fit differs."""
+"""The paper's case studies from the published files, and where the exact fit differs."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 import zibrmix
 from benchmarks import public_data
 from benchmarks.common import SETTINGS, model, replicate, report, start
+from zibrmix.report.document import format_pvalue
 
 PUBLISHED = Path(__file__).parent / "published"
 
@@ -40,7 +41,7 @@ def ibd_study(arguments):
     }
     rows = (
         tests[list(headings)]
-        .map("{:.4f}".format)
+        .map(format_pvalue)
         .rename(columns=headings)
         .rename_axis("Genus")
     )

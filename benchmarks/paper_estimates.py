@@ -137,7 +137,8 @@ if __name__ == "__main__":
                 "Failed: default, fixed nodes, Laplace": ", ".join(
                     str(int((run[:, -2] == 0).sum())) for run in runs.values()
                 ),
-                "`paper()` below the maximum: median, share over 0.5": f"{np.median(shortfalls):.2f}, {(shortfalls > 0.5).mean():.0%}",
+                "`paper()`: median shortfall": f"{np.median(shortfalls):.2f}",
+                "Over 0.5": f"{(shortfalls > 0.5).mean():.1%}",
             }
         )
     report("estimates", details, arguments)

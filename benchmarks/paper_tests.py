@@ -77,7 +77,7 @@ def type_one_errors(n, arguments):
         cell = f"{n_subjects} subjects, {'unbalanced' if dropout else 'balanced'}"
         yield error_row("Likelihood ratio, joint", cell, np.array(runs)[:, 0], published)
     for number, (name, published) in enumerate(WALD_RATES.items()):
-        truth = NULL if name.endswith("treat") else dict.fromkeys(NULL, {"treat": 0.5})
+        truth = NULL if name.endswith("treat") else {part: {"treat": 0.5} for part in NULL}
         pvalues = np.array(
             replicate(wald_pvalue, n, [2, number], arguments, name=name, **truth)
         )

@@ -166,19 +166,20 @@ def _jackknife_notes(fit: Fit) -> list[Note]:
     if fit.cov_type != "nonrobust" or not fit.solution.converged:
         return []
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratios = (
-            np.nan_to_num(fit.with_covariance("jackknife").bse / fit.bse)
-            * fit.is_coefficient
+        ratios, sandwich = (
+            np.nan_to_num(fit.with_covariance(kind).bse / fit.bse) * fit.is_coefficient
+            for kind in ("jackknife", "cluster")
         )
-    # The jackknife is noisy, and a little too wide, when subjects are few.
-    doubtful = ratios > max(1.25, 1.05 + 3 / np.sqrt(n_groups))
+    # With few subjects the jackknife is noisy and too wide, so the sandwich must agree.
+    noise = 1 / np.sqrt(n_groups)
+    doubtful = (ratios > max(1.25, 1 + 3.5 * noise)) & (sandwich > 1 + 1.5 * noise)
     if not doubtful.any():
         return []
     return [
         Note(
             "misfit",
-            f"Jackknife standard errors are up to {ratios.max():.1f} times those shown, "
-            f"for {_named(fit, doubtful)}. The p-values here may be too small: see "
-            "get_robustcov_results('jackknife').",
+            f"Jackknife standard errors are up to {ratios[doubtful].max():.1f} times "
+            f"those shown, for {_named(fit, doubtful)}. The p-values here may be too "
+            "small: see get_robustcov_results('jackknife').",
         )
     ]
