@@ -1,12 +1,14 @@
 # Each target sets up .venv first. It needs only Python, make and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
+DATA := $(or $(ZIBRMIX_DATA),../shared/data)
+SANITIZERS := -fsanitize=address,undefined
 KERNELS := $(wildcard zibrmix/_core/*.pyx zibrmix/_core/*.pxd zibrmix/_core/simd/*)
 
-.PHONY: example test lint docs
+.PHONY: example test lint docs studies sanitize oldest
 
 example: .venv/installed
-	$(BIN)/python -c "import zibrmix; print(zibrmix.ZIBRMixed.from_formula('y ~ treat + time | treat + time', zibrmix.datasets.load_example(), groups='subject').fit().summary())"
+	$(BIN)/python -c "import zibrmix; print(zibrmix.ZIBRMixed.from_formula('y ~ treat + time | treat', zibrmix.datasets.load_example(), groups='subject').fit().summary())"
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
@@ -19,6 +21,32 @@ lint: .venv/installed-lint
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs site
+
+studies: .venv/installed
+	for study in paper_estimates paper_tests structures lattice kernels scaling; do \
+	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
+	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust; do \
+	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
+	else echo "Skipped the studies of the public data: $(DATA) is absent."; fi
+
+sanitize: .venv/installed-test
+	rm -rf build/sanitize build/temp.* build/lib.*
+	CFLAGS="$(SANITIZERS) -fno-sanitize-recover=all" LDFLAGS="$(SANITIZERS)" \
+	    $(BIN)/python -m pip install --quiet --no-deps --target build/sanitize .
+	rm -rf build/temp.* build/lib.*
+	cp -r tests pyproject.toml build/sanitize
+	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
+	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+	    ../../$(BIN)/python -m pytest -q --capture=sys \
+	    tests/test_kernels.py tests/test_estimation.py tests/test_bad_data.py
+
+oldest:
+	rm -rf build/oldest
+	$(PYTHON) -m venv build/oldest/env
+	$(PYTHON) -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; print(*(d.replace('>=', '==') for d in p['dependencies'] + p['optional-dependencies']['test']), sep='\n')" > build/oldest/pins.txt
+	build/oldest/env/bin/python -m pip install --quiet -r build/oldest/pins.txt .
+	cp -r tests docs README.md pyproject.toml build/oldest
+	cd build/oldest && ZIBRMIX_DATA="$(abspath $(DATA))" env/bin/python -m pytest -q -n auto --maxprocesses 4
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

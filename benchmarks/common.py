@@ -89,11 +89,16 @@ def hardware():
 
 
 def report(name, rows, arguments, footnote=""):
-    """Print a Markdown table, and with --write put it in docs/tables."""
+    """Print a Markdown table, and with --write put it at its marker in the manual."""
     table = pd.DataFrame(rows).astype(object).fillna("")
     cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in cells) + "\n"
     text += f"\n{footnote}\n" * bool(footnote)
     print(f"{name}\n\n{text}", flush=True)
     if arguments.write:
-        (ROOT / "docs" / "tables" / f"{name}.md").write_text(text, encoding="utf-8")
+        marker = f"<!-- table: {name} -->"
+        pages = {page: page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md")}
+        (page,) = (page for page in pages if marker in pages[page])
+        before, rest = pages[page].split(marker)
+        after = rest[rest.index("<!-- end -->") :]
+        page.write_text(f"{before}{marker}\n\n{text}\n{after}", encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Errors and warnings. Any layer may import this module; it imports none of them."""
+"""Errors and warnings."""
 
 from statsmodels.tools import sm_exceptions
 

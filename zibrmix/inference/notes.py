@@ -47,7 +47,27 @@ def fit_notes(fit: Fit) -> list[Note]:
 
 def all_notes(fit: Fit) -> list[Note]:
     """Return every note for the summary."""
-    return [*fit.structure.notes, *fit_notes(fit), *_jackknife_notes(fit)]
+    return [
+        *fit.structure.notes,
+        *fit_notes(fit),
+        *_method_notes(fit),
+        *_jackknife_notes(fit),
+    ]
+
+
+def _method_notes(fit: Fit) -> list[Note]:
+    control, texts = fit.settings.control, []
+    if isinstance(control, SAEMControl) and not control.refine and fit.layout.q:
+        texts.append(
+            "Without refinement, the estimates and their standard errors carry simulation "
+            "noise. The default control is exact."
+        )
+    if fit.settings.reml:
+        texts.append(
+            "The REML log-likelihood, AIC and BIC compare only fits with the same fixed "
+            "effects."
+        )
+    return [Note("remark", text) for text in texts]
 
 
 def _named(fit: Fit, mask: np.ndarray) -> str:

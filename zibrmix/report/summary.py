@@ -81,9 +81,4 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool) -> Summary:
             np.argsort(rest.index == "phi", kind="stable")
         ]
     notes = [note.text for note in all_notes(fit)]
-    if fit.settings.reml:
-        notes.append(
-            "The REML log-likelihood, AIC and BIC compare only fits with the same fixed "
-            "effects."
-        )
     return Summary("Zero-inflated Beta mixed model", _facts(fit), sections, notes)
