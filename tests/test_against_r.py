@@ -49,6 +49,22 @@ def test_presence_is_lme4_and_emmeans():
     assert_allclose(found, R["presence pairs"], rtol=1e-3)
 
 
+def test_pairwise_tests_use_the_reference_grid_of_emmeans():
+    rows = DATA.assign(time=(DATA["time"] > 0.7) * 1.0)
+    results = fit("y ~ 1 | g * (poly(x, 2) + I(time > 0.9))", rows, re_formula="0")
+    for pairs in (
+        results.t_test_pairwise("g", "presence", "tukey"),
+        results.marginal_means(
+            "g", "linear-presence", over="grid", pairwise=True, method="tukey"
+        ),
+    ):
+        assert_allclose(
+            np.r_[-pairs["estimate"], pairs["pvalue_adjusted"]],
+            R["presence tukey"],
+            rtol=1e-3,
+        )
+
+
 def test_without_random_effects_it_is_statsmodels_beta_model():
     rows = DATA[DATA["y"] > 0]
     with pytest.warns(SpecificationWarning, match="no zeros"):

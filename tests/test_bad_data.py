@@ -120,6 +120,8 @@ def test_a_separated_coefficient_has_a_one_sided_profile_interval(data):
     lower, upper = results.conf_int(method="profile", params="presence_control").iloc[0]
     held = fit(f"y ~ 1 | offset({upper} * (1 - treat))", data)
     assert lower == -np.inf
+    with pytest.warns(SeparationWarning):
+        assert results.bootstrap(3).conf_int().loc["presence_control"].isna().all()
     assert 2 * (results.llf - held.llf) == pytest.approx(3.8415, abs=0.01)
 
 

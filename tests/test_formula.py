@@ -360,6 +360,28 @@ def test_subsets_and_a_groups_series_in_another_order(data):
         assert fit("y ~ time", data, data["subject"][::-1], subset=subset).llf == expected
 
 
+def test_conditions_are_read_as_in_r(data):
+    data["site"] = data["site"].mask(data.index < 30)
+    for condition, rows in [
+        ("site != 'east'", data["site"].isin(["north", "west"])),
+        (
+            "!(site %in% c('east')) & time^2 < 0.5",
+            data["site"].isin(["north", "west"]) & (data["time"] < 0.7),
+        ),
+        ("is.na(site) | 30 < age <= 50", data["site"].isna() | data["age"].between(31, 50)),
+    ]:
+        assert model("y ~ time", data, subset=condition).groups.index.equals(
+            data.index[rows]
+        )
+    for subset, message in (
+        (data["treat"], "astype"),
+        ("treat = 1", "=="),
+        ("age", "true or false"),
+    ):
+        with pytest.raises(ZIBRError, match=message):
+            model("y ~ time", data, subset=subset)
+
+
 def test_statsmodels_own_formulas_are_undisturbed(data):
     before = smf.ols("y ~ C(site) + I(age^2)", data).fit().params
     fit("y ~ C(site) + I(age^2)", data).wald_test_terms()

@@ -190,6 +190,8 @@ def test_the_bootstrap_likelihood_ratio_test_agrees_with_chi_square(data):
     test = full.bootstrap(150, restricted=null)
     statistic, pvalue, _ = full.compare_lr_test(null)
     assert test.statistic == statistic
+    with pytest.raises(ZIBRError, match="only a test"):
+        test.conf_int()
     assert test.pvalue == pytest.approx(pvalue, abs=0.12)
     assert stats.kstest(test.null_statistics, stats.chi2(2).cdf).pvalue > 0.01
 

@@ -52,6 +52,7 @@ def test_marginal_predictions_match_simulation(rich):
         results.predict(new, which)[0] for which in ("presence", "abundance", "mean", "var")
     ]
     assert_allclose(found, [p.mean(), u.mean(), y.mean(), y.var()], atol=0.0015)
+    assert results.predict(new, "nonzero")[0] == pytest.approx(y[y > 0].mean(), abs=0.0015)
     assert found[2] > found[0] * found[1] + 0.02
 
 
@@ -137,6 +138,18 @@ def test_a_subjects_interval_covers_its_true_value():
         )
         hits += list((limits["ci_lower"] < truth) & (truth < limits["ci_upper"]))
     assert 0.91 < np.mean(hits) < 0.98
+
+
+def test_a_subjects_interval_follows_its_skewed_posterior():
+    # With so many subjects, the parameters' own error is negligible.
+    rows = simulate_data(3000, 4, sd_presence=6, rng=1)
+    results = fit("y ~ 1", rows)
+    absent = rows[rows.groupby("subject")["y"].transform("max") == 0].head(1)
+    z = np.linspace(-6, 6, 4001)
+    eta = results.params["presence_Intercept"] + results.params["sd_presence_Intercept"] * z
+    mass = np.cumsum(stats.norm.pdf(z) * expit(-eta) ** 4)
+    limits = results.get_prediction(absent, "linear-presence", "subject").conf_int().iloc[0]
+    assert_allclose(limits, np.interp([0.025, 0.975], mass / mass[-1], eta), atol=0.2)
 
 
 def test_an_unseen_subject_needs_permission(results, data):

@@ -93,3 +93,11 @@ def test_random_slopes_never_lose_to_random_intercepts(shared, reference):
             f"{taxon} ~ time + pregnant + age", rows, re_formula="1 + time"
         ).fit()
         assert results.llf > exact["llf"] - 0.02, taxon
+
+
+@pytest.mark.parametrize("method", ["saem", "quad"])
+def test_one_effect_does_not_hide_the_maximum_of_another(shared, method):
+    rows = pd.read_csv(shared / "romero" / "tidy.csv")
+    rows = rows[rows["subject"].isin(rows["subject"].unique()[::3])]
+    slopes = model("Proteobacteria ~ time", rows, re_formula="1 + time", re_cov="diagonal")
+    assert slopes.fit(method).llf > model("Proteobacteria ~ time", rows).fit().llf - 0.005

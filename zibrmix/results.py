@@ -179,7 +179,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         ----------
         r_matrix : array_like, optional
             Give the covariance of these linear combinations instead.
-        column : int or sequence of int, optional
+        column : str, int or a sequence of them, optional
             Give only these rows and columns.
 
         Returns
@@ -196,7 +196,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         if r_matrix is not None:
             return covariance
         table = pd.DataFrame(covariance, fit.names, fit.names)
-        return table if column is None else table.iloc[column, column]
+        if column is None:
+            return table
+        by_name = np.asarray(column).dtype.kind in "OU"
+        return (table.loc if by_name else table.iloc)[column, column]
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """Summarise the fit.
@@ -267,7 +270,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         names = fit.names if params is None else _as_list(params)
         chosen = [locate_parameter(name, fit.names) for name in names]
         if method == "bootstrap":
-            return self.bootstrap(restricted=None, **options).conf_int(alpha).iloc[chosen]
+            return self.bootstrap(**options).conf_int(alpha).iloc[chosen]
         if options:
             raise TypeError(f"{next(iter(options))!r} applies only to method='bootstrap'.")
         if method == "profile":
@@ -379,7 +382,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Compare all levels of a factor, on the logit scale of one part.
 
-        Other factors are averaged with equal weights, and numbers held at their means.
+        As in emmeans, other factors and two-valued numbers are averaged with equal
+        weights, and other numbers are held at their means.
 
         Parameters
         ----------
@@ -387,7 +391,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             A factor, or an interaction of factors.
         part : {"abundance", "presence", "one", "precision"}
         method : str
-            A correction that statsmodels' ``multipletests`` knows.
+            ``"tukey"``, or a correction that statsmodels' ``multipletests`` knows.
         alpha : float
             One less the coverage of the intervals, which are not corrected.
 
@@ -491,6 +495,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         which : str
             ``"mean"`` or ``"var"`` of the response; the probability of ``"presence"``;
             the Beta mean, ``"abundance"``; ``"linear-presence"``; ``"linear-abundance"``;
+            ``"nonzero"`` for the mean among the values between 0 and 1;
             ``"one"`` for P(y = 1 | y > 0); or ``"precision"``.
         effects : {"marginal", "zero", "subject"}
             Integrate the random effects out, set them to zero, or use each subject's.
@@ -553,7 +558,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         Parameters
         ----------
         which : str or sequence of str
-            Any of ``"mean"``, ``"presence"``, ``"abundance"`` and ``"one"``.
+            Any of ``"mean"``, ``"presence"``, ``"abundance"``, ``"nonzero"``, ``"one"``.
         variables : str or sequence of str, optional
             Columns of the data; by default all that the fixed effects use.
         exog : DataFrame, optional
@@ -598,7 +603,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         pairwise : bool
             Return the differences between levels of ``by``, at each value of ``at``.
         method : str
-            Their correction for multiplicity, over the whole table.
+            Their correction, over the whole table; ``"tukey"`` corrects within each ``at``.
         over : {"data", "grid"}
             Average over the rows or, as emmeans does, over equally weighted levels
             with continuous variables at their means.
@@ -762,7 +767,4 @@ def compare(*results: ZIBRMixedResults, names: Sequence[str] | None = None) -> p
     fits = [_fit_of(each) for each in results]
     if not fits or (names is not None and len(names) != len(fits)):
         raise ComparisonError("Give at least one fit, and one name for each if any.")
-    labels = [fit.spec.options.formula or "model" for fit in fits]
-    if len(set(labels)) < len(labels):
-        labels = [f"{number}: {label}" for number, label in enumerate(labels, 1)]
-    return comparison.comparison_table(fits, labels if names is None else list(names))
+    return comparison.comparison_table(fits, names)

@@ -5,6 +5,7 @@ from scipy.special import expit, logit
 
 from zibrmix.estimation.problem import Array, Design, Layout
 
+_MIXTURES = ("mean", "var", "nonzero")  # quantities of more than one part
 _CELLS = 2**21  # most rows times nodes held at once
 
 
@@ -66,9 +67,13 @@ class Response:
             return self.eta[which.removeprefix("linear-")]
         if which == "precision":
             return np.exp(self.eta[which])
-        if which not in ("mean", "var"):
+        if which not in _MIXTURES:
             return mean_expit(self.eta[which], self._sd(which))
         present, first, second = self._products()
+        if which == "nonzero":
+            return np.where(
+                present > 0, first / np.maximum(present, 1e-300), self.value("abundance")
+            )
         one = expit(self.eta["one"])
         mean = one * present + (1 - one) * first
         if which == "mean":
@@ -80,7 +85,7 @@ class Response:
         """Return it on an unbounded scale, with no loss of digits near 0 or 1."""
         if which.startswith("linear-") or which == "precision":
             return self.eta[which.removeprefix("linear-")]
-        if which in ("mean", "var"):
+        if which in _MIXTURES:
             return logit(np.clip(self.value(which), 1e-300, 1 - 1e-16))
         eta, sd = self.eta[which], self._sd(which)
         with np.errstate(divide="ignore"):

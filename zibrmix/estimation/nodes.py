@@ -48,5 +48,5 @@ def lattice_points(q: int) -> Array:
     reversed_bits = np.zeros(1, dtype=np.uint32)
     for bit in range(LATTICE_BITS):
         reversed_bits = np.concatenate([reversed_bits, reversed_bits + (1 << 31 - bit)])
-    generator = np.array(_LATTICE_GENERATOR[:q], dtype=np.uint32)
+    generator = np.resize(_LATTICE_GENERATOR, q).astype(np.uint32)
     return generator[:, None] * reversed_bits.astype(np.uint32)

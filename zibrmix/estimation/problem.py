@@ -134,6 +134,11 @@ class Design:
     offsets: dict[str, Array]
     random: dict[str, Array]
 
+    def take(self, rows: Array) -> "Design":
+        """Return the design of some rows."""
+        each = (self.fixed, self.offsets, self.random)
+        return Design(*({part: x[rows] for part, x in own.items()} for own in each))
+
     def predictor(self, layout: Layout, linear: Array, part: str) -> Array:
         """Return a part's linear predictor without its random effects."""
         return self.fixed[part] @ linear[layout.slices[part]] + self.offsets[part]

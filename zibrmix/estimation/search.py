@@ -48,7 +48,9 @@ def find_maximum(
     path = climb(likelihood, likelihood, theta, progress)
     margin = 2 * likelihood.tolerance
     for rival in _rivals(likelihood.block, plain, path[-1].theta):
-        promise = rival.value + (rival.gap + 0.05) * (rival is not plain)
+        promise = rival.value + (rival.gap + 0.05 * likelihood.block.q**2) * (
+            rival is not plain
+        )
         if not promise <= path[-1].value + margin:
             other = climb(likelihood, likelihood, rival.theta, progress)
             if not path[-1].value >= other[-1].value - margin:
@@ -138,17 +140,32 @@ def _rivals(block: Block, plain: Point, theta: Array) -> list[Point]:
     """Return points near the maxima that may lie away from theta.
 
     A Beta mixed model often has two: one where a low precision explains the spread,
-    and one where a large variance between subjects does.
+    and one where a large variance between subjects does. With several effects, each may
+    take the variance from the others.
     """
-    if not any(block.layout.effect_parts[a] == "abundance" for a in block.effects):
-        return [plain] if block.q else []
-    is_singular = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3
-    starts = _OTHER_STARTS[: None if is_singular else 1]
-    scouts = [_scout(block, _spread_start(block, plain.theta, *start)) for start in starts]
+    if not block.q:
+        return []
+    is_singular, starts = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3, []
+    if any(block.layout.effect_parts[a] == "abundance" for a in block.effects):
+        spreads = _OTHER_STARTS[: None if is_singular else 1]
+        starts = [_spread_start(block, plain.theta, *spread) for spread in spreads]
+    if is_singular and block.q > 1:
+        starts += [_one_effect_start(block, theta, effect) for effect in range(block.q)]
+    scouts = [_scout(block, start) for start in starts]
     apart = [
         s for s in scouts if s.is_finite and abs(abs(s.theta) - abs(theta)).max() > 0.1
     ]
     return [plain, *apart]
+
+
+def _one_effect_start(block: Block, theta: Array, effect: int) -> Array:
+    """Give all of the variance to one of the user's effects."""
+    start, index = theta.copy(), block.factor_index[:, effect]
+    start[block.positions["factor"]] = 0
+    column = block.effect_inverse[:, effect][index >= 0]
+    size = max(float(np.linalg.norm(theta[block.positions["factor"]])), 0.3)
+    start[index[index >= 0]] = size * column / np.linalg.norm(column)
+    return start
 
 
 def _scout(block: Block, theta: Array) -> Point:

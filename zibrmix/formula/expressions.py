@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from types import CodeType
 from typing import Any
 
@@ -23,7 +23,7 @@ _TOKEN = re.compile(
 )
 _R_WORDS = {
     **{"TRUE": "True", "FALSE": "False", "NULL": "None"},
-    **{"as.factor": "as_factor", "as.numeric": "as_numeric"},
+    **{"as.factor": "as_factor", "as.numeric": "as_numeric", "is.na": "is_na"},
     **{"^": "**", "%%": "%", "%in%": " in ", "!": " not "},
     **{"&": " and ", "&&": " and ", "|": " or ", "||": " or "},
 }
@@ -73,7 +73,8 @@ def parse_expression(text: str, available: Collection[str]) -> Expression:
     try:
         code, names, called = _compile(source.strip())
     except SyntaxError as error:
-        raise FormulaError(f"Cannot read {text}: {error.msg}.") from None
+        hint = " To compare, write ==." * bool(re.search(r"(?<![=!<>])=(?!=)", text))
+        raise FormulaError(f"Cannot read {text}: {error.msg}.{hint}") from None
     return Expression(text, code, tuple(columns), names, called)
 
 
@@ -107,8 +108,13 @@ class _AsInR(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        is_in = len(node.ops) == 1 and isinstance(node.ops[0], ast.In)
-        return self._call("in", node.left, node.comparators[0]) if is_in else node
+        sides, tests = [node.left, *node.comparators], []
+        for op, left, right in zip(node.ops, sides, sides[1:], strict=False):
+            test: ast.expr = ast.Compare(left, [op], [right])
+            if isinstance(op, ast.In | ast.NotIn):
+                test = self._call("in", left, right)
+            tests.append(self._call("not", test) if isinstance(op, ast.NotIn) else test)
+        return tests[0] if len(tests) == 1 else self._call("all", *tests)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
@@ -138,8 +144,8 @@ def _compile(source: str) -> tuple[CodeType, frozenset[str], frozenset[str]]:
 _HELPERS = {
     "_helper_power": np.float_power,
     "_helper_number": lambda x: x * 1 if getattr(x, "dtype", None) == np.bool_ else x,
-    "_helper_all": lambda *values: np.logical_and.reduce(np.broadcast_arrays(*values)),
-    "_helper_any": lambda *values: np.logical_or.reduce(np.broadcast_arrays(*values)),
+    "_helper_all": lambda *values: reduce(np.logical_and, values),
+    "_helper_any": lambda *values: reduce(np.logical_or, values),
     "_helper_not": np.logical_not,
     "_helper_in": lambda x, values: pd.Series(x).isin(np.atleast_1d(values)),
     "__builtins__": {},

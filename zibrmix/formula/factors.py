@@ -2,7 +2,10 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -26,7 +29,7 @@ class Factor:
     suffixes: tuple[str, ...]  # of its columns; for levels, of its contrasts
     levels: tuple[Any, ...] | None
     contrasts: Array | None
-    means: tuple[float, ...]  # of its columns, for a numeric factor
+    reference: tuple[float, ...]  # a numeric factor's columns on a reference grid
     is_rowwise: bool  # whether a row's value can be computed from that row alone
 
     @property
@@ -75,11 +78,33 @@ def learn_factor(
     rowwise = is_plain or _is_rowwise(
         expression, columns, context, state, values, coding[0]
     )
-    means = () if coding[0] else tuple(values.mean(axis=0).tolist())
-    factor = Factor(
-        text, expression.columns, state, tuple(suffixes), *coding, means, rowwise
-    )
+    factor = Factor(text, expression.columns, state, tuple(suffixes), *coding, (), rowwise)
+    if factor.levels is None:
+        factor = replace(
+            factor, reference=tuple(_reference(factor, columns, context, values).tolist())
+        )
     return factor, values
+
+
+def _reference(
+    factor: Factor, columns: Columns, context: Mapping[str, Any], values: Array
+) -> Array:
+    """Average over emmeans' grid: numbers at their means, unless they have two values."""
+    axes = {}
+    for name in factor.variables:
+        x = columns[name].to_numpy()
+        if x.dtype.kind not in "iuf":
+            axes[name] = list(columns[name].unique())
+        else:
+            ends = [x.min(), x.max()]
+            axes[name] = ends if ((x == ends[0]) | (x == ends[1])).all() else [x.mean()]
+    if factor.variables == (factor.name,):
+        return np.array([np.mean(axes[factor.name])])
+    if factor.is_rowwise and prod(map(len, axes.values())) <= len(values):
+        grid = pd.DataFrame(list(product(*axes.values())), columns=list(axes))
+        with suppress(ValueError):  # the transform may be undefined at the mean
+            values = factor_values(factor, dict(grid.items()), grid.index, context)
+    return values.mean(axis=0)
 
 
 def factor_values(

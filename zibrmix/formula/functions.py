@@ -137,6 +137,7 @@ FUNCTIONS: dict[str, Any] = {
     "ns": _natural_spline,
     "c": lambda *values: list(values),
     "ceiling": np.ceil,
+    "is_na": pd.isna,
     "ifelse": np.where,
     "log": _log,
     "plogis": special.expit,

@@ -1,5 +1,6 @@
 """Which rows a model uses, and the subject of each."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from pandas.api import types
 from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
+from zibrmix.formula.expressions import evaluate
+from zibrmix.formula.names import Names
 from zibrmix.formula.specification import (
     complete_rows,
 )
@@ -19,25 +22,38 @@ def select_subset(frame: pd.DataFrame, subset: Any) -> Array:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
-        try:
-            subset = frame.eval(subset)
-        except Exception as error:
-            raise DataError(f"Cannot evaluate the condition {subset!r}: {error}") from error
-        if not types.is_bool_dtype(subset):
-            raise DataError(
-                "The condition must be true or false for each row; use == to compare."
-            )
+        return _evaluate_condition(frame, subset)
     if not types.is_list_like(subset):
         raise DataError("subset must be a condition, a mask or a list of index labels.")
     if types.infer_dtype(np.asarray(subset)) == "boolean":
         return frames.as_vector(subset, frame.index, "subset").to_numpy(
             dtype=bool, na_value=False
         )
+    if len(subset) == len(frame) > 2 and set(subset) <= {0, 1}:
+        raise DataError(
+            "subset holds only 0 and 1. For a mask, convert it with .astype(bool)."
+        )
     if unknown := [label for label in subset if label not in frame.index]:
         raise DataError(
             f"subset has labels that are not in the index: {frames.list_some(unknown)}."
         )
     return frame.index.isin(subset)
+
+
+def _evaluate_condition(frame: pd.DataFrame, text: str) -> Array:
+    """As in R, a row where the condition reads a missing value is not picked."""
+    names = Names(frame, {})
+    condition = names.compile(text)
+    asks_for_gaps = re.search(r"\b(is\.?na|notna|isnull|notnull)\(", text)
+    rows = complete_rows({} if asks_for_gaps else names.columns, len(frame))
+    columns = {
+        name: column[rows].reset_index(drop=True) for name, column in names.columns.items()
+    }
+    answer = evaluate(condition, columns, {}, {})
+    if not types.is_bool_dtype(answer) or np.shape(answer) != (rows.sum(),):
+        raise DataError(f"The condition {text!r} must be true or false for each row.")
+    rows[rows] = pd.array(answer, dtype="boolean").to_numpy(dtype=bool, na_value=False)
+    return rows
 
 
 def resolve_groups(groups: Any, frame: pd.DataFrame) -> pd.Series | None:
@@ -111,7 +127,7 @@ def code_groups(
     if len(labels) < 2:
         raise DataError(
             f"The groups{f' {name!r}' if name else ''} have the single value "
-            f"{labels[0]!r}. A mixed model needs several subjects: check the column, or "
-            "leave out groups and pass re_formula='0'."
+            f"{frames.list_some(labels)}. A mixed model needs several subjects: check the "
+            "column, or leave out groups and pass re_formula='0'."
         )
     return codes, pd.Index(labels.tolist(), name=name, tupleize_cols=False)

@@ -124,10 +124,12 @@ def refuse_bare_random_term(parts: list[str], group: str | None) -> None:
         if name in terms or not re.fullmatch(f"{NAME}|`[^`]*`", name):
             continue
         if name.strip("`") == group or "1" in terms[1:]:
+            other_reading = " If you meant a part, leave out the '+ 1'." * (
+                name.strip("`") != group
+            )
             raise FormulaError(
                 f"The bar in '{before} | {name}' starts another part of the model. For a "
-                f"random effect, use brackets: (1 | {name}). If you meant a part, leave "
-                "out the '+ 1'."
+                f"random effect, use brackets: (1 | {name}).{other_reading}"
             )
 
 
@@ -179,6 +181,8 @@ def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
                     f"For its square, write I({token}^2)."
                 )
             token = placeholder(text[match.start() : position])
+        elif token == "%in%":
+            token = ":"  # formulaic would add the outer factor's main effect
         elif token == "|":
             raise FormulaError(f"In {text!r}, add each random term with +, on its own.")
         algebra.append(token)

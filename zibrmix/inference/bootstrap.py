@@ -9,6 +9,7 @@ import pandas as pd
 from zibrmix.estimation.control import check_count
 from zibrmix.estimation.moments import simulate
 from zibrmix.estimation.problem import Array
+from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.specification import Note
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
 from zibrmix.inference.comparison import check_nested, ratio_statistic
@@ -25,7 +26,8 @@ class BootstrapResults:
     Attributes
     ----------
     params : pandas.DataFrame
-        The estimates, one row for each replicate. A failed replicate is NaN.
+        The estimates, one row for each replicate. A failed replicate is NaN, and so
+        is a coefficient that is infinite in the fit itself.
     n_failed : int
         Replicates that could not be fitted or did not converge.
     statistic, pvalue : float
@@ -41,10 +43,18 @@ class BootstrapResults:
     pvalue: float
     null_statistics: pd.Series
 
+    def _around_the_estimates(self) -> pd.DataFrame:
+        if len(self.null_statistics):
+            raise ZIBRError(
+                "These replicates come from the restricted model, and give only a test. "
+                "For errors and intervals, bootstrap without restricted=."
+            )
+        return self.params
+
     @property
     def bse(self) -> pd.Series:
         """Standard deviations of the replicates."""
-        return self.params.std()
+        return self._around_the_estimates().std()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals.
@@ -60,13 +70,17 @@ class BootstrapResults:
             Lower limits in column 0, and upper limits in column 1.
         """
         check_share("alpha", alpha)
-        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+        return (
+            self._around_the_estimates()
+            .quantile([alpha / 2, 1 - alpha / 2])
+            .T.set_axis([0, 1], axis=1)
+        )
 
     def __repr__(self) -> str:
         head = (
             f"Parametric bootstrap: {len(self.params)} replicates, {self.n_failed} failed\n"
         )
-        if not np.isnan(self.statistic):
+        if len(self.null_statistics):
             return f"{head}Likelihood ratio {self.statistic:.3f}, p = {self.pvalue:.4f}"
         limits = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         return head + pd.concat([self.bse.rename("std_err"), limits], axis=1).to_string()
@@ -121,6 +135,8 @@ def bootstrap(
         np.array, zip(*parallel_map(_replicate, tasks, n_jobs, bar), strict=True)
     )
 
+    # Replicates of a stand-in for infinity would only repeat the stand-in.
+    params[:, (restricted is None) & fit.is_separated] = np.nan
     failed = np.isnan(statistics)
     if failed.any():
         text = (

@@ -43,6 +43,8 @@ def align_rows(first: Fit, second: Fit) -> Array:
     for order in orders:
         if np.allclose(a.y, b.y[order], rtol=1e-12, atol=0):
             return order
+    if (first.spec.options.ones == "squeeze") != (second.spec.options.ones == "squeeze"):
+        raise ComparisonError("Only one fit has ones='squeeze', so their responses differ.")
     raise ComparisonError(
         f"The fits have different responses or rows ({first.spec.response!r} and "
         f"{second.spec.response!r}), so their likelihoods cannot be compared."
@@ -210,14 +212,28 @@ def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
     return statistic, mixture_pvalue(statistic, df, n_bounded), df
 
 
-def comparison_table(fits: Sequence[Fit], labels: Sequence[str]) -> pd.DataFrame:
+def _labels(fits: Sequence[Fit]) -> list[str]:
+    """Name fits by their formulas, and by as much more as tells them apart."""
+    labels = [fit.spec.options.formula or "model" for fit in fits]
+    if len(set(labels)) < len(labels):
+        options = [fit.spec.options for fit in fits]
+        labels = [
+            f"{label}, re: {own.re_formula or 1} ({own.re_cov})"
+            for label, own in zip(labels, options, strict=True)
+        ]
+    if len(set(labels)) < len(labels):
+        labels = [f"{number}: {label}" for number, label in enumerate(labels, 1)]
+    return labels
+
+
+def comparison_table(fits: Sequence[Fit], labels: Sequence[str] | None) -> pd.DataFrame:
     """Tabulate information criteria, and test each fit against the one before it."""
     for fit in fits[1:]:
         check_comparable(fits[0], fit)
     table = pd.DataFrame(
         [(len(fit.params), fit.solution.llf, fit.aic, fit.bic) for fit in fits],
         columns=["n_params", "llf", "aic", "bic"],
-        index=pd.Index(labels, name="model"),
+        index=pd.Index(_labels(fits) if labels is None else labels, name="model"),
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["delta_bic"] = table["bic"] - table["bic"].min()

@@ -23,8 +23,9 @@ from zibrmix.formula.specification import Note, complete_rows
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import warn
 from zibrmix.inference.prediction import Predictor, delta_variance, theta_gradient
-from zibrmix.inference.wald import adjust_pvalues, critical_value, wald_frame
+from zibrmix.inference.wald import critical_value, wald_frame, with_adjusted
 
+_PROPORTIONS = ("mean", "presence", "abundance", "nonzero", "one")
 _MOST_LEVELS = 30  # of a numeric variable that enters in steps
 
 
@@ -47,7 +48,7 @@ def average(
     """Average the predictions over a frame."""
     check_choice("effects", effects, ("marginal", "zero"))
     predictor = Predictor(fit, frame, which, effects)
-    value = float(np.mean(weights * predictor.values().to_numpy()))
+    value = float(np.mean(weights * predictor.values(are_own_rows=False).to_numpy()))
     gradient = theta_gradient(
         fit, lambda move: np.mean(weights * predictor.response(move).value(which))
     )
@@ -174,7 +175,7 @@ def marginal_effects(
         check_variable(fit, name)
     rows: dict[tuple[str, str], Average] = {}
     for quantity, name in product(which, variables):
-        check_choice("which", quantity, ("mean", "presence", "abundance", "one"))
+        check_choice("which", quantity, _PROPORTIONS)
         if (levels := variable_levels(fit, frame, name)) is not None:
             means = [
                 average(fit, _set(frame, {name: level}), quantity, effects)
@@ -254,7 +255,7 @@ def marginal_means(
     check_choice(
         "which",
         which,
-        ("mean", "presence", "abundance", "one", "linear-presence", "linear-abundance"),
+        (*_PROPORTIONS, "linear-presence", "linear-abundance"),
     )
     frame, axes = base_frame(fit, frame), {}
     for name in dict.fromkeys([*by, *at]):
@@ -289,7 +290,7 @@ def marginal_means(
     table = _tabulate(
         fit, differences, alpha, _index(labels, [":".join(by), *list(axes)[k:]])
     )
-    return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], correction))
+    return with_adjusted(table, correction, len({cell[:k] for cell in cells}), fit.df)
 
 
 def _index(cells: list[tuple[Any, ...]], names: list[str]) -> pd.Index:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.special import expit
 from zibrmix.estimation.control import check_choice, check_count
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.moments import Response, mean_expit
+from zibrmix.estimation.posterior import posterior_draws, weighted_quantiles
 from zibrmix.estimation.problem import PARTS, Array
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.formula.frames import name_rows
@@ -27,10 +29,12 @@ WHICH = (
     "var",
     "linear-presence",
     "linear-abundance",
+    "nonzero",
     "one",
     "precision",
 )
 EFFECTS = ("marginal", "zero", "subject")
+_ROWS_AT_ONCE = 10_000
 _STEP = 1e-4  # in theta, whose columns are standardised
 
 
@@ -53,10 +57,7 @@ class PredictionResults:
 
     predicted: pd.Series
     se: pd.Series
-    _link: Array
-    _link_se: Array
-    _which: str
-    _df: float
+    _limits: Callable[[float], Array]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, computed on the link scale.
@@ -71,8 +72,7 @@ class PredictionResults:
         pandas.DataFrame
             The columns ``ci_lower`` and ``ci_upper``.
         """
-        margins = critical_value(alpha, self._df) * self._link_se[:, None] * [-1, 1]
-        limits = _from_link(self._which, self._link[:, None] + margins)
+        limits = self._limits(alpha)
         # Rounding on the way through the link must not leave the prediction outside.
         predicted = self.predicted.to_numpy()
         lower, upper = (
@@ -181,22 +181,23 @@ class Predictor:
             is_free = ~is_estimable(self.gradients(part), self.fit.solution.separated)
             mask[part] = mask[part] | (is_free & (np.abs(response.eta[part]) < 12))
         unknown = np.any([np.zeros(response.n_rows, dtype=bool), *mask.values()], axis=0)
-        if unknown.any() and len(mask) > 1 and "presence" in mask:
+        if unknown.any() and "presence" in mask and self.which in ("mean", "var"):
             # Where the taxon is never present, its abundance does not matter.
             sd = np.linalg.norm(response.loadings["presence"], axis=1)
             unknown &= mask["presence"] | ~(mean_expit(response.eta["presence"], sd) < 1e-6)
         return unknown
 
-    def values(self) -> pd.Series:
+    def values(self, are_own_rows: bool = True) -> pd.Series:
         """Predict, with NaN and a warning where the data do not determine the value."""
         response = self.response()
         if (unknown := self.undetermined(response)).any():
+            rows = name_rows(self.rows.index, unknown) if are_own_rows else "some levels"
             warn(
                 [
                     Note(
                         "unidentified",
                         f"The fit does not determine {self.which!r} for "
-                        f"{name_rows(self.rows.index, unknown)}: a needed column was "
+                        f"{rows}: a needed column was "
                         "dropped or separated. The prediction there is NaN.",
                     )
                 ]
@@ -213,21 +214,47 @@ class Predictor:
             return np.where(np.isinf(link), 0, self.response(move, z_move).link(which))
 
         variance = delta_variance(fit, theta_gradient(fit, finite_link))
+        variance[self.without_error() | predicted.isna().to_numpy()] = np.nan
+        limits = partial(self._limits, link, np.sqrt(variance))
         if self.subjects is not None:
             slopes = central_differences(
                 lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
             )
             spread = self._of_subjects(fit.solution.posterior[1], new=np.eye(fit.layout.q))
             variance += np.einsum("ia,iab,ib->i", slopes, spread, slopes)
-        link_se = np.where(
-            self.without_error() | predicted.isna().to_numpy(), np.nan, np.sqrt(variance)
-        )
         if which.startswith("linear-"):
             slope = np.ones(len(link))
         else:
             slope = np.exp(link) if which == "precision" else expit(link) * expit(-link)
-        se = pd.Series(link_se * slope, predicted.index, name="se")
-        return PredictionResults(predicted, se, link, link_se, which, fit.df)
+        se = pd.Series(np.sqrt(variance) * slope, predicted.index, name="se")
+        return PredictionResults(predicted, se, limits)
+
+    def _limits(self, link: Array, se: Array, alpha: float) -> Array:
+        """Return intervals, given the error that comes from the parameters alone."""
+        margin = critical_value(alpha, self.fit.df) * se
+        limits = link[:, None] + margin[:, None] * [-1, 1]
+        if self.subjects is not None:
+            noise = margin / critical_value(alpha, np.inf)
+            known = np.flatnonzero(np.isfinite(link + se))
+            for first in range(0, len(known), _ROWS_AT_ONCE):
+                rows = known[first : first + _ROWS_AT_ONCE]
+                limits[rows] = self._posterior_limits(
+                    rows, self.subjects[rows], noise[rows], alpha
+                )
+        return _from_link(self.which, limits)
+
+    def _posterior_limits(
+        self, rows: Array, subjects: Array, noise: Array, alpha: float
+    ) -> Array:
+        fit, design = self.fit, self.rows.design.take(rows)
+        distinct, which = np.unique(subjects, return_inverse=True)
+        z, weights, normals = posterior_draws(fit.problem, fit.solution, distinct)
+        links = [
+            Response(fit.layout, fit.solution.linear, design, own[which]).link(self.which)
+            for own in z
+        ]
+        draws = np.array(links) + normals[:, None] * noise
+        return weighted_quantiles(draws, weights[:, which], [alpha / 2, 1 - alpha / 2])
 
 
 def simulate_responses(

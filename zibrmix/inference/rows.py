@@ -11,7 +11,7 @@ from zibrmix.estimation.problem import PARTS, Array, Design
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
-from zibrmix.formula.arrays import arrays_to_frame
+from zibrmix.formula.arrays import MATRICES, OFFSETS, arrays_to_frame
 from zibrmix.formula.specification import Dataset, Specification, random_name
 from zibrmix.formula.structure import Structure
 
@@ -28,7 +28,9 @@ class Rows:
 
 def parts_for(which: str) -> tuple[str, ...]:
     """Name the parts that a predicted quantity depends on."""
-    return {"mean": PARTS[:3], "var": PARTS}.get(which, (which.removeprefix("linear-"),))
+    return {"mean": PARTS[:3], "var": PARTS, "nonzero": PARTS[:2]}.get(
+        which, (which.removeprefix("linear-"),)
+    )
 
 
 def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
@@ -61,11 +63,24 @@ def make_rows(
             None,
         )
     else:
+        _check_arrays_given(spec, names, source)
         built = {name: spec.matrix(name, source) for name in names}
         matrices = {name: matrix for name, (matrix, _) in built.items()}
         offsets, frame = {name: offset for name, (_, offset) in built.items()}, source
     aliased = {part: ~is_estimable(matrices[part], structure.null[part]) for part in fitted}
     return Rows(source.index, structure.design(matrices, offsets), aliased, frame)
+
+
+def _check_arrays_given(spec: Specification, names: list[str], frame: pd.DataFrame) -> None:
+    for name in names if spec.options.formula is None else []:
+        if any(variable not in frame for variable in spec.variables([name])):
+            arguments = [
+                MATRICES[name],
+                *[OFFSETS.get(name)] * bool(spec.recipes[name].offsets),
+            ]
+            raise DataError(
+                f"New rows need {' and '.join(f'{a}=' for a in arguments)}, as in the fit."
+            )
 
 
 def row_groups(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Series:

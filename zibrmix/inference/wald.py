@@ -78,9 +78,23 @@ def adjust_pvalues(pvalues: Any, method: str) -> Array:
                 adjusted[known] = multipletests(adjusted[known], method=method)[1]
             except ValueError:
                 raise ZIBRError(
-                    f"Unknown correction {method!r}; try 'holm', 'bonferroni' or 'fdr_bh'."
+                    f"Unknown correction {method!r}; try 'tukey', 'holm' or 'fdr_bh'."
                 ) from None
     return adjusted
+
+
+def with_adjusted(
+    table: pd.DataFrame, method: str, n_means: int, df: float
+) -> pd.DataFrame:
+    """Add corrected p-values to a table of the differences between some means."""
+    if method != "tukey":
+        return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], method))
+    ranges = np.sqrt(2) * table["statistic"].abs()
+    # The tail is one less an integral, so far out the Bonferroni bound is the better value.
+    bounds = table["pvalue"], table["pvalue"] * n_means * (n_means - 1) / 2
+    return table.assign(
+        pvalue_adjusted=np.clip(stats.studentized_range.sf(ranges, n_means, df), *bounds)
+    )
 
 
 def intervals(fit: Fit, alpha: float) -> Array:
@@ -215,7 +229,7 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     for key in recipe.factors:
         size = len(factors[key].levels or ())
         values[key] = np.tile(
-            np.full(size, 1 / size) if size else factors[key].means, (len(cells), 1)
+            np.full(size, 1 / size) if size else factors[key].reference, (len(cells), 1)
         )
     values |= dict(zip(term.factors, cells.T, strict=True))
     rows = build_matrix(recipe, factors, values, len(cells))[0]
@@ -232,4 +246,4 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     warn([_WITHHELD] * bool(np.isnan(se).any()))
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
-    return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], method))
+    return with_adjusted(table, method, len(cells), fit.df)

@@ -207,6 +207,7 @@ def plot_fit(
             f"by must be a factor or a two-valued variable other than x, not {by!r}."
         )
     quantities = [which for which in ("presence", "abundance") if which in fit.layout.sizes]
+    is_linked = any(len(block.parts) > 1 for block in fit.solution.blocks)
     fig, axes = _panels(fig, len(quantities), 2, (4.6, 3.6))
     for i, group in enumerate(groups):
         own = frame if by is None else frame[frame[by] == group]
@@ -222,7 +223,8 @@ def plot_fit(
             )
         sample = own.sample(min(len(own), _MOST_AVERAGED_ROWS), random_state=0)
         for ax, which in zip(axes, quantities, strict=True):
-            means = margins.cell_averages(fit, sample, {x: grid}, which, "marginal")
+            quantity = "nonzero" if which == "abundance" and is_linked else which
+            means = margins.cell_averages(fit, sample, {x: grid}, quantity, "marginal")
             table = margins.means_table(fit, means, which, alpha, pd.Index(spots))
             _draw_data(ax, which, positions, y, colour)
             _draw_curve(ax, table, colour, levels is None, literal(f" {group}"))
