@@ -60,6 +60,7 @@ def test_taxa_writes_three_files_in_which_names_stay_text():
         (f"{FIT} --save data.csv", "would overwrite"),
         (f"{FIT} --report fit.docx", "must end in"),
         (f"{FIT} --save nowhere/fit.zibr", "folder does not exist"),
+        (f"{TAXA} --jobs 0", "--jobs must be"),
         (f"{TAXA} --fdr 5", "between 0 and 1"),
         (f"{TAXA} --baseline 'wek == 0'", "no column 'wek'"),
         (f"{TAXA} --out sheet.csv", "in the way"),

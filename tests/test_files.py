@@ -78,6 +78,11 @@ FORMS = {
     "qiime": "# Constructed from biom file\n#OTU ID\t007\t5001-01\tS3\ttaxonomy\n"
     "Dorea\t0.25\t1234.5\t0\tk__Bacteria; g__Dorea\nMüllerella\t0\t\t12\tk__Bacteria; "
     "g__\n",
+    "write.csv with row numbers": '"","Genus","007","5001-01","S3"\n'
+    '"1","Dorea",0.25,1234.5,0\n"2","Müllerella",0,NA,12\n',
+    "metaphlan 2": TABS.replace(
+        "S3\n", "S3\n#SampleID" + "\tMetaphlan2_Analysis" * 3 + "\n"
+    ),
     "xlsx": workbook(data=CELLS),
     "xlsx with a title": workbook(
         about=[["Read me"]], data=[["Genera"], [], *([None, *row] for row in CELLS)]
@@ -126,6 +131,9 @@ def test_a_code_page_is_read_with_a_warning_or_as_told(write):
         (CLEAN.replace("Dorea", '"Dorea'), "quote"),
         ("taxon\tA\tB\nx\t1,500\t7\ny\t3\t0\n", "decimal mark or a thousands separator"),
         ("taxon\tA\tB\nx\t1.500\t7\ny\t3\t0\n", "decimal mark or a thousands separator"),
+        ("taxon,A,B,\nx,1,2,3\ny,3,4,7\n", "column 4: the column name is empty"),
+        ("ASV1,ASV2\n10,2\n31,4\n", "could be names or counts"),
+        ("Mouse,A,B\n101,1,2\n102,3,4\n102,5,6\n", "duplicate"),
         ("A,B\n1,0\n2,5\n", "could be names or counts"),
         (
             CLEAN.encode() + "é".encode("cp1252") + "ö,1,2,3\n".encode(),
@@ -149,6 +157,28 @@ def test_options_settle_ambiguities(write):
     assert_array_equal(read_table(path, row_names=False, decimal="."), [[1, 1500], [2, 5]])
     assert_array_equal(read_table(path, row_names=True, decimal=","), [[1.5], [5]])
     assert read_table(write(workbook(a=CELLS, b=CELLS[:2])), sheet="b").shape == (1, 3)
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        ('"A" "B"\n"a \\"x\\"" 1 2\n"b" 3 4\n', 'a "x"'),
+        ('id\tA\tB\n"Candidatus" a\t1\t2\nb\t3\t4\n', '"Candidatus" a'),
+        ("#OTU ID\tA\tB\n#7\t1\t2\nb\t3\t4\n", "#7"),
+    ],
+)
+def test_awkward_names(write, content, name):
+    assert read_table(write(content)).to_dict("index") == {
+        name: {"A": 1, "B": 2},
+        "b": {"A": 3, "B": 4},
+    }
+
+
+def test_a_collapsed_table_keeps_the_reads_that_have_no_genus(write):
+    table = read_table(
+        write("id\tA\tB\nd__B;g__Dorea\t1\t2\nd__B;__\t3\t4\n"), rank="genus"
+    )
+    assert table["A"].to_dict() == {"Dorea": 1, "d__B;__": 3}
 
 
 def test_a_total_is_not_a_taxon(write):
@@ -239,6 +269,29 @@ def test_sample_sheets_keep_names_as_text_and_numbers_as_numbers(write, content)
     pd.testing.assert_frame_equal(
         read_metadata(write(content)), expected, check_names=False
     )
+
+
+def test_headings_do_not_turn_numbers_into_text(write):
+    content = ",id,Sample,sample_day,patient_age,mouse\n" + "".join(
+        f"{i},10{i},stool,-{i},3{i}.5,1.1{'0' * i}\n" for i in (1, 2, 3)
+    )
+    sheet = read_metadata(write(content))
+    assert list(sheet.index) == ["101", "102", "103"]
+    assert sheet.loc["102", "Sample":].tolist() == ["stool", -2, 32.5, "1.100"]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ("none 10 20 30", "'none' is text among"),
+        ("<5 <5 7 8", "'<5' is text among"),
+        ("- pos pos -", "read as missing"),
+    ],
+)
+def test_doubtful_cells_in_a_sample_sheet_are_warned_of(write, values, message):
+    rows = "".join(f"s{i},{i},{value}\n" for i, value in enumerate(values.split()))
+    with pytest.warns(SpecificationWarning, match=message):
+        read_metadata(write("id,week,dose\n" + rows))
 
 
 def test_faults_in_sample_sheets(write):

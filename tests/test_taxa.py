@@ -17,6 +17,8 @@ from zibrmix.taxa import analysis, run
 COUNTS, SHEET = zibrmix.datasets.load_example_study()
 SHARES = (COUNTS / 100_000).iloc[:, :4]
 
+NUMBERED = SHARES.assign(sample=range(101, 301))
+
 
 def study(table=SHARES, sheet=SHEET, formula="~ treat + time", groups="subject", **options):
     return zibrmix.fit_taxa(formula, table, sheet, groups, **options)
@@ -65,7 +67,14 @@ def test_the_summary_lists_the_true_discoveries(plain):
         (SHARES.T, SHEET),
         (SHARES[::-1] * 100, SHEET),
         (SHARES.reset_index(), SHEET.reset_index()),
-        (SHARES.reset_index(drop=True), SHEET),
+        (
+            NUMBERED[::-1].reset_index(drop=True),
+            SHEET.assign(sample=NUMBERED["sample"]).reset_index(drop=True),
+        ),
+        (
+            SHARES.assign(name=SHARES.index)[::-1].reset_index(drop=True),
+            SHEET.rename_axis("name").reset_index(),
+        ),
         (SHARES.join(SHEET), SHEET),
         (
             SHARES.set_axis([f"X{i}.01" for i in range(200)]).T,
@@ -77,7 +86,8 @@ def test_the_summary_lists_the_true_discoveries(plain):
         "turned",
         "percentages",
         "names in columns",
-        "no names",
+        "numbers as names",
+        "names last",
         "one tidy frame",
         "mangled by R",
         "zeros lost",
@@ -85,6 +95,19 @@ def test_the_summary_lists_the_true_discoveries(plain):
 )
 def test_orientations_scales_and_names(plain, table, sheet):
     pd.testing.assert_frame_equal(study(table, sheet).tests, plain.tests, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("table", "sheet", "message"),
+    [
+        (SHARES.reset_index(drop=True), SHEET, "by their order"),
+        (SHARES.assign(age=40), SHEET.assign(age=40), "'age', as metadata"),
+        (SHARES.assign(Summe=SHARES.sum(axis=1)), SHEET, "'Summe', which is the total"),
+    ],
+)
+def test_doubts_about_the_table_are_warned_of(plain, table, sheet, message):
+    with pytest.warns(SpecificationWarning, match=message):
+        pd.testing.assert_frame_equal(study(table, sheet).tests, plain.tests)
 
 
 def test_counts_are_normalised_before_they_are_filtered(plain):
@@ -121,7 +144,8 @@ def test_lost_samples_are_recorded():
 def test_a_missing_value_costs_only_its_own_taxon():
     table = SHARES.copy()
     table.iloc[0, 0] = np.nan
-    result = study(table)
+    with pytest.warns(SpecificationWarning, match="If they mean zero"):
+        result = study(table)
     assert [result[name].nobs for name in ("taxon01", "taxon02")] == [199, 200]
 
 
@@ -273,6 +297,12 @@ def test_an_interrupted_run_resumes_and_never_mixes_inputs(plain, tmp_path, monk
         ),
         ({"baseline": "time < 0.3"}, "several baseline samples"),
         ({"baseline": "time == 9"}, "no samples"),
+        ({"table": SHARES.assign(week=8)}, "proportions, except for 'week'"),
+        (
+            {"table": SHARES.reset_index(drop=True), "sample_column": "sample"},
+            "No sample of",
+        ),
+        ({"table": "table.tsv"}, "read_table"),
         ({"min_prevalence": 10}, "between 0 and 1"),
         ({"reml": True}, "reml=False"),
     ],

@@ -1,5 +1,6 @@
 """The command line."""
 
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -7,9 +8,32 @@ from typing import Any
 
 from zibrmix.cli.arguments import make_parser
 
+_FLAGS = {"n_jobs": "--jobs", "rng": "--seed"} | {
+    name: "--" + name.replace("_", "-")
+    for name in (
+        "re_formula",
+        "one_formula",
+        "re_cov",
+        "sample_column",
+        "row_names",
+        "min_prevalence",
+        "min_abundance",
+    )
+}
+
+
+def _in_flags(message: object) -> str:
+    """Name options as the command line spells them."""
+    text = re.sub(
+        rf"(?<!')\b({'|'.join(_FLAGS)})\b=?",
+        lambda m: _FLAGS[m[1]] + " " * m[0].endswith("="),
+        str(message),
+    )
+    return re.sub(r"\b(groups|ones|scale|method)=", r"--\1 ", text).replace(" ,", ",")
+
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    print(f"zibrmix: warning: {message}", file=sys.stderr)
+    print(f"zibrmix: warning: {_in_flags(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,6 +51,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError) as error:
         is_about_file = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}" if is_about_file else error  # type: ignore[union-attr]
-        print(f"zibrmix: error: {message}", file=sys.stderr)
+        print(f"zibrmix: error: {_in_flags(message)}", file=sys.stderr)
         return 1
     return 0

@@ -79,7 +79,7 @@ def make_parser() -> argparse.ArgumentParser:
         action="extend",
         nargs="+",
         metavar="TERM",
-        help="the terms to test (default all)",
+        help="the terms to test, separated by spaces (default all)",
     )
     add(
         "--baseline",

@@ -1,7 +1,9 @@
 """Threads, processes and progress bars, with the same numbers however they run."""
 
+import multiprocessing
+import signal
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -58,6 +60,10 @@ def _libraries() -> ThreadpoolController:
 
 def on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call with BLAS on one thread: no oversubscription, and one order of summation."""
+    if multiprocessing.current_process().name.startswith("Loky"):
+        # The parent answers Ctrl-C and ends its workers; each would print a traceback.
+        with suppress(ValueError):  # in a worker's own threads
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
     with _libraries().limit(limits=1):
         return function(*arguments)
 

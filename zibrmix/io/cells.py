@@ -17,9 +17,7 @@ MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "mi
     for word in ("applicable", "available", "collected", "provided")
 }
 # Among text, these could be levels.
-MISSING_AMONG_NUMBERS = MISSING | {
-    "none",
-    "nil",
+_MISSING_AMONG_NUMBERS = MISSING | {
     "unknown",
     ".",
     "?",
@@ -29,7 +27,9 @@ MISSING_AMONG_NUMBERS = MISSING | {
     "\u2014",
 }
 
-_TOTALS = ("total", "totals", "sum", "grand total")
+_TOTAL = re.compile(
+    r"(?:grand )?(?:totals?|sum)(?:[ _.]?(?:reads|counts?))?:?", re.IGNORECASE
+)
 _GROUPING = str.maketrans({"\u2212": "-", **dict.fromkeys(" '\u2019\xa0\u2009\u202f")})
 
 
@@ -41,16 +41,52 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_ID_WORDS = re.compile(
-    r"^#|^x$|^unnamed|id$|(?<![a-z])id(?![a-z])|sample|name|otu|asv|tax|feature|clade|index|"
-    r"specimen|subject|patient|barcode|accession|^run$",
-    re.IGNORECASE,
+_THINGS = "|".join(
+    [
+        "sample",
+        "subject",
+        "patient",
+        "participant",
+        "donor",
+        "mouse",
+        "animal",
+        "specimen",
+        "run",
+        "barcode",
+        "accession",
+        "row",
+        "taxon",
+        "taxa",
+        "tax",
+        "otu",
+        "asv",
+        "feature",
+        "clade",
+    ]
+)
+_NAME_HEADING = re.compile(
+    rf"(?:{_THINGS})?(?:s|ids?|names?|no|number|code)?|x|index|unnamed0"
 )
 
 
 def names_identifiers(heading: str) -> bool:
-    """Tell whether a column's heading says that it holds names."""
-    return not heading or bool(_ID_WORDS.search(heading))
+    """Tell whether a column's heading says that it holds names; an empty one does."""
+    letters = re.sub(r"[\W_]", "", heading.lower())
+    return bool(
+        _NAME_HEADING.fullmatch(letters) or re.search(r"[ _.-](?i:id)$|[a-z]ID$", heading)
+    )
+
+
+def is_row_numbering(grid: Grid) -> bool:
+    """Tell whether the first column looks like the row numbers that R writes."""
+    return not grid.header[0] and all(
+        re.fullmatch(r"[1-9]\d*|0", row[0]) for row in grid.rows
+    )
+
+
+def is_missing_number(cell: str) -> bool:
+    """Tell whether a cell among numbers is missing. A lower-case "none" may mean zero."""
+    return cell == "None" or cell.lower() in _MISSING_AMONG_NUMBERS
 
 
 def is_number(cell: str) -> bool:
@@ -63,7 +99,7 @@ def parse_number(cell: str, mark: str) -> float | None:
     if _NUMBERS[mark].fullmatch(cell):
         plain = cell.replace("," if mark == "." else ".", "").replace(mark, ".")
         return float(plain.translate(_GROUPING))
-    return float("nan") if cell.lower() in MISSING_AMONG_NUMBERS else None
+    return float("nan") if is_missing_number(cell) else None
 
 
 def find_decimal_mark(grid: Grid, columns: Sequence[int], given: str | None) -> str:
@@ -100,9 +136,7 @@ def find_decimal_mark(grid: Grid, columns: Sequence[int], given: str | None) -> 
 def without_totals(table: pd.DataFrame, axes: Sequence[int], path: Path) -> pd.DataFrame:
     """Drop a spreadsheet's sums, which would halve every proportion."""
     for axis in axes:
-        for label in [
-            name for name in table.axes[axis] if str(name).lower().rstrip(":") in _TOTALS
-        ]:
+        for label in [name for name in table.axes[axis] if _TOTAL.fullmatch(str(name))]:
             text = (
                 f"Left out the {('row', 'column')[axis]} {label!r} of {path}, as a total."
             )

@@ -55,17 +55,21 @@ def read_grid(content: bytes, path: Path, encoding: str | None, sheet: str | Non
     declared = re.match(r'"?sep=(.)"?[^\S\r\n]*[\r\n]', text)
     delimiter = declared[1] if declared else _find_delimiter(text, path)
     check_size(path, n_cells=text.count(delimiter))
-    try:
-        return _frame(
-            islice(_text_lines(text, delimiter), bool(declared), None), path, delimiter
-        )
-    except csv.Error as error:
-        raise FileFormatError(
-            f"{path} has a stray or unclosed quote near {error}."
-        ) from None
+    # R's write.table escapes quotes, and tab-separated files often do not quote at all.
+    attempts: list[dict[str, Any]] = [{}, *[{"escapechar": "\\"}] * ('\\"' in text)]
+    if delimiter == "\t" and '"' not in text.lstrip().partition("\n")[0]:
+        attempts.append({"quoting": csv.QUOTE_NONE})
+    for quoting in attempts:
+        try:
+            lines = list(_text_lines(text, delimiter, quoting))
+        except csv.Error as error:
+            problem = str(error)
+        else:
+            return _frame(lines[bool(declared) :], path, delimiter)
+    raise FileFormatError(f"{path} has a stray or unclosed quote near {problem}.")
 
 
-def _text_lines(text: str, delimiter: str) -> Iterator[Line]:
+def _text_lines(text: str, delimiter: str, quoting: dict[str, Any]) -> Iterator[Line]:
     source: Iterable[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
         source = (line.strip() + "\n" for line in source)
@@ -78,6 +82,7 @@ def _text_lines(text: str, delimiter: str) -> Iterator[Line]:
         delimiter=delimiter,
         skipinitialspace=True,
         strict=True,
+        **quoting,
     )
     try:
         for cells in reader:
@@ -147,6 +152,7 @@ def _workbook_lines(content: bytes, path: Path, sheet: str | None) -> list[Line]
 
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheet = book.sheetnames[sheet] if isinstance(sheet, int) else sheet
         visible = [
             page for page in book.worksheets if page.sheet_state == "visible" or sheet
         ]
@@ -234,8 +240,8 @@ def _frame(source: Iterable[Line], path: Path, delimiter: str | None) -> Grid:
         raise FileFormatError(
             f"{path}, line {lines[first][0]}: the header has more fields than the rows."
         )
-    header = (header + [""] * width)[start:stop]
-    if header[0] and not header[-1]:
+    is_short, header = len(header) < width, (header + [""] * width)[start:stop]
+    if is_short and header[0] and not header[-1]:
         header = ["", *header[:-1]]  # R's write.table
     rows = [cells if stop - start == width else cells[start:stop] for _, cells in body]
     text = frozenset(j for j, kind in enumerate(declared) if kind.lower() == "categorical")
@@ -253,7 +259,13 @@ def _frame(source: Iterable[Line], path: Path, delimiter: str | None) -> Grid:
 
 
 def _is_comment(cells: list[str], header: list[str]) -> bool:
-    return cells[0].startswith("#") and (len(cells) != len(header) or not any(cells[1:]))
+    # MetaPhlAn 2 repeats one word across a line that starts with #SampleID.
+    is_blank = len(set(cells[1:])) <= 1 and not any(map(_starts_a_number, cells[1:]))
+    return cells[0].startswith("#") and (len(cells) != len(header) or is_blank)
+
+
+def _starts_a_number(cell: str) -> bool:
+    return bool(re.match(r"[-+.\d]", cell))
 
 
 def _find_header(lines: list[Line], width: int, filled: int) -> int | None:
@@ -269,12 +281,11 @@ def _find_header(lines: list[Line], width: int, filled: int) -> int | None:
                 and following[0].startswith("#")
                 and following[0].lower() != "#q2:types"
                 and sum(map(bool, following)) >= count
+                and not all(re.fullmatch(r"[\d.]*", cell) for cell in following[1:])
             )
         )
         heads_text = (
-            count == 1
-            and bool(cells[0])
-            and not any(re.match(r"[-+.\d]", cell) for cell in following[1:])
+            count == 1 and bool(cells[0]) and not any(map(_starts_a_number, following[1:]))
         )
         if not (is_title or is_comment or heads_text):
             return i

@@ -90,8 +90,20 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     headed = [
         j for j, heading in enumerate(grid.header) if _SAMPLE_HEADING.fullmatch(heading)
     ]
-    if headed:
+    distinct_names = [
+        j
+        for j, heading in enumerate(grid.header)
+        if heading
+        and cells.names_identifiers(heading)
+        and len({row[j] for row in grid.rows}) == len(first)
+    ]
+    # A column headed "sample" with few values is a type of sample, such as stool.
+    if headed and (
+        not distinct_names or len({row[headed[0]] for row in grid.rows}) > 0.7 * len(first)
+    ):
         return headed[0]
+    if distinct_names and (headed or cells.is_row_numbering(grid)):
+        return distinct_names[0]
     is_named = cells.names_identifiers(grid.header[0]) or not all(
         map(cells.is_number, first)
     )
@@ -147,18 +159,27 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
 
 def _is_numeric(texts: list[str], heading: str) -> bool:
     """Tell whether a column is meant as numbers, even if a few cells are not."""
-    known = [text for text in texts if text.lower() not in cells.MISSING_AMONG_NUMBERS]
+    known = [text for text in texts if not cells.is_missing_number(text)]
     numbers = [text for text in known if cells.is_number(text)]
     if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in numbers):
         return False
-    if re.search(r"(?i:subject|patient|sample|^id$|[ _.-]id$)|ID$", heading):
+    if len(heading) > 1 and cells.names_identifiers(heading):
         return all(text.isdigit() for text in known)
-    return len(numbers) >= 0.75 * len(known)
+    limits = [
+        text for text in known if text[0] in "<>" and cells.is_number(text[1:].strip())
+    ]
+    return len(numbers) + len(limits) * bool(numbers) >= 0.75 * len(known)
 
 
 def _as_text(texts: list[str], column: str) -> Any:
     missing = cells.MISSING | ({".", "?", "--"} if "+" in texts else {".", "?", "--", "-"})
     values = [np.nan if text.lower() in missing else text for text in texts]
+    if doubtful := {"-", "null"} & missing & set(texts):
+        text = (
+            f"{column} has {doubtful.pop()!r}, read as missing. If it is a level, rename "
+            "it."
+        )
+        warn([Note("specification", text)])
     levels = {value for value in values if isinstance(value, str)}
     if {level.lower() for level in levels} == {"true", "false"}:
         truths = [

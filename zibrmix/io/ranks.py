@@ -56,23 +56,21 @@ def choose_rank(table: pd.DataFrame, rank: str | None, path: Path) -> pd.DataFra
     wanted = [
         name for name in present if str(rank).lower().rstrip("_") in (name, *RANKS[name])
     ]
-    if not wanted:
+    if stacked and not wanted:
+        raise FileFormatError(f"{path} has no rank {rank!r}. It has {', '.join(present)}.")
+    if not stacked and (not wanted or wanted != present[-1:]):
         raise FileFormatError(
-            f"{path} has no rank {rank!r}. It has "
-            f"{', '.join(present) or 'no ranks in its names'}."
-        )
-    if not stacked and present[-1] != wanted[0]:
-        raise FileFormatError(
-            f"{path} has no totals by {wanted[0]}, and ranks are never added up. Collapse "
-            "the table first, or leave out rank."
+            f"{path} has no totals by the rank {rank!r}, and ranks are never added up. "
+            "Collapse the table first, as `qiime taxa collapse` does, or leave out rank."
         )
     kept = {
         name: match[2] for name, match in clades.items() if match[1] in RANKS[wanted[0]]
     }
     counts = Counter(kept.values())
     short = {name: own if own and counts[own] == 1 else name for name, own in kept.items()}
-    chosen = rows.loc[list(kept)].rename(index=short)
-    note = f"Kept the {len(kept)} of {len(rows)} clades that have the rank {wanted[0]}."
+    # Unless ranks are stacked, the other rows are other reads, which the totals need.
+    chosen = (rows.loc[list(kept)] if stacked else rows).rename(index=short)
+    note = f"Kept {len(chosen)} of {len(rows)} clades for the rank {wanted[0]}."
     chosen = chosen.T if is_turned else chosen
     chosen.attrs = {
         "annotations": {"lineage": {own: name for name, own in short.items()}},

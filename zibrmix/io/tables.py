@@ -29,6 +29,9 @@ _ANNOTATIONS = frozenset(
         "sequence",
         "ncbi_tax_id",
         "clade_taxid",
+        "taxid",
+        "taxonomy_id",
+        "taxonomy_lvl",
         "additional_species",
     }
 )
@@ -95,6 +98,10 @@ def _name_column(grid: Grid) -> int | None:
             > len(grid.rows) / 4
         )
 
+    if cells.is_row_numbering(grid) and len(grid.header) > 2:
+        is_distinct = len({row[1] for row in grid.rows}) == len(grid.rows)
+        if cells.names_identifiers(grid.header[1]) or (holds_text(1) and is_distinct):
+            return 1
     if cells.names_identifiers(grid.header[0]) or holds_text(0):
         return 0
     for j, heading in enumerate(grid.header):
@@ -117,7 +124,8 @@ def _name_column(grid: Grid) -> int | None:
 
 def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> pd.DataFrame:
     key = _name_column(grid) if row_names is None else 0 if row_names else None
-    others = [j for j in range(len(grid.header)) if j != key]
+    first = int(key == 1 and cells.is_row_numbering(grid))
+    others = [j for j in range(first, len(grid.header)) if j != key]
     annotations = [j for j in others if grid.header[j].lower() in _ANNOTATIONS]
     columns = [
         j
@@ -165,7 +173,8 @@ def _numbers(grid: Grid, columns: list[int], mark: str) -> Array:
                 j = columns[numbers.index(None)]
                 raise FileFormatError(
                     f"{grid.cell(i, j)}: {row[j]!r} is not a number. Correct it, write NA "
-                    "if it is missing, or remove the column if it is not abundances."
+                    "if it is missing, or remove the column if it is metadata, not "
+                    "abundances."
                 ) from None
             values[i] = numbers
     for i, k in np.argwhere((values < 0) | np.isinf(values))[:1]:

@@ -1,5 +1,6 @@
 """From a table on any scale to checked proportions, with a record of what was done."""
 
+import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +13,13 @@ from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import DataError
 from zibrmix.formula.frames import as_frame, list_some
 from zibrmix.io.ranks import is_stacked
-from zibrmix.taxa.matching import match_samples
+from zibrmix.taxa.matching import BY_ORDER, match_samples, with_row_names
 
-SCALES = ("counts", "percentages", "proportions")
+_ACTIONS = {
+    "counts": "divided by each sample's total",
+    "percentages": "divided by 100",
+    "proportions": "used as they are",
+}
 _ROUNDING = 1.05  # how far rounded shares may add up beyond the whole
 
 
@@ -29,6 +34,7 @@ class Abundances:
     scale: str
     left_out: list[tuple[Any, str]]  # samples, each with the reason
     notes: list[str]
+    cautions: list[str]  # notes that deserve a warning
 
 
 def read_abundances(
@@ -39,51 +45,18 @@ def read_abundances(
     covariates: Collection[str],
 ) -> Abundances:
     """Orient, check, match and normalise."""
+    if isinstance(table, str | os.PathLike):
+        raise DataError("table must be a DataFrame; read the file with zibrmix.read_table.")
     table = table if isinstance(table, pd.DataFrame) else as_frame(table, "table")
     if table.empty or not len(metadata):
         raise DataError(
             f"The {'table' if table.empty else 'metadata'} has no rows or no columns."
         )
     notes = list(table.attrs.get("notes", []))
-    table = _with_row_names(table)
+    table = with_row_names(table, metadata, sample_column)
     match = match_samples(table, metadata, sample_column)
-    table = table.T if match.axis else table
-    for kind, labels in zip(("samples", "taxa"), table.axes, strict=True):
-        if not labels.is_unique:
-            raise DataError(
-                f"The table has duplicate {kind}: {list_some(labels[labels.duplicated()])}."
-            )
-    shared = [
-        c
-        for c in table.columns
-        if c in metadata and (c in covariates or table[c].dtype.kind not in "iuf")
-    ]
-    if shared:
-        table = table.drop(columns=shared)
-        notes.append(
-            f"Left out the table's columns {list_some(shared, 20)}, which are metadata."
-        )
-    values = _checked_values(table)
-    if is_stacked(table.T):
-        raise DataError(
-            "The table stacks several ranks. Pick one with read_table(path, rank=...)."
-        )
-
-    # Sorting makes the totals the same whatever the order of the taxa.
-    totals = np.nansum(np.sort(np.ascontiguousarray(values), axis=1), axis=1)
-    if scale is not None:
-        check_choice("scale", scale, SCALES)
-    chosen = scale or _guess_scale(values, totals)
-    divisor = {
-        "counts": np.where(totals > 0, totals, 1)[:, None],
-        "percentages": 100.0,
-    }.get(chosen, 1.0)
-    proportions = values / divisor
-    for i, j in np.argwhere(proportions > 1 + 1e-9)[:1]:
-        raise DataError(
-            f"{table.columns[j]!r} is {values[i, j]:g} in sample {table.index[i]!r}, too "
-            f"large for {chosen}. Check scale."
-        )
+    table, cautions = _only_taxa(table.T if match.axis else table, metadata, covariates)
+    proportions, totals, chosen = _normalise(table, scale)
 
     is_found = match.positions >= 0
     is_empty = (
@@ -95,47 +68,92 @@ def read_abundances(
     left_out = [(name, "not in the table") for name in match.names[~is_found]]
     left_out += [(name, "not in the metadata") for name in table.index[is_extra]]
     left_out += [(name, "no reads") for name in match.names[is_empty]]
-    action = {
-        "counts": "divided by each sample's total",
-        "percentages": "divided by 100",
-    }.get(chosen, "used as they are")
+
+    matched = (
+        f"Matched {match.size} samples in the table's {('rows', 'columns')[match.axis]} "
+        f"{match.how}."
+    )
     span = " to ".join(
         dict.fromkeys(f"{total:.6g}" for total in (totals.min(), totals.max()))
     )
-    notes += [
-        f"Matched {match.size} samples in the table's {('rows', 'columns')[match.axis]} "
-        f"{match.how}.",
-        f"Values were {'given' if scale else 'read'} as {chosen}, and {action}. Sample "
-        f"totals: {span}.",
-    ]
-    if n_missing := int(np.isnan(values).sum()):
-        notes.append(
-            f"{n_missing} values are missing; each sample is left out for that taxon alone."
+    read = (
+        f"Values were {'given' if scale else 'read'} as {chosen}, and {_ACTIONS[chosen]}. "
+        f"Sample totals: {span}."
+    )
+    is_scale_doubtful = (
+        not scale and chosen == "percentages" and np.median(totals) <= _ROUNDING
+    )
+    (cautions if match.how == BY_ORDER else notes).append(matched)
+    (cautions if is_scale_doubtful else notes).append(read)
+    if n_missing := int(np.isnan(proportions).sum()):
+        cautions.append(
+            f"{n_missing} values of the table are missing, and each drops its sample for "
+            "that taxon. If they mean zero, fill them in."
         )
     kept = is_found & ~is_empty
+    names = match.names[kept]
     rows = metadata[kept].set_axis(
-        match.names[kept].rename(None)
-        if match.names is not metadata.index
-        else match.names[kept]
+        names if match.names is metadata.index else names.rename(None)
     )
+    own = proportions[match.positions[kept]]
     return Abundances(
-        np.minimum(proportions[match.positions[kept]], 1),
-        list(table.columns),
-        rows,
-        kept,
-        chosen,
-        left_out,
-        notes,
+        own, list(table.columns), rows, kept, chosen, left_out, notes, cautions
     )
 
 
-def _with_row_names(table: pd.DataFrame) -> pd.DataFrame:
-    """Take a leading column of text for the names of unnamed rows."""
-    is_numbered = table.index.name is None and table.index.dtype.kind in "iu"
-    first = table.iloc[:, 0]
-    if is_numbered and first.map(lambda value: isinstance(value, str)).all():
-        return table.iloc[:, 1:].set_axis(pd.Index(first))
-    return table
+def _only_taxa(
+    table: pd.DataFrame, metadata: pd.DataFrame, covariates: Collection[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the table as checked numbers, and cautions on columns that were not taxa."""
+    for kind, labels in zip(("samples", "taxa"), table.axes, strict=True):
+        if not labels.is_unique:
+            raise DataError(
+                f"The table has duplicate {kind}: "
+                f"{list_some(labels[labels.duplicated()].unique())}."
+            )
+    others = [name for name in table.columns if name in metadata]
+    if len(others) == table.shape[1]:  # the metadata are one wide frame, taxa and all
+        others = [c for c in others if c in covariates or table[c].dtype.kind not in "iuf"]
+    unused = [c for c in others if c not in covariates and table[c].dtype.kind in "iuf"]
+    cautions = [
+        f"Left out the table's columns {list_some(unused, 20)}, as metadata."
+    ] * bool(unused)
+    table = table.drop(columns=others)
+    values = _checked_values(table)
+    table = pd.DataFrame(values, table.index, table.columns)
+    if is_stacked(table.T):
+        raise DataError(
+            "The table stacks several ranks. Pick one with read_table(path, rank=...)."
+        )
+    sums = np.nansum(values, axis=0)
+    largest = int(sums.argmax())
+    if np.count_nonzero(sums) > 2 and np.allclose(
+        2 * values[:, largest], np.nansum(values, axis=1), rtol=1e-4, atol=0
+    ):
+        cautions.append(
+            f"Left out {table.columns[largest]!r}, which is the total of the other taxa."
+        )
+        table = table.drop(columns=table.columns[largest])
+    return table, cautions
+
+
+def _normalise(table: pd.DataFrame, scale: str | None) -> tuple[Array, Array, str]:
+    """Return the proportions, each sample's total, and the scale."""
+    values = table.to_numpy()
+    # Sorting makes the totals the same whatever the order of the taxa.
+    totals = np.nansum(np.sort(np.ascontiguousarray(values), axis=1), axis=1)
+    scale = _guess_scale(values, totals, table.columns) if scale is None else scale
+    check_choice("scale", scale, tuple(_ACTIONS))
+    if scale == "counts":
+        proportions = values / np.where(totals > 0, totals, 1)[:, None]
+    else:
+        proportions = values / (100 if scale == "percentages" else 1)
+    for i, j in np.argwhere(proportions > 1 + 1e-9)[:1]:
+        raise DataError(
+            f"{table.columns[j]!r} is {values[i, j]:g} in sample {table.index[i]!r}, too "
+            f"large for {scale}. Check scale."
+        )
+    return np.minimum(proportions, 1), totals, scale
 
 
 def _checked_values(table: pd.DataFrame) -> Array:
@@ -166,12 +184,21 @@ def _is_whole(totals: Array) -> bool:
     )
 
 
-def _guess_scale(values: Array, totals: Array) -> str:
-    known = values[~np.isnan(values)]
-    if (known == known.round()).all() or totals.max() > 100 * _ROUNDING:
+def _guess_scale(values: Array, totals: Array, taxa: pd.Index) -> str:
+    known = np.nan_to_num(values)
+    is_whole = (known == known.round()).all(axis=0)
+    if is_whole.all():
         return "counts"
     if totals.max() <= _ROUNDING:
         return "proportions"
+    strangers = is_whole & (known.max(axis=0) > 1)
+    if strangers.any() and known[:, ~strangers].sum(axis=1).max() <= _ROUNDING:
+        raise DataError(
+            f"The table holds proportions, except for {list_some(taxa[strangers])}. Remove "
+            "what is not a taxon, or pass scale."
+        )
+    if totals.max() > 100 * _ROUNDING:
+        return "counts"
     if known.max() <= 1:
         raise DataError(
             f"No value is above 1, but a sample adds up to {totals.max():.3g}. Pass "

@@ -11,6 +11,9 @@ import pandas as pd
 from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import DataError
 from zibrmix.formula.frames import get_column, list_some
+from zibrmix.io.cells import names_identifiers
+
+BY_ORDER = "by their order, since the table has no sample names"
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,36 @@ def _is_unnamed(labels: pd.Index) -> bool:
     return labels.name is None and labels.dtype.kind in "iu"
 
 
+def with_row_names(
+    table: pd.DataFrame, metadata: pd.DataFrame, column: str | None
+) -> pd.DataFrame:
+    """Move a column of names, if there is one, into an index of row numbers."""
+    if not _is_unnamed(table.index) or not table.columns.is_unique:
+        return table
+
+    def is_text(name: Any) -> bool:
+        return bool(table[name].map(lambda value: isinstance(value, str)).all())
+
+    def holds_names(name: Any) -> bool:
+        return table[name].dtype.kind != "f" and (
+            is_text(name) or names_identifiers(str(name))
+        )
+
+    shared = [
+        name for name in table.columns if name in metadata or name == metadata.index.name
+    ]
+    candidates = [
+        *[column] * (column in table),
+        *(
+            name
+            for name in shared
+            if holds_names(name) and table[name].nunique() > 0.7 * len(table)
+        ),
+        *(name for name in table.columns[:1] if name not in shared and holds_names(name)),
+    ]
+    return table.set_index(candidates[0]) if candidates else table
+
+
 def _name_sources(
     metadata: pd.DataFrame, column: str | None
 ) -> Iterator[tuple[str, pd.Index]]:
@@ -75,10 +108,8 @@ def _candidates(
         for source, names in _name_sources(metadata, column):
             # Row numbers are not names, and may match only other row numbers.
             is_numbering = isinstance(labels, pd.RangeIndex) and labels.name is None
-            if (
-                is_numbering
-                and not (names is metadata.index and _is_unnamed(names) and axis == 0)
-                and column is None
+            if is_numbering and not (
+                names is metadata.index and _is_unnamed(names) and axis == 0
             ):
                 continue
             for manner, spell in _SPELLINGS.items():
@@ -94,18 +125,22 @@ def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | Non
     """Find the axis, the metadata's names and the spelling that match most samples."""
     matches = [match for match in _candidates(table, metadata, column) if match.size]
     if not matches:
-        if isinstance(table.index, pd.RangeIndex) and len(table) == len(metadata):
+        if (
+            column is None
+            and isinstance(table.index, pd.RangeIndex)
+            and len(table) == len(metadata)
+        ):
             return Match(
                 0,
                 np.arange(len(table)),
                 metadata.index,
-                "by their order, since the table has no sample names",
+                BY_ORDER,
             )
         raise DataError(
             f"No sample of the metadata ({list_some(metadata.index, 3)}) is among the "
             f"table's rows ({list_some(table.index, 3)}) or columns "
-            f"({list_some(table.columns, 3)}). Name the metadata's column of sample names "
-            "in sample_column."
+            f"({list_some(table.columns, 3)}). Make the names agree, or name the "
+            "metadata's column of them in sample_column."
         )
     best = max(matches, key=lambda match: match.size)
     for other in (match for match in matches if match.size == best.size):

@@ -100,7 +100,7 @@ def fit_taxa(
     Warns
     -----
     SpecificationWarning
-        Once, if samples were lost or any taxon has a status other than ``ok``.
+        Once, if the table is in doubt, samples were lost, or a taxon is not ``ok``.
     """
     scope = frames.caller_scope(context)
     if reml:
@@ -151,7 +151,8 @@ def fit_taxa(
     outcomes = _run(study, names, columns, n_jobs, checkpoint, disp)
     taxa.iloc[kept, -2:] = [[outcome.status, outcome.message] for outcome in outcomes]
     left_out = pd.DataFrame([*data.left_out, *unused], columns=["sample", "reason"])
-    notes = [*data.notes, *(note.text for note in study.spec.notes)]
+    cautions = [*data.cautions, *(note.text for note in study.spec.notes)]
+    notes = [*data.notes, *cautions]
     results = TaxaResults(
         study,
         dict(zip(names, columns, strict=True)),
@@ -161,7 +162,7 @@ def fit_taxa(
         data.scale,
         notes,
     )
-    _warn_once(results, study)
+    _warn_once(results, cautions)
     return results
 
 
@@ -224,19 +225,19 @@ def _run(
     return [done[j] for j in range(len(names))]
 
 
-def _warn_once(results: TaxaResults, study: Study) -> None:
+def _warn_once(results: TaxaResults, cautions: list[str]) -> None:
     statuses = Counter(
         status for status in results.taxa["status"] if status not in ("ok", "filtered")
     )
     reasons = Counter(
         reason for reason in results.left_out["reason"] if reason not in _ASKED_FOR
     )
-    pieces = [note.text for note in study.spec.notes]
-    for counts, lead, place in (
-        (reasons, "Samples were left out", "left_out"),
-        (statuses, "Some taxa have a status", "taxa"),
+    pieces = list(cautions)
+    for counts, lead in (
+        (reasons, "Samples were left out"),
+        (statuses, "Some taxa have a status"),
     ):
         if counts:
             listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
-            pieces.append(f"{lead}: {listed}. The result's .{place} lists them.")
+            pieces.append(f"{lead}: {listed}; see the summary.")
     warn([Note("specification", " ".join(pieces))] * bool(pieces))
