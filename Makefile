@@ -16,7 +16,7 @@ test: .venv/installed-test
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint zibrmix/_core
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint zibrmix/_core  # it calls pycodestyle by name
 	$(BIN)/mypy
 
 docs: .venv/installed-docs
