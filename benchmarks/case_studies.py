@@ -42,6 +42,7 @@ def ibd_study(arguments):
     rows = (
         tests[list(headings)]
         .map(format_pvalue)
+        .assign(treatment_qvalue=tests["treatment_qvalue"].map("{:.4f}".format))
         .rename(columns=headings)
         .rename_axis("Genus")
     )
