@@ -307,6 +307,14 @@ def test_faults_in_sample_sheets(write):
         read_metadata(write(SHEET.replace("None", "Drug")))
 
 
+def test_text_among_a_bare_majority_of_numbers_is_reported(write):
+    rows = "".join(f"s{i},{visit},{visit}\n" for i, visit in enumerate(["pre", 1, 2] * 2))
+    with pytest.warns(SpecificationWarning, match="line 2.*'pre' is text among") as caught:
+        sheet = read_metadata(write("sample,visit,week\n" + rows))
+    assert len(caught) == 2
+    assert list(sheet["week"]) == ["pre", "1", "2"] * 2
+
+
 def test_the_published_files_load_as_they_are(shared):
     (genera,), (sheet,) = shared.glob("ibd/G_*.xls"), shared.glob("ibd/2015*.csv")
     pd.testing.assert_frame_equal(

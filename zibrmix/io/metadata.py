@@ -128,7 +128,7 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
         if j not in grid.declared_text and _is_numeric(texts, headings[j])
     ]
     mark = cells.find_decimal_mark(grid, numeric, decimal)
-    typed, spoilt = {}, {}
+    typed, spoilt, is_first_only = {}, {}, []
     for j, texts in columns.items():
         numbers = (
             [cells.parse_number(text, mark) for text in texts] if j in numeric else [None]
@@ -144,7 +144,8 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
         typed[headings[j]] = _as_text(texts, f"{grid.path}: {headings[j]!r}")
         if j in numeric:
             spoilt[headings[j]] = (numbers.index(None), j)
-    if len(spoilt) > 1 and all(i == 0 for i, _ in spoilt.values()):
+            is_first_only.append(None not in numbers[1:])
+    if len(spoilt) > 1 and all(is_first_only):
         raise FileFormatError(
             f"{grid.path}, line {grid.lines[0]}, has text above columns of numbers. Keep "
             "one header line, with no title or units beside it."
@@ -158,7 +159,7 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
 
 
 def _is_numeric(texts: list[str], heading: str) -> bool:
-    """Tell whether a column is meant as numbers, even if a few cells are not."""
+    """Tell whether a column is meant as numbers, even if some cells are not."""
     known = [text for text in texts if not cells.is_missing_number(text)]
     numbers = [text for text in known if cells.is_number(text)]
     if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in numbers):
@@ -168,7 +169,7 @@ def _is_numeric(texts: list[str], heading: str) -> bool:
     limits = [
         text for text in known if text[0] in "<>" and cells.is_number(text[1:].strip())
     ]
-    return len(numbers) + len(limits) * bool(numbers) >= 0.75 * len(known)
+    return not known or len(numbers) + len(limits) * bool(numbers) > len(known) / 2
 
 
 def _as_text(texts: list[str], column: str) -> Any:
