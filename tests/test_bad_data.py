@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logit
 from statsmodels.tools import sm_exceptions
 
 from tests.conftest import fit, model
-from zibrmix import simulate_data
+from zibrmix import compare, simulate_data
 from zibrmix.exceptions import (
     CollinearityWarning,
+    ConvergenceWarning,
     DataError,
     IdentificationWarning,
     SeparationWarning,
@@ -151,6 +154,39 @@ def test_a_huge_but_finite_coefficient_is_not_separation():
         )
 
 
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.IdentificationWarning")
+@pytest.mark.parametrize("method", ["saem", "quad"])
+def test_an_unbounded_precision_is_named_and_stops_short_of_rounding(method):
+    rows = simulate_data(24, 4, rng=1)
+    present = rows["y"] > 0
+    rows["y"] = rows.groupby("subject")["y"].transform("max") * present
+    with pytest.warns(ConvergenceWarning, match="precision grows without bound"):
+        results = model("y ~ 1", rows, re_formula="1 | 0").fit(method)
+    assert not results.converged
+
+    # So narrow a Beta is normal on the logit scale, with this variance about each value.
+    mean, _, phi, sd = results.params
+    y, groups = rows["y"][present], rows["subject"][present]
+    sizes, level = y.groupby(groups).size(), y.groupby(groups).first()
+    spread = level * (1 - level)
+    limit = (
+        stats.norm.logpdf(logit(level), mean, sd)
+        - sizes * np.log(spread)
+        + (sizes - 1) / 2 * np.log(phi * spread / (2 * np.pi))
+        - np.log(sizes) / 2
+    )
+    presence = stats.bernoulli.logpmf(present, present.mean())
+    assert results.llf == pytest.approx(limit.sum() + presence.sum(), abs=0.01)
+    with pytest.warns(ConvergenceWarning, match="'y ~ 1' did not converge"):
+        compare(results)
+
+
+@pytest.mark.parametrize("extreme", [{"phi": 1e20}, {"sd_presence_Intercept": 1e3}])
+def test_a_likelihood_beyond_reach_is_nan(data, extreme):
+    results = fit("y ~ treat", data)
+    assert np.isnan(results.model.loglike(results.params.to_dict() | extreme))
+
+
 def test_without_zeros_the_abundance_part_stands_alone(data):
     with pytest.warns(SpecificationWarning, match="no zeros"):
         results = fit("y ~ treat", data[data["y"] > 0], re_cov="full")
@@ -164,9 +200,11 @@ def test_inflated_ones_add_a_logistic_model_of_the_non_zero_rows(data):
     data.loc[(data["y"] > 0) & (data.index % 5 == 0), "y"] = 1
     results = fit("y ~ time", data, ones="inflate", one_formula="treat")
     present = data[data["y"] > 0]
-    logit = sm.Logit(present["y"] == 1, sm.add_constant(present["treat"])).fit(disp=False)
-    assert_allclose(results.params[["one_Intercept", "one_treat"]], logit.params, atol=1e-4)
-    assert_allclose(results.bse[["one_Intercept", "one_treat"]], logit.bse, rtol=1e-4)
+    theirs = sm.Logit(present["y"] == 1, sm.add_constant(present["treat"])).fit(disp=False)
+    assert_allclose(
+        results.params[["one_Intercept", "one_treat"]], theirs.params, atol=1e-4
+    )
+    assert_allclose(results.bse[["one_Intercept", "one_treat"]], theirs.bse, rtol=1e-4)
     beta = fit("y ~ time", data[data["y"] < 1])
     assert_allclose(
         results.params.filter(like="abundance"),

@@ -220,6 +220,8 @@ class ZIBRMixed(LikelihoodModel):
         Returns
         -------
         float
+            NaN if a standard deviation or the precision is too large to integrate over,
+            such as 1000 on the logit scale, or 1e12.
         """
         return self._evaluate(params, derivatives=False).value
 

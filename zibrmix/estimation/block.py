@@ -15,6 +15,8 @@ from zibrmix.estimation.problem import Array, Layout, Problem, part_rows
 from zibrmix.estimation.rank import column_norms, find_basis
 from zibrmix.estimation.separation import Separation
 
+_LARGEST_LOG_SHAPE = 23.0  # a shape of 1e10, where a log density errs by about 1e-5
+
 
 def block_parts(layout: Layout) -> list[tuple[str, ...]]:
     """Split the model into the blocks whose likelihoods multiply."""
@@ -238,11 +240,27 @@ class Block:
         """Positions in theta of the fixed effects, which REML integrates out."""
         return np.arange(sum(len(self.positions[part]) for part in self.parts))
 
+    def _columns(self, part: str) -> Array:
+        packed = self.packed[0 if part == "precision" else self.parts.index(part)]
+        return packed.design[:, packed.parameter.searchsorted(self.positions[part])]
+
     def _project(self, part: str, target: Array) -> Array:
         """Return the coefficients whose predictor is nearest to a target."""
-        packed = self.packed[0 if part == "precision" else self.parts.index(part)]
-        columns = packed.design[:, packed.parameter.searchsorted(self.positions[part])]
+        columns = self._columns(part)
         return np.linalg.solve(columns.T @ columns, columns.T @ target)
+
+    @cached_property
+    def _shape_predictor(self) -> tuple[Array, Array]:
+        _, log_y, log_1my, _, offset = self.packed[0].values
+        return self._columns("precision"), offset + np.minimum(log_y, log_1my)
+
+    def is_too_precise(self, theta: Array) -> bool:
+        """Tell whether some row's Beta is so narrow that rounding spoils its density."""
+        if "abundance" not in self.parts:
+            return False
+        columns, shift = self._shape_predictor
+        log_shapes = columns @ theta[self.positions["precision"]] + shift
+        return bool(log_shapes.max() > _LARGEST_LOG_SHAPE)
 
     @cached_property
     def unit_precision(self) -> Array:

@@ -101,7 +101,7 @@ class Likelihood:
         """Sum over the subjects."""
         factor = theta[self.block.positions["factor"]].tolist()
         if max(map(abs, factor), default=0) > _LARGEST_FACTOR:
-            return Point(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
+            return Point.out_of_reach(theta)
         subjects = self.differentiate(theta)
         totals = add_up(subjects.values, subjects.scores, subjects.hessians)
         return Point(theta, *totals, subjects)

@@ -16,6 +16,8 @@ def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
     for parts in block_parts(layout):
         block = Block(problem, parts)
         point = exact_point(block, block.inverse @ linear)
+        if not point.is_finite or block.is_too_precise(point.theta):
+            return Point(natural, np.nan, gradient * np.nan, hessian * np.nan)
         value += point.value
         gradient += point.gradient @ block.inverse
         hessian += block.inverse.T @ point.hessian @ block.inverse

@@ -30,6 +30,11 @@ class Point:
     hessian: Array
     subjects: Any = None
 
+    @classmethod
+    def out_of_reach(cls, theta: Array) -> "Point":
+        """Return a point that no search will accept."""
+        return cls(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
+
     @cached_property
     def is_finite(self) -> bool:
         """Whether the objective could be evaluated."""

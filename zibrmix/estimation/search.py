@@ -14,10 +14,16 @@ _FIRST_START = (1.0, 1.0)
 _OTHER_STARTS = ((2.0, 4.0), (0.8, 2.0))
 
 
+def _fenced(block: Block, objective: Objective) -> Objective:
+    """Stop a precision that grows without bound, before the search chases rounding."""
+    return lambda x: Point.out_of_reach(x) if block.is_too_precise(x) else objective(x)
+
+
 def climb(
     likelihood: Likelihood, objective: Objective, theta: Array, progress: Progress = None
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
+    objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
     tolerance = 1e-8 if likelihood.block.q <= 1 else 1e-6
     for round_number in range(16):
@@ -67,11 +73,12 @@ def best_run(
     progress: Progress,
 ) -> tuple[SaemRun, list[Point]]:
     """Without refinement, run SAEM again if it has settled on a lower maximum."""
-    block, point = likelihood.block, sharpened(likelihood, likelihood(run.iterates[-1]))
+    block, objective = likelihood.block, _fenced(likelihood.block, likelihood)
+    point = sharpened(likelihood, objective(run.iterates[-1]))
     for rival in _rivals(block, plain, point.theta) if control.n_explore is None else []:
         if rival.value > point.value + point.gap + 0.1:
             again = iterate(block, off_boundary(block, rival.theta), control, rng, progress)
-            other = sharpened(likelihood, likelihood(again.iterates[-1]))
+            other = sharpened(likelihood, objective(again.iterates[-1]))
             if other.value > point.value:
                 run, point = again, other
     return run, [point]
@@ -105,7 +112,8 @@ def fit_fixed_effects(block: Block) -> Point:
             theta, point.value, point.gradient * is_free, point.hessian * both_free - held
         )
 
-    return maximise(objective, objective(block.moment_start()), 1e-5, max_steps=100)[-1]
+    start = objective(block.moment_start())
+    return maximise(_fenced(block, objective), start, 1e-5, max_steps=100)[-1]
 
 
 def first_start(block: Block, plain: Array, given: Array | None) -> Array:
@@ -170,5 +178,5 @@ def _one_effect_start(block: Block, theta: Array, effect: int) -> Array:
 
 def _scout(block: Block, theta: Array) -> Point:
     """Climb roughly, with few nodes."""
-    rough = rough_likelihood(block)
+    rough = _fenced(block, rough_likelihood(block))
     return maximise(rough, rough(theta), 0.01, max_steps=20, slack=0.02)[-1]

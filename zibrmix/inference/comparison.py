@@ -11,6 +11,7 @@ from zibrmix.estimation.problem import RANDOM_PARTS, Array, part_rows
 from zibrmix.estimation.rank import find_basis, spans
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError
+from zibrmix.formula.frames import list_some
 from zibrmix.formula.specification import Note
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import warn
@@ -235,6 +236,9 @@ def comparison_table(fits: Sequence[Fit], labels: Sequence[str] | None) -> pd.Da
         columns=["n_params", "llf", "aic", "bic"],
         index=pd.Index(_labels(fits) if labels is None else labels, name="model"),
     )
+    if failed := list(table.index[[not fit.solution.converged for fit in fits]]):
+        text = f"{list_some(failed)} did not converge, so the comparison is in doubt."
+        warn([Note("not_converged", text)])
     table["delta_aic"] = table["aic"] - table["aic"].min()
     table["delta_bic"] = table["bic"] - table["bic"].min()
     table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)

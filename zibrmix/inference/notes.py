@@ -76,6 +76,14 @@ def _named(fit: Fit, mask: np.ndarray) -> str:
     )
 
 
+def _is_precision_huge(fit: Fit, block: BlockFit) -> bool:
+    if "abundance" not in block.parts:
+        return False
+    # The columns are standardised, so this is the root mean square of log phi.
+    own = block.matrix[fit.layout.slices["precision"]].any(axis=0)
+    return bool(np.linalg.norm(block.theta[own]) > 20)
+
+
 def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
     parts, control = " and ".join(block.parts), fit.settings.control
     is_factor = block.matrix[fit.layout.n_fixed :].any(axis=0)
@@ -84,6 +92,13 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
             f"The {parts} part did not converge: a standard deviation grows without bound, "
             "as it does when subjects are each always or never present. Its estimates are "
             "not reliable. Leave out that random effect, or use fewer terms."
+        )
+    elif not block.is_stationary and _is_precision_huge(fit, block):
+        text = (
+            f"The {parts} part did not converge: the precision grows without bound, "
+            "because the model can fit the non-zero values exactly. The likelihood has no "
+            "maximum, so its value and this part's estimates mean nothing. Use fewer terms "
+            "or random effects."
         )
     elif not block.is_stationary:
         unrefined = isinstance(control, SAEMControl) and not control.refine
