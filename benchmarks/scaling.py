@@ -3,11 +3,14 @@
 import multiprocessing
 import resource
 import sys
+from functools import partial
+from timeit import timeit
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import zibrmix
-from benchmarks.common import hardware, model, report, seconds, start
+from benchmarks.common import hardware, model, report, start
 
 
 def peak_megabytes():
@@ -23,9 +26,12 @@ def measure(n_subjects):
         results = model("y ~ treat + time", rows).fit(n_jobs=n_jobs)
         found[n_jobs] = (results.llf_mcse, results.llf, *results.params, *results.bse)
 
-    repeats = 9 if n_subjects < 5000 else 3
-    one = seconds(lambda: run(1), repeats)
-    two = seconds(lambda: run(2), repeats)
+    # Sizes are timed minutes apart, and the best time is the least moved by other load.
+    rounds = [
+        [timeit(partial(run, n_jobs), number=1) for n_jobs in (1, 2)]
+        for _ in range(9 if n_subjects < 50_000 else 3)
+    ]
+    one, two = np.min(rounds, axis=0)
     assert found[1] == found[2]
     return one, two, found[1][0], peak_megabytes()
 
