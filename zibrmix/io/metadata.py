@@ -128,7 +128,7 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
         if j not in grid.declared_text and _is_numeric(texts, headings[j])
     ]
     mark = cells.find_decimal_mark(grid, numeric, decimal)
-    typed, spoilt, is_first_only = {}, {}, []
+    typed, spoilt = {}, {}
     for j, texts in columns.items():
         numbers = (
             [cells.parse_number(text, mark) for text in texts] if j in numeric else [None]
@@ -143,18 +143,17 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
             continue
         typed[headings[j]] = _as_text(texts, f"{grid.path}: {headings[j]!r}")
         if j in numeric:
-            spoilt[headings[j]] = (numbers.index(None), j)
-            is_first_only.append(None not in numbers[1:])
-    if len(spoilt) > 1 and all(is_first_only):
+            spoilt[j] = [i for i, number in enumerate(numbers) if number is None]
+    if len(spoilt) > 1 and all(rows == [0] for rows in spoilt.values()):
         raise FileFormatError(
             f"{grid.path}, line {grid.lines[0]}, has text above columns of numbers. Keep "
             "one header line, with no title or units beside it."
         )
     frame = pd.DataFrame(typed, pd.RangeIndex(len(grid.rows)))
-    for name, (i, j) in spoilt.items():
+    for j, (i, *_) in spoilt.items():
         text = f"{grid.cell(i, j)}: {grid.rows[i][j]!r} is text among numbers."
         warn([Note("specification", f"{text} The column stays text.")])
-        frame.attrs.setdefault("text_among_numbers", {})[name] = text
+        frame.attrs.setdefault("text_among_numbers", {})[headings[j]] = text
     return frame
 
 
