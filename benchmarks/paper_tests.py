@@ -104,11 +104,11 @@ def power(n, arguments):
 
 def coverage(n, arguments):
     table, failed = {}, 0
-    for number, n_visits, runs in ((1, 5, n), (2, 10, n), (2, 5, n), (2, 5, 5 * n)):
+    for number, n_visits, sizes in ((1, 5, [n]), (2, 10, [n]), (2, 5, [n, 5 * n])):
         hits, failures, names = zip(
             *replicate(
                 covers,
-                runs,
+                max(sizes),
                 [4, number, n_visits],
                 arguments,
                 n_visits=n_visits,
@@ -117,9 +117,11 @@ def coverage(n, arguments):
             strict=True,
         )
         table["Parameter"] = [f"`{name}`" for name in names[0]]
-        table[f"Setting {number}, {n_visits} visits, {runs:,} runs"] = [
-            f"{wald:.1%} / {profile:.1%}" for wald, profile in np.mean(hits, axis=0).T
-        ]
+        for runs in sizes:
+            table[f"Setting {number}, {n_visits} visits, {runs:,} runs"] = [
+                f"{wald:.1%} / {profile:.1%}"
+                for wald, profile in np.mean(hits[:runs], axis=0).T
+            ]
         failed += sum(failures)
     return table, f"Failed fits or limits: {failed}."
 
