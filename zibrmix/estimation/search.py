@@ -15,7 +15,11 @@ _OTHER_STARTS = ((2.0, 4.0), (0.8, 2.0))
 
 
 def _fenced(block: Block, objective: Objective) -> Objective:
-    """Stop a precision that grows without bound, before the search chases rounding."""
+    """Stop a precision that grows without bound, before the search chases rounding.
+
+    The test takes each mean to be near its y, so it suits a search but not the
+    likelihood itself, which stays exact where they are far apart.
+    """
     return lambda x: Point.out_of_reach(x) if block.is_too_precise(x) else objective(x)
 
 
