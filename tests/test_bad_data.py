@@ -163,6 +163,7 @@ def test_an_unbounded_precision_is_named_and_stops_short_of_rounding(method):
     with pytest.warns(ConvergenceWarning, match="precision grows without bound"):
         results = model("y ~ 1", rows, re_formula="1 | 0").fit(method)
     assert not results.converged
+    assert list(results.pvalues.dropna().index) == ["presence_Intercept"]
 
     # So narrow a Beta is normal on the logit scale, with this variance about each value.
     mean, _, phi, sd = results.params

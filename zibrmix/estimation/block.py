@@ -254,13 +254,13 @@ class Block:
         _, log_y, log_1my, _, offset = self.packed[0].values
         return self._columns("precision"), offset + np.minimum(log_y, log_1my)
 
-    def is_too_precise(self, theta: Array) -> bool:
+    def is_too_precise(self, theta: Array, margin: float = 0.0) -> bool:
         """Tell whether some row's Beta is so narrow that rounding spoils its density."""
         if "abundance" not in self.parts:
             return False
         columns, shift = self._shape_predictor
         log_shapes = columns @ theta[self.positions["precision"]] + shift
-        return bool(log_shapes.max() > _LARGEST_LOG_SHAPE)
+        return bool(log_shapes.max() + margin > _LARGEST_LOG_SHAPE)
 
     @cached_property
     def unit_precision(self) -> Array:

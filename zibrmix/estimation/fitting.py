@@ -151,8 +151,10 @@ def _record(
         likelihood = run.sample
     elif point.is_finite:
         mcse = likelihood.mcse(point)
-    covariance, flat = _invert_information(hessian)
     tolerance = _CONVERGED_GAP if refined else _CONVERGED_GAP_UNREFINED
+    if point.gap >= tolerance and block.is_too_precise(point.theta, margin=1.0):
+        hessian = hessian * np.nan  # the curvature reflects only where the search stopped
+    covariance, flat = _invert_information(hessian)
     runs_away = bool((np.abs(point.theta[block.positions["factor"]]) > RUNAWAY_SD).any())
     steps = [step.theta for step in path[1:]]
     return BlockFit(
