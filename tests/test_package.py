@@ -13,13 +13,16 @@ import zibrmix
 PACKAGE = Path(zibrmix.__file__).parent
 LAYERS = [
     {"__main__", "cli"},
+    {"loading"},
     {"taxa", "io", "datasets"},
     {"model", "results"},
     {"report"},
     {"inference"},
     {"formula"},
     {"estimation"},
-    {"_core", "_files", "exceptions", "__version__"},
+    {"families"},
+    {"_core", "_arrays", "_checks", "_files", "_notes", "_wording"},
+    {"exceptions", "__version__"},
 ]
 
 
@@ -46,6 +49,8 @@ def test_imports_point_down():
         own = Path(path.relative_to(PACKAGE).parts[0]).stem
         for top, *rest in imports(path):
             assert top != "zibrmix" or depth[rest[0]] >= depth[own], (path, rest)
+            if top == "zibrmix" and own == "io":  # readers know nothing of models
+                assert rest[0] == "io" or depth[rest[0]] >= depth["_core"], (path, rest)
             assert top != "formulaic" or path.name == "_formulaic.py", path
             assert top != "pandas" or own != "estimation", path
 

@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from zibrmix import datasets, exceptions
     from zibrmix.datasets import simulate_data
     from zibrmix.estimation.control import QuadControl, SAEMControl
-    from zibrmix.io.fits import load
     from zibrmix.io.metadata import read_metadata
     from zibrmix.io.tables import read_table
+    from zibrmix.loading import load
     from zibrmix.model import ZIBRMixed
     from zibrmix.results import ZIBRMixedResults, compare
     from zibrmix.taxa.results import TaxaResults
@@ -42,7 +42,7 @@ _HOMES = {
     "ZIBRMixedResults": "results",
     "compare": "results",
     "fit_taxa": "taxa.run",
-    "load": "io.fits",
+    "load": "loading",
     "read_metadata": "io.metadata",
     "read_table": "io.tables",
     "simulate_data": "datasets",

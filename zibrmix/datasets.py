@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.control import check_choice, check_count
+from zibrmix._checks import check_choice, check_count, make_rng
 from zibrmix.estimation.moments import draw_response
 from zibrmix.exceptions import ZIBRError
-from zibrmix.inference.fit import make_rng
 
 __all__ = ["load_example", "load_example_study", "simulate_data"]
 

@@ -9,23 +9,27 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
+from zibrmix._notes import warn
 from zibrmix.estimation import marginal
-from zibrmix.estimation.control import Control, check_choice
+from zibrmix.estimation.control import Control
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.moments import Response
 from zibrmix.estimation.newton import Point
-from zibrmix.estimation.problem import Array
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
-from zibrmix.formula.frames import as_frame, caller_scope
-from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.frames import as_frame
+from zibrmix.formula.names import caller_scope
+from zibrmix.formula.specification import Dataset, Options, Specification, require_data
 from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
 from zibrmix.inference import notes, rows
-from zibrmix.inference.fit import Fit, make_settings, read_params, require_data, run_fit
+from zibrmix.inference.arguments import make_settings, read_params
+from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.parallel import count_threads, progress_bar
 from zibrmix.inference.prediction import WHICH
 from zibrmix.results import ZIBRMixedResults
@@ -91,7 +95,7 @@ class ZIBRMixed(LikelihoodModel):
         options = Options(None, re_cov=re_cov, ones=ones, missing=missing)
         spec, dataset = assemble_arrays(options, endog, groups, arrays)
         self._attach(spec, dataset, find_structure(spec, dataset))
-        notes.warn(self._structure.notes)
+        warn(self._structure.notes)
 
     @classmethod
     def from_formula(
@@ -156,7 +160,7 @@ class ZIBRMixed(LikelihoodModel):
         spec, dataset = assemble(options, frame, groups, subset, scope)
         model = cls.__new__(cls)
         model._attach(spec, dataset, find_structure(spec, dataset), frame.copy(deep=False))
-        notes.warn(model._structure.notes)
+        warn(model._structure.notes)
         return model
 
     def _attach(
@@ -370,7 +374,7 @@ class ZIBRMixed(LikelihoodModel):
                 self._spec, dataset, self._structure, settings, start, n_threads, bar
             )
         fit = fit.with_covariance(cov_type)
-        notes.warn(notes.fit_notes(fit))
+        warn(notes.fit_notes(fit))
         return ZIBRMixedResults(self, fit)
 
     def _without_data(self) -> Self:

@@ -10,11 +10,11 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
+from zibrmix._checks import check_choice, check_share
 from zibrmix._files import PathLike
-from zibrmix.estimation.control import check_choice
 from zibrmix.exceptions import ComparisonError
-from zibrmix.formula.frames import caller_scope
 from zibrmix.formula.hypotheses import locate_parameter
+from zibrmix.formula.names import caller_scope
 from zibrmix.inference import comparison, diagnostics, margins, prediction, wald
 from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
 from zibrmix.inference.fit import Fit
@@ -265,7 +265,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Lower limits in column 0, and upper limits in column 1.
         """
         check_choice("method", method, ("wald", "profile", "bootstrap"))
-        wald.check_share("alpha", alpha)
+        check_share("alpha", alpha)
         fit = self._fit
         names = fit.names if params is None else _as_list(params)
         chosen = [locate_parameter(name, fit.names) for name in names]

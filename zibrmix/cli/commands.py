@@ -10,11 +10,10 @@ from typing import Any
 
 import joblib
 
+from zibrmix._checks import check_share
 from zibrmix._files import replacing
 from zibrmix.exceptions import ZIBRError
-from zibrmix.formula.frames import refuse_spoilt_columns
-from zibrmix.inference.wald import check_share
-from zibrmix.io.metadata import read_data, read_metadata
+from zibrmix.io.metadata import read_data, read_metadata, refuse_spoilt_columns
 from zibrmix.io.tables import read_table
 from zibrmix.model import ZIBRMixed
 from zibrmix.report.document import spreadsheet_text

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logit
 
+from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
-from zibrmix.estimation.problem import Array, Layout, Problem, part_rows
+from zibrmix.estimation.problem import Layout, Problem, part_rows
 from zibrmix.estimation.rank import column_norms, find_basis
 from zibrmix.estimation.separation import Separation
 

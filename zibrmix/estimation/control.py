@@ -1,30 +1,9 @@
 """Settings of the two estimation methods."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Literal
 
-from zibrmix.exceptions import ZIBRError
-
-
-def check_count(name: str, value: object, least: int, most: int = 10**9) -> None:
-    """Raise unless ``value`` is a whole number within the bounds."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or not least <= int(value) <= most:  # type: ignore[call-overload]
-        bounds = f"of at least {least}" if most == 10**9 else f"from {least} to {most}"
-        raise ZIBRError(f"{name} must be a whole number {bounds}, not {value!r}.")
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Raise unless ``value`` is one of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(repr(choice) for choice in choices)
-        raise ZIBRError(f"{name} must be one of {listed}, not {value!r}.")
-
-
-def _check_positive(name: str, value: object) -> None:
-    if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
-        raise ZIBRError(f"{name} must be a positive number, not {value!r}.")
+from zibrmix._checks import check_choice, check_count, check_positive
 
 
 @dataclass(frozen=True)
@@ -73,9 +52,9 @@ class SAEMControl:
         check_count("n_smooth", self.n_smooth, int(paper), 10**6)
         if self.n_explore is not None or paper:
             check_count("n_explore", self.n_explore, 0, 10**6)
-        _check_positive("df", self.df)
+        check_positive("df", self.df)
         if self.mcse_tolerance is not None:
-            _check_positive("mcse_tolerance", self.mcse_tolerance)
+            check_positive("mcse_tolerance", self.mcse_tolerance)
 
     @classmethod
     def paper(cls) -> "SAEMControl":

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 
 
 def central_differences(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.likelihood import (
@@ -12,7 +13,7 @@ from zibrmix.estimation.likelihood import (
     make_likelihood,
 )
 from zibrmix.estimation.newton import Point
-from zibrmix.estimation.problem import PARTS, Array, Problem, part_rows
+from zibrmix.estimation.problem import PARTS, Problem, part_rows
 from zibrmix.estimation.reml import restricted
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
 from zibrmix.estimation.search import (

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix._core.integrate import (
     N_REPLICATES,
     TABLE_SIZE,
@@ -24,7 +25,6 @@ from zibrmix.estimation.nodes import (
     lattice_points,
     proposal_table,
 )
-from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import ZIBRError
 
 # Nodes for each random effect, by the number of effects.

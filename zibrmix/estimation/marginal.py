@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.likelihood import exact_point
 from zibrmix.estimation.newton import Point
-from zibrmix.estimation.problem import Array, Problem
+from zibrmix.estimation.problem import Problem
 
 
 def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from zibrmix.estimation.problem import Array, Design, Layout
+from zibrmix._arrays import Array
+from zibrmix.estimation.problem import Design, Layout
 
 _MIXTURES = ("mean", "var", "nonzero")  # quantities of more than one part
 _CELLS = 2**21  # most rows times nodes held at once

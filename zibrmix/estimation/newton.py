@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix._core.steps import concave_step
-from zibrmix.estimation.problem import Array
 
 _LEAST_CURVATURE = 1e-9
 _REACH = 2.0  # the longest step along any axis, unless theta is already far out

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 
 MOST_GRID_NODES = 2**18
 LATTICE_BITS = 16

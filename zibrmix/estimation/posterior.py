@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special, stats
 
+from zibrmix._arrays import Array
 from zibrmix._core.integrate import Grid
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.likelihood import FixedGrid
 from zibrmix.estimation.nodes import lattice_points
-from zibrmix.estimation.problem import Array, Problem
+from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.solution import Solution
 
 N_DRAWS = 1024

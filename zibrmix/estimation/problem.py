@@ -7,12 +7,10 @@ constant precision as phi, and standard deviations and correlations for the fact
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from zibrmix._arrays import Array
 
 PARTS = ("abundance", "presence", "one", "precision")
 RANDOM_PARTS = ("abundance", "presence")

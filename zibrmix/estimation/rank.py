@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 
 TOLERANCE = 1e-7  # R's, for a column's part outside the span of the earlier ones
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.likelihood import Likelihood
 from zibrmix.estimation.newton import Objective, Point
-from zibrmix.estimation.problem import Array
 
 
 def restricted(likelihood: Likelihood) -> Objective:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.likelihood import Subjects
-from zibrmix.estimation.problem import Array
 
 # The least share of the information that must remain without a subject. Below it the
 # quadratic approximation says nothing, as happens near a variance of zero.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix._core.paper import run_paper_saem
 from zibrmix._core.saem import run_saem
 from zibrmix.estimation.block import Block
@@ -12,7 +13,6 @@ from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.likelihood import IndependentSample
 from zibrmix.estimation.nodes import proposal_table
-from zibrmix.estimation.problem import Array
 
 Progress = Callable[[], object] | None
 

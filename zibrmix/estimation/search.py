@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.likelihood import FixedGrid, Likelihood, rough_likelihood, sharpened
 from zibrmix.estimation.newton import Objective, Point, maximise
-from zibrmix.estimation.problem import Array
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
 
 # Starts: the abundance part's standard deviation, and a gain in log precision.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, sparse
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 from zibrmix.estimation.rank import column_norms, find_basis
 
 _CERTAIN_LOGIT = 7.0

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.likelihood import Subjects
-from zibrmix.estimation.problem import Array, Layout
+from zibrmix.estimation.problem import Layout
 from zibrmix.estimation.robust import influences, robust_covariance
 
 COV_TYPES = ("nonrobust", "cluster", "jackknife")

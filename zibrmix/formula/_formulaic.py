@@ -16,7 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 from formulaic.utils.constraints import LinearConstraints
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 
 # For each product of columns in a term: its factors, and whether each drops a level.
 Coding = tuple[tuple[tuple[int, bool], ...], ...]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._wording import list_some
 from zibrmix.estimation.problem import RANDOM_PARTS
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
@@ -203,8 +204,7 @@ def arrays_to_frame(spec: Specification, arrays: Mapping[str, Any]) -> pd.DataFr
                 columns, keys = [], []
             elif len(columns) != len(keys) or set(labels) & set(named):
                 raise DataError(
-                    f"{MATRICES[name]} must have the columns "
-                    f"{frames.list_some(labels, 12)}."
+                    f"{MATRICES[name]} must have the columns {list_some(labels, 12)}."
                 )
             for (_, column), key in zip(columns, keys, strict=True):
                 if key:

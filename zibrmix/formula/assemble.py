@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._notes import Note
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
 from zibrmix.formula.expressions import Expression, evaluate
@@ -25,7 +26,6 @@ from zibrmix.formula.selection import (
 from zibrmix.formula.specification import (
     Context,
     Dataset,
-    Note,
     Options,
     Specification,
     random_name,

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some, name_rows, plain_label
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula._formulaic import contrast_coding, unwrap
 from zibrmix.formula.expressions import Expression, evaluate, parse_expression
-from zibrmix.formula.frames import Columns, list_some, name_rows, plain_label, take_rows
+from zibrmix.formula.frames import Columns, take_rows
 from zibrmix.formula.functions import Categorical
 
 

@@ -1,30 +1,19 @@
-"""Tables and vectors as users pass them, and the wording of errors about them."""
+"""Tables and vectors as users pass them, turned into plain pandas ones."""
 
-import difflib
-import re
-import sys
-from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError
 
 Columns = dict[str, pd.Series]
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-
-
-def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    """Return the names that the caller of the calling function can see."""
-    frame = sys._getframe(2)
-    if frame.f_globals.get("__name__", "").startswith("zibrmix."):
-        return context or {}  # our own names must not stand in for misspelt columns
-    return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)
 
 
 def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
@@ -57,50 +46,6 @@ def _from_polars(column: Any) -> Any:
             column.to_list(), categories=column.dtype.categories.to_list()
         )
     return column.to_numpy()
-
-
-def list_some(items: Iterable[Any], most: int = 5) -> str:
-    """Write the first few items, and count the rest."""
-    items = list(items)
-    shown = ", ".join(repr(plain_label(item)) for item in items[:most])
-    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def name_rows(index: pd.Index, mask: Array) -> str:
-    """Write the labels of the marked rows."""
-    return f"row{'s' * int(mask.sum() > 1)} {list_some(index[mask])}"
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """Write a sentence with the nearest known name, or else some of them."""
-    known = list(known)
-    by_case = {option.lower(): option for option in known}
-    close = difflib.get_close_matches(name.lower(), by_case, n=1)
-    if close:
-        return f"Did you mean {by_case[close[0]]!r}?"
-    return f"The choices are {list_some(known, 12)}." if known else "There are none."
-
-
-def mentions(text: str, name: str) -> bool:
-    """Tell whether a formula or condition holds a name as a whole word."""
-    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))
-
-
-def refuse_spoilt_columns(frame: pd.DataFrame, used: Iterable[str]) -> None:
-    """Raise if a reader found text among a used column's numbers, and it is still there."""
-    for name in used:
-        found = frame.attrs.get("text_among_numbers", {}).get(name)
-        if found and frame[name].dtype.kind == "O":
-            raise DataError(
-                f"{found} Correct it, or write factor({name}) to use it as levels."
-            )
-
-
-def plain_label(label: Any) -> Any:
-    """Return a level or a group label as a value that JSON can hold."""
-    if isinstance(label, np.generic) and label.dtype.kind not in "mM":
-        label = label.item()
-    return label if isinstance(label, str | int | float) else str(label)
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:

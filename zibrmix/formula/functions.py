@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, special
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 from zibrmix.formula._formulaic import BORROWED
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula._formulaic import linear_constraints
-from zibrmix.formula.frames import suggest
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 

@@ -1,10 +1,13 @@
 """Finding what each name in a formula means: a column, or something of the caller's."""
 
+import sys
+from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula import frames
 from zibrmix.formula.expressions import Expression, parse_expression
@@ -49,11 +52,11 @@ class Names:
         elif is_called and name not in FUNCTIONS:
             known = [key for key, function in FUNCTIONS.items() if callable(function)]
             raise FormulaError(
-                f"{text} calls the unknown function {name!r}. {frames.suggest(name, known)}"
+                f"{text} calls the unknown function {name!r}. {suggest(name, known)}"
             )
         elif name not in FUNCTIONS or text == name:
             raise FormulaError(
-                f"The data have no column {name!r}. {frames.suggest(name, self.headings)}"
+                f"The data have no column {name!r}. {suggest(name, self.headings)}"
             )
 
 
@@ -62,3 +65,11 @@ def _overrides(name: str, value: Any, is_called: bool) -> bool:
     if name in RESERVED or value is FUNCTIONS.get(name, RESERVED):
         return False
     return callable(value) or not is_called
+
+
+def caller_scope(context: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    """Return the names that the caller of the calling function can see."""
+    frame = sys._getframe(2)
+    if frame.f_globals.get("__name__", "").startswith("zibrmix."):
+        return context or {}  # our own names must not stand in for misspelt columns
+    return ChainMap(dict(context or {}), dict(frame.f_locals), frame.f_globals)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from zibrmix.estimation.control import check_choice
+from zibrmix._checks import check_choice
+from zibrmix._wording import list_some
 from zibrmix.estimation.problem import RANDOM_PARTS
 from zibrmix.exceptions import FormulaError
-from zibrmix.formula import frames, syntax
+from zibrmix.formula import syntax
 from zibrmix.formula.response import ONES
 from zibrmix.formula.specification import (
     Options,
@@ -64,7 +65,7 @@ def plan_formula(options: Options, groups: Any) -> Plan:
 
     named = {term.group.strip("`") for terms in random.values() for term in terms}
     if len(named | ({group} if group else set())) > 1:
-        listed = frames.list_some(sorted(named | ({group} if group else set())))
+        listed = list_some(sorted(named | ({group} if group else set())))
         raise FormulaError(f"The model groups by {listed}. {syntax.ONE_GROUPING}")
     if named and options.re_formula is not None:
         raise FormulaError(

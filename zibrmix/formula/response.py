@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some, name_rows
 from zibrmix.exceptions import DataError
-from zibrmix.formula.frames import list_some, name_rows
 
 ONES = ("error", "inflate", "squeeze")
 

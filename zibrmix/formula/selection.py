@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some, name_rows
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
 from zibrmix.formula.expressions import evaluate
@@ -35,7 +36,7 @@ def select_subset(frame: pd.DataFrame, subset: Any) -> Array:
         )
     if unknown := [label for label in subset if label not in frame.index]:
         raise DataError(
-            f"subset has labels that are not in the index: {frames.list_some(unknown)}."
+            f"subset has labels that are not in the index: {list_some(unknown)}."
         )
     return frame.index.isin(subset)
 
@@ -105,9 +106,7 @@ def choose_rows(
             if rows.any()
             else "No row is complete."
         )
-        raise DataError(
-            f"{name!r} is missing in {frames.name_rows(index, gaps[name])}. {remedy}"
-        )
+        raise DataError(f"{name!r} is missing in {name_rows(index, gaps[name])}. {remedy}")
     return rows
 
 
@@ -127,7 +126,7 @@ def code_groups(
     if len(labels) < 2:
         raise DataError(
             f"The groups{f' {name!r}' if name else ''} have the single value "
-            f"{frames.list_some(labels)}. A mixed model needs several subjects: check the "
+            f"{list_some(labels)}. A mixed model needs several subjects: check the "
             "column, or leave out groups and pass re_formula='0'."
         )
     return codes, pd.Index(labels.tolist(), name=name, tupleize_cols=False)

@@ -1,4 +1,4 @@
-"""What a model is, apart from its rows; the rows themselves; and notes on either."""
+"""What a model is, apart from its rows, and the rows themselves."""
 
 import importlib
 import pickle
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._notes import Note
+from zibrmix.exceptions import DataError
 from zibrmix.formula.factors import Factor, factor_values
 from zibrmix.formula.frames import Columns, get_column, take_rows
 from zibrmix.formula.terms import Recipe, build_matrix
@@ -18,14 +20,6 @@ from zibrmix.formula.terms import Recipe, build_matrix
 def random_name(part: str) -> str:
     """Name the recipe of a part's random effects."""
     return f"random_{part}"
-
-
-@dataclass(frozen=True)
-class Note:
-    """Something that the reader of a fit must know."""
-
-    kind: str
-    text: str
 
 
 @dataclass(frozen=True)
@@ -142,3 +136,13 @@ def complete_rows(columns: Columns, n_rows: int) -> Array:
     for column in columns.values():
         rows &= ~np.asarray(pd.isna(column.array))
     return rows
+
+
+def require_data(dataset: Dataset | None) -> Dataset:
+    """Return the rows of a fit, or say that they were removed."""
+    if dataset is None:
+        raise DataError(
+            "This needs the data of the fit, which were removed (remove_data=True). "
+            "Summaries, Wald tests and predictions for new rows still work."
+        )
+    return dataset

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from zibrmix._arrays import Array
 from zibrmix._core.sweeps import EFFECTS_LIMIT
+from zibrmix._notes import Note
+from zibrmix._wording import list_some
 from zibrmix.estimation.problem import (
     PARTS,
     RANDOM_PARTS,
-    Array,
     Design,
     Layout,
     Problem,
@@ -18,8 +20,7 @@ from zibrmix.estimation.problem import (
 )
 from zibrmix.estimation.rank import find_basis
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.formula.frames import list_some
-from zibrmix.formula.specification import Dataset, Note, Specification, random_name
+from zibrmix.formula.specification import Dataset, Specification, random_name
 
 
 class TooFewNonZeroError(DataError):

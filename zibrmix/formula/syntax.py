@@ -200,3 +200,8 @@ def replace_dot(text: str, replacement: str) -> str:
     """Replace each ``.`` that stands for terms, and none within a name or a number."""
     pattern = rf"{QUOTED}|{NAME}|\d*\.?\d+\.?|(\.)"
     return re.sub(pattern, lambda match: replacement if match[1] else match[0], text)
+
+
+def mentions(text: str, name: str) -> bool:
+    """Tell whether a formula or condition holds a name as a whole word."""
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula._formulaic import codings, expand
 from zibrmix.formula.factors import Factor

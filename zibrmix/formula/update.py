@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import syntax
-from zibrmix.formula.frames import suggest
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import read_terms
 

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.control import check_count
+from zibrmix._arrays import Array
+from zibrmix._checks import check_count, check_share, make_rng
+from zibrmix._notes import Note, warn
 from zibrmix.estimation.moments import simulate
-from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import ZIBRError
-from zibrmix.formula.specification import Note
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
 from zibrmix.inference.comparison import check_nested, ratio_statistic
-from zibrmix.inference.fit import Fit, make_rng, run_fit
-from zibrmix.inference.notes import warn
+from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.wald import check_share
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zibrmix._arrays import Array
+from zibrmix._notes import Note, warn
+from zibrmix._wording import list_some
 from zibrmix.estimation.control import QuadControl
-from zibrmix.estimation.problem import RANDOM_PARTS, Array, part_rows
+from zibrmix.estimation.problem import RANDOM_PARTS, part_rows
 from zibrmix.estimation.rank import find_basis, spans
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError
-from zibrmix.formula.frames import list_some
-from zibrmix.formula.specification import Note
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import warn
 
 _SAME_ROWS = (
     "The usual cause is a covariate with missing values in one model only: drop those "

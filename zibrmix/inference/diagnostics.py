@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from zibrmix.estimation.control import check_count
+from zibrmix._arrays import Array
+from zibrmix._checks import check_count, make_rng
 from zibrmix.estimation.moments import simulate
-from zibrmix.estimation.problem import Array, part_rows
-from zibrmix.inference.fit import Fit, make_rng
+from zibrmix.estimation.problem import part_rows
+from zibrmix.inference.fit import Fit
 
 
 def _simulate(fit: Fit, rng: np.random.Generator) -> Array:

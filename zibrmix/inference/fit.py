@@ -2,20 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from zibrmix.estimation.control import Control, QuadControl, SAEMControl, check_choice
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
 from zibrmix.estimation.fitting import Settings, solve
-from zibrmix.estimation.problem import Array, Layout, Problem
+from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.solution import COV_TYPES, Solution
-from zibrmix.exceptions import DataError, ZIBRError
-from zibrmix.formula.hypotheses import locate_parameter
-from zibrmix.formula.specification import Dataset, Specification
+from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
 
 
@@ -150,16 +147,6 @@ class Fit:
         return replace(self, solution=solution, dataset=None)
 
 
-def require_data(dataset: Dataset | None) -> Dataset:
-    """Return the rows of a fit, or say that they were removed."""
-    if dataset is None:
-        raise DataError(
-            "This needs the data of the fit, which were removed (remove_data=True). "
-            "Summaries, Wald tests and predictions for new rows still work."
-        )
-    return dataset
-
-
 def run_fit(
     spec: Specification,
     dataset: Dataset,
@@ -172,45 +159,3 @@ def run_fit(
     """Estimate a model."""
     solution = solve(structure.problem(dataset), settings, start, n_threads, progress)
     return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)
-
-
-def make_rng(rng: Any) -> np.random.Generator:
-    """Read ``rng`` as SciPy does."""
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise ZIBRError(
-            f"rng must be a seed of at least 0 or a Generator, not {rng!r}."
-        ) from None
-
-
-def make_settings(method: str, control: Control | None, reml: bool, rng: Any) -> Settings:
-    """Check the arguments of a fit, and draw its seed."""
-    check_choice("method", method, ("saem", "quad"))
-    expected = SAEMControl if method == "saem" else QuadControl
-    control = expected() if control is None else control
-    if not isinstance(control, expected):
-        raise ZIBRError(
-            f"method={method!r} takes a {expected.__name__}, not {type(control).__name__}. "
-            "SAEMControl goes with method='saem', and QuadControl with method='quad'."
-        )
-    return Settings(control, bool(reml), int(make_rng(rng).integers(2**63)))
-
-
-def read_params(params: Any, structure: Structure) -> Array:
-    """Return valid natural parameters from a vector, or a Series or dict by name."""
-    names, layout = structure.names, structure.layout
-    if isinstance(params, pd.Series) and params.index.inferred_type == "string":
-        params = params.to_dict()
-    if isinstance(params, dict):
-        for name in params:
-            locate_parameter(name, names)
-        params = [params.get(name, np.nan) for name in names]
-    values = np.asarray(params, dtype=float)
-    if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise ZIBRError(f"Give one finite value for each of: {', '.join(names)}.")
-    if layout.phi_index is not None and values[layout.phi_index] <= 0:
-        raise ZIBRError("phi must be positive.")
-    if np.linalg.eigvalsh(layout.correlation(values)).min(initial=0) < -1e-9:
-        raise ZIBRError("The correlations do not form a correlation matrix.")
-    return values

@@ -13,15 +13,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from zibrmix.estimation.control import check_choice
-from zibrmix.estimation.problem import PARTS, Array
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
+from zibrmix._notes import Note, warn
+from zibrmix._wording import name_rows, suggest
+from zibrmix.estimation.problem import PARTS
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula.factors import factor_values
-from zibrmix.formula.frames import get_column, name_rows, suggest, take_rows
-from zibrmix.formula.specification import Note, complete_rows
+from zibrmix.formula.frames import get_column, take_rows
+from zibrmix.formula.specification import complete_rows
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import warn
 from zibrmix.inference.prediction import Predictor, delta_variance, theta_gradient
 from zibrmix.inference.wald import critical_value, wald_frame, with_adjusted
 

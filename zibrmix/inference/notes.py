@@ -1,40 +1,13 @@
-"""What is wrong with a fit or worth knowing about it, as notes and as warnings."""
-
-import sys
-import warnings
-from collections.abc import Iterable
+"""What is wrong with a fit or worth knowing about it."""
 
 import numpy as np
 
-from zibrmix import exceptions
+from zibrmix._notes import Note
+from zibrmix._wording import list_some
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.fitting import RUNAWAY_SD
 from zibrmix.estimation.solution import BlockFit
-from zibrmix.formula.frames import list_some
-from zibrmix.formula.specification import Note
 from zibrmix.inference.fit import Fit
-
-# Notes of other kinds stand in the summary alone.
-_WARNINGS = {
-    "not_converged": exceptions.ConvergenceWarning,
-    "separation": exceptions.SeparationWarning,
-    "collinear": exceptions.CollinearityWarning,
-    "unidentified": exceptions.IdentificationWarning,
-    "no_zeros": exceptions.SpecificationWarning,
-    "specification": exceptions.SpecificationWarning,
-}
-
-
-def warn(notes: Iterable[Note]) -> None:
-    """Raise the notes' warnings, pointing at the first caller outside the package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("zibrmix.", "functools")
-    ):
-        frame, level = frame.f_back, level + 1
-    for note in notes:
-        if note.kind in _WARNINGS:
-            warnings.warn(note.text, _WARNINGS[note.kind], stacklevel=level)
 
 
 def fit_notes(fit: Fit) -> list[Note]:

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from zibrmix.estimation.control import check_choice, check_count
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice, check_count, make_rng
+from zibrmix._notes import Note, warn
+from zibrmix._wording import name_rows
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.moments import Response, mean_expit
 from zibrmix.estimation.posterior import posterior_draws, weighted_quantiles
-from zibrmix.estimation.problem import PARTS, Array
+from zibrmix.estimation.problem import PARTS
 from zibrmix.estimation.rank import is_estimable
-from zibrmix.formula.frames import name_rows
-from zibrmix.formula.specification import Note
-from zibrmix.inference.fit import Fit, make_rng
-from zibrmix.inference.notes import warn
+from zibrmix.inference.fit import Fit
 from zibrmix.inference.rows import Rows, locate_subjects, make_rows, parts_for, row_groups
 from zibrmix.inference.wald import critical_value
 

@@ -9,19 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zibrmix._arrays import Array
+from zibrmix._notes import Note, warn
+from zibrmix._wording import list_some
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.fitting import prepare_block
 from zibrmix.estimation.likelihood import Likelihood, make_likelihood
 from zibrmix.estimation.newton import Point
-from zibrmix.estimation.problem import Array
 from zibrmix.estimation.search import climb, off_boundary
 from zibrmix.exceptions import ZIBRError
-from zibrmix.formula.frames import list_some
-from zibrmix.formula.specification import Note
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import warn
 from zibrmix.inference.wald import critical_value
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import PARTS, Array, Design
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some, plain_label
+from zibrmix.estimation.problem import PARTS, Design
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
@@ -97,13 +99,11 @@ def row_groups(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Seri
 def locate_subjects(labels: pd.Index, groups: pd.Series, allow_new: bool) -> Array:
     """Return each row's subject: -1 for a new one, and -2 for a missing label."""
     codes, found = pd.factorize(groups)
-    known = {frames.plain_label(label): position for position, label in enumerate(labels)}
-    positions = np.array(
-        [*(known.get(frames.plain_label(label), -1) for label in found), -2]
-    )
+    known = {plain_label(label): position for position, label in enumerate(labels)}
+    positions = np.array([*(known.get(plain_label(label), -1) for label in found), -2])
     if (is_new := positions[:-1] == -1).any() and not allow_new:
         raise DataError(
-            f"The subjects {frames.list_some(found[is_new])} were not in the fit. Pass "
+            f"The subjects {list_some(found[is_new])} were not in the fit. Pass "
             "allow_new_groups=True to give them random effects of zero, or use "
             "effects='marginal'."
         )

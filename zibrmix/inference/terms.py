@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from zibrmix._notes import Note, warn
+from zibrmix._wording import suggest
 from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.fitting import fit_block
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError, FormulaError
-from zibrmix.formula.frames import suggest
-from zibrmix.formula.specification import Note, Specification
+from zibrmix.formula.specification import Specification
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.comparison import noise_allowance
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import warn
 from zibrmix.inference.wald import term_test
 
 _ORDER = ("presence", "abundance", "joint", "one", "precision")

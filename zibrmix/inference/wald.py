@@ -9,28 +9,21 @@ from scipy import special, stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
-from zibrmix.estimation.control import check_choice
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice, check_share
+from zibrmix._notes import Note, warn
+from zibrmix._wording import suggest
 from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
-from zibrmix.formula.frames import suggest
 from zibrmix.formula.hypotheses import read_hypotheses
-from zibrmix.formula.specification import Note
 from zibrmix.formula.terms import build_matrix
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import warn
 
 _WITHHELD = Note(
     "unidentified",
     "The hypothesis involves a parameter without a standard error, so its Wald statistic "
     "is withheld. Use a likelihood-ratio test.",
 )
-
-
-def check_share(name: str, value: object) -> None:
-    """Raise unless a level or a rate is strictly between 0 and 1."""
-    if not isinstance(value, float | np.floating) or not 0 < value < 1:
-        raise ZIBRError(f"{name} must be between 0 and 1, such as 0.05, not {value!r}.")
 
 
 def critical_value(alpha: float, df: float) -> float:

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from zibrmix._notes import Note, warn
 from zibrmix.exceptions import FileFormatError
-from zibrmix.formula.specification import Note
-from zibrmix.inference.notes import warn
 from zibrmix.io.grid import Grid
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "missing"}) | {

@@ -14,8 +14,8 @@ from typing import Any
 from clevercsv.consistency import ConsistencyDetector
 from clevercsv.dialect import SimpleDialect
 
+from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
-from zibrmix.formula.frames import list_some
 from zibrmix.io.sources import check_size, decode
 
 Line = tuple[int, list[str]]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._files import PathLike
-from zibrmix.exceptions import FileFormatError
-from zibrmix.formula.frames import suggest
-from zibrmix.formula.specification import Note
-from zibrmix.inference.notes import warn
+from zibrmix._notes import Note, warn
+from zibrmix._wording import suggest
+from zibrmix.exceptions import DataError, FileFormatError
 from zibrmix.io import cells
 from zibrmix.io.grid import Grid, read_grid
 from zibrmix.io.sources import read_bytes
@@ -197,3 +197,13 @@ def _as_text(texts: list[str], column: str) -> Any:
             warn([Note("specification", text)])
             break
     return values
+
+
+def refuse_spoilt_columns(frame: pd.DataFrame, used: Iterable[str]) -> None:
+    """Raise if a reader found text among a used column's numbers, and it is still there."""
+    for name in used:
+        found = frame.attrs.get("text_among_numbers", {}).get(name)
+        if found and frame[name].dtype.kind == "O":
+            raise DataError(
+                f"{found} Correct it, or write factor({name}) to use it as levels."
+            )

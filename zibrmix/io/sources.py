@@ -10,9 +10,8 @@ from pathlib import Path
 
 import charset_normalizer
 
+from zibrmix._notes import Note, warn
 from zibrmix.exceptions import FileFormatError
-from zibrmix.formula.specification import Note
-from zibrmix.inference.notes import warn
 
 MOST_BYTES = 2**30
 MOST_CELLS = 200_000_000

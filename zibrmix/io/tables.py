@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
 from zibrmix._files import PathLike
-from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io import cells
 from zibrmix.io.grid import Grid, read_grid

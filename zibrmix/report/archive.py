@@ -21,10 +21,10 @@ import numpy as np
 import pandas as pd
 
 from zibrmix import __version__
+from zibrmix._arrays import Array
 from zibrmix._files import PathLike, replacing
-from zibrmix.estimation.problem import Array
+from zibrmix._wording import plain_label
 from zibrmix.exceptions import FileFormatError
-from zibrmix.formula.frames import plain_label
 from zibrmix.formula.specification import Context
 from zibrmix.inference.fit import Fit
 

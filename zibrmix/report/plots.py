@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from zibrmix.estimation.problem import Array, part_rows
+from zibrmix._arrays import Array
+from zibrmix.estimation.problem import part_rows
 from zibrmix.exceptions import ZIBRError
 from zibrmix.inference import diagnostics, margins
 from zibrmix.inference.fit import Fit

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.control import check_choice
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
+from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
-from zibrmix.formula.frames import as_frame, list_some
+from zibrmix.formula.frames import as_frame
 from zibrmix.io.ranks import is_stacked
 from zibrmix.taxa.matching import BY_ORDER, match_samples, with_row_names
 

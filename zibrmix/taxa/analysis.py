@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from zibrmix.estimation.problem import Array, part_rows
+from zibrmix._arrays import Array
+from zibrmix.estimation.problem import part_rows
 from zibrmix.exceptions import DataError, ZIBRError
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from zibrmix import __version__
+from zibrmix._arrays import Array
 from zibrmix._files import PathLike, replacing
-from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import ZIBRError
 from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.estimation.problem import Array
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
-from zibrmix.formula.frames import get_column, list_some
+from zibrmix.formula.frames import get_column
 from zibrmix.io.cells import names_identifiers
 
 BY_ORDER = "by their order, since the table has no sample names"

@@ -5,10 +5,11 @@ from typing import Any
 
 import pandas as pd
 
+from zibrmix._arrays import Array
+from zibrmix._checks import check_share
 from zibrmix._files import PathLike, replacing
-from zibrmix.estimation.problem import Array
-from zibrmix.formula.frames import list_some, suggest
-from zibrmix.inference.wald import adjust_pvalues, check_share
+from zibrmix._wording import list_some, suggest
+from zibrmix.inference.wald import adjust_pvalues
 from zibrmix.model import restore_results
 from zibrmix.report.document import Summary
 from zibrmix.results import ZIBRMixedResults

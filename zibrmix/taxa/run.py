@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
 from zibrmix._files import PathLike
-from zibrmix.estimation.control import Control, check_choice
+from zibrmix._notes import Note, warn
+from zibrmix.estimation.control import Control
 from zibrmix.estimation.likelihood import check_grid
-from zibrmix.estimation.problem import Array
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import DataError, ZIBRError
 from zibrmix.formula import frames
-from zibrmix.formula.specification import Note, Options
-from zibrmix.inference.fit import make_settings
-from zibrmix.inference.notes import warn
+from zibrmix.formula.names import caller_scope
+from zibrmix.formula.specification import Options
+from zibrmix.formula.syntax import mentions
+from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.parallel import parallel_map
+from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import Outcome, analyse
 from zibrmix.taxa.checkpoint import Checkpoint, fingerprint
@@ -102,7 +106,7 @@ def fit_taxa(
     SpecificationWarning
         Once, if the table is in doubt, samples were lost, or a taxon is not ``ok``.
     """
-    scope = frames.caller_scope(context)
+    scope = caller_scope(context)
     if reml:
         raise ZIBRError("Likelihood-ratio tests of terms need reml=False.")
     for name, share in (
@@ -126,7 +130,7 @@ def fit_taxa(
         name
         for name in sheet.columns
         if any(
-            isinstance(text, str) and frames.mentions(text, name)
+            isinstance(text, str) and mentions(text, name)
             for text in (formula, groups, baseline, subset, re_formula)
         )
     ]
@@ -138,7 +142,7 @@ def fit_taxa(
     study, unused = design_study(
         options, data.metadata, groups, subset, baseline, test, scope, settings, cov_type
     )
-    frames.refuse_spoilt_columns(sheet, study.spec.bare_variables())
+    refuse_spoilt_columns(sheet, study.spec.bare_variables())
     sizes = [len(labels) for labels in study.spec.clusters.values()]
     check_grid(sum(sizes) if re_cov == "full" else max(sizes, default=0), settings.control)
 

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
+from zibrmix._wording import list_some
 from zibrmix.estimation.fitting import Settings
-from zibrmix.estimation.problem import Array
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.formula import frames, syntax
+from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.plan import plan_formula
 from zibrmix.formula.response import prepare_response
 from zibrmix.formula.selection import resolve_groups, select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.syntax import mentions
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
 
 BASELINE = "baseline"
@@ -67,7 +69,7 @@ def read_formula(formula: str, has_baseline: bool) -> str:
             f"Each taxon is the response, so leave out {response!r}: '~ "
             f"{' | '.join(parts)}'."
         )
-    if has_baseline and not frames.mentions(formula, BASELINE):
+    if has_baseline and not mentions(formula, BASELINE):
         parts[:2] = [f"{part} + {BASELINE}" for part in parts[:2]]
     return f"~ {' | '.join(parts)}"
 
@@ -92,7 +94,7 @@ def _baseline_rows(
     rows = np.flatnonzero(is_baseline & (codes >= 0))
     if (repeated := pd.Index(codes[rows]).duplicated()).any():
         raise DataError(
-            f"The subjects {frames.list_some(subjects.iloc[rows[repeated]].unique())} have "
+            f"The subjects {list_some(subjects.iloc[rows[repeated]].unique())} have "
             "several baseline samples. Make the condition pick one for each."
         )
     by_subject = np.full(codes.max() + 2, -1)
