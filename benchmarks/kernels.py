@@ -56,7 +56,7 @@ def our_kernels(rows, name, repeats):
     fit, found = model("y ~ treat + time", rows).fit("quad")._fit, {"Code": name}
     for derivatives in (False, True):
         for part, label in PARTS.items():
-            block = Block(fit.problem, (part,))
+            block = Block(fit.problem, (fit.layout.part_of(part),))
             grid, theta = FixedGrid(block, N_NODES), block.inverse @ fit.solution.linear
             taken = seconds(
                 lambda g=grid, x=theta, d=derivatives: g.integrate(x, g.nodes(), d), repeats

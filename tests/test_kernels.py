@@ -13,6 +13,8 @@ from zibrmix.estimation.block import Block
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.likelihood import FixedGrid
 from zibrmix.estimation.problem import Design, Layout, Problem
+from zibrmix.estimation.random_terms import Grouping
+from zibrmix.families import FAMILIES
 
 mp.mp.dps = 60
 PARAMS = np.array([-0.4, 0.3, 0.2, 0.1, 0.6, 7.0, 0.6, 1.3])
@@ -63,16 +65,19 @@ def test_gamma_family_over_its_whole_range():
             assert abs((remainders[2] + x) / x**2 - trigamma) <= 1e-12 * trigamma
 
 
-def one_row(y, part, eta, log_phi):
+def one_row(y, part, eta, log_phi, family="beta"):
     """The kernel's value and derivatives for one observation, at its offsets."""
-    layout = Layout({"abundance": 1, "presence": 1, "precision": 1}, (), (), True)
+    layout = Layout(
+        FAMILIES[family], {"abundance": 1, "presence": 1, "precision": 1}, (), True
+    )
     offsets = {"abundance": eta, "presence": eta, "precision": log_phi}
     design = Design(
         dict.fromkeys(offsets, np.ones((1, 1))),
         {k: np.array([v]) for k, v in offsets.items()},
         {},
     )
-    block = Block(Problem(np.array([y]), np.zeros(1, int), 1, design, layout), (part,))
+    problem = Problem(np.array([y]), (Grouping([0], np.zeros(1, int)),), design, layout)
+    block = Block(problem, (layout.part_of(part),))
     return FixedGrid(block, 1)(np.zeros(block.n_params))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from zibrmix._checks import check_choice, check_count, make_rng
 from zibrmix.estimation.moments import draw_response
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families import find_family
 
 __all__ = ["load_example", "load_example_study", "simulate_data"]
 
@@ -98,7 +99,7 @@ def simulate_data(
             "subject": subject,
             "treat": treat,
             "time": time,
-            "y": draw_response(eta, generator),
+            "y": draw_response(find_family("beta"), eta, generator),
         }
     )
     kept = np.sort(generator.permutation(len(data))[round(dropout * len(data)) :])

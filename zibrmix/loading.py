@@ -6,7 +6,8 @@ from typing import Any
 
 from zibrmix._files import PathLike
 from zibrmix.model import restore_results
-from zibrmix.report.archive import read_fit
+from zibrmix.report.archive import read_archive
+from zibrmix.report.schema import read_fit
 from zibrmix.results import ZIBRMixedResults
 
 
@@ -32,4 +33,7 @@ def load(path: PathLike, context: Mapping[str, Any] | None = None) -> ZIBRMixedR
     FileFormatError
         If the file is damaged, or was written by a newer zibrmix.
     """
-    return restore_results(read_fit(Path(path).expanduser(), context or {}))
+    return read_archive(
+        Path(path).expanduser(),
+        lambda document: restore_results(read_fit(document, context or {})),
+    )

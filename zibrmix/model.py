@@ -15,10 +15,11 @@ from zibrmix._notes import warn
 from zibrmix.estimation import marginal
 from zibrmix.estimation.control import Control
 from zibrmix.estimation.fitting import Settings
-from zibrmix.estimation.moments import Response
+from zibrmix.estimation.moments import Response, predictors_for
 from zibrmix.estimation.newton import Point
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
+from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.frames import as_frame
@@ -171,15 +172,11 @@ class ZIBRMixed(LikelihoodModel):
         source: pd.DataFrame | None = None,
     ) -> None:
         # statsmodels' own set-up assumes one design, so its attributes are set here.
-        self._spec, self._dataset, self._structure, self._source = (
-            spec,
-            dataset,
-            structure,
-            source,
-        )
+        self._spec, self._dataset, self._structure = spec, dataset, structure
+        self._source = source
         self.formula = spec.options.formula
         self.k_constant = int(
-            any(not term.factors for term in spec.recipes["abundance"].terms)
+            any(not term.factors for term in spec.recipes[ABUNDANCE].terms)
         )
         names = list(structure.names)
         self.data = SimpleNamespace(
@@ -187,7 +184,7 @@ class ZIBRMixed(LikelihoodModel):
         )
         designs = structure.problem(dataset).design.fixed if dataset else {}
         self.endog = dataset.y if dataset else None
-        self.exog, self.exog_presence = designs.get("abundance"), designs.get("presence")
+        self.exog, self.exog_presence = designs.get(ABUNDANCE), designs.get(PRESENCE)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_source": None}
@@ -207,7 +204,8 @@ class ZIBRMixed(LikelihoodModel):
     @property
     def groups(self) -> pd.Series | None:
         """The subject of each row that is used."""
-        return require_data(self._dataset).groups
+        dataset = require_data(self._dataset)
+        return dataset.labels(0) if dataset.groupings else None
 
     def _evaluate(self, params: Any, derivatives: bool = True) -> Point:
         problem = self._structure.problem(require_data(self._dataset))
@@ -297,7 +295,11 @@ class ZIBRMixed(LikelihoodModel):
             else rows.read_exog(self._spec, exog, arrays)
         )
         new = rows.make_rows(
-            self._spec, self._structure, source, rows.parts_for(which), effects != "zero"
+            self._spec,
+            self._structure,
+            source,
+            predictors_for(which, layout.family),
+            effects != "zero",
         )
         linear = layout.to_linear(read_params(params, self._structure))
         values = Response(layout, linear, new.design, None).value(which)

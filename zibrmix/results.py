@@ -12,20 +12,23 @@ from statsmodels.stats.contrast import ContrastResults
 
 from zibrmix._checks import check_choice, check_share
 from zibrmix._files import PathLike
+from zibrmix._notes import warn
 from zibrmix.exceptions import ComparisonError
 from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.names import caller_scope
 from zibrmix.inference import comparison, diagnostics, margins, prediction, wald
 from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
+from zibrmix.inference.family_choice import family_notes
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import all_notes
 from zibrmix.inference.prediction import PredictionResults, Predictor
 from zibrmix.inference.profile import profile_intervals
 from zibrmix.inference.rows import read_exog
 from zibrmix.inference.terms import drop1, wald_terms
-from zibrmix.report.archive import write_fit
+from zibrmix.report.archive import write_archive
 from zibrmix.report.document import Summary
 from zibrmix.report.plotting import PlotMethods
+from zibrmix.report.schema import write_fit
 from zibrmix.report.summary import summarise
 
 Names = str | Sequence[str]
@@ -70,7 +73,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self._fit, self._names = model, fit, pd.Index(fit.names)
         self.params = self._labelled(fit.params)
-        self.nobs, self.n_groups = fit.counts.rows, fit.counts.groups
+        self.nobs, self.n_groups = fit.counts.rows, fit.counts.subjects
         self.k_constant = model.k_constant
         self.df_model = len(fit.params) - model.k_constant
         self.df_resid = self.nobs - len(fit.params)
@@ -88,6 +91,11 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         if exog is None and arrays:
             raise TypeError(f"Unexpected argument {next(iter(arrays))!r} without exog.")
         return None if exog is None else read_exog(self._fit.spec, exog, arrays or {})
+
+    @property
+    def _levels(self) -> pd.Index:
+        groupings = self._fit.data.groupings
+        return groupings[0].levels if groupings else pd.Index([])
 
     def __repr__(self) -> str:
         model = self.model.formula or self.model.endog_names
@@ -136,7 +144,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     def random_effects(self) -> pd.DataFrame:
         """Each subject's posterior mean effects."""
         means = prediction.random_effects(self._fit)[0]
-        return pd.DataFrame(means, self._fit.data.labels, self._fit.structure.effect_names)
+        return pd.DataFrame(means, self._levels, self._fit.structure.effect_names)
 
     @property
     def random_effects_cov(self) -> pd.DataFrame:
@@ -145,7 +153,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             prediction.random_effects(self._fit)[1],
             self._fit.structure.effect_names,
         )
-        index = pd.MultiIndex.from_product([self._fit.data.labels, names])
+        index = pd.MultiIndex.from_product([self._levels, names])
         return pd.DataFrame(covariances.reshape(len(index), len(names)), index, names)
 
     @property
@@ -690,8 +698,18 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.DataFrame
             Each check's ``observed`` and ``expected`` statistic, and its ``pvalue``.
+
+        Warns
+        -----
+        SpecificationWarning
+            If another family's AIC is lower by more than 10. The table's
+            ``attrs["notes"]`` has the same text.
         """
-        return diagnostics.residual_checks(self._fit, n_sim, rng)
+        checks = diagnostics.residual_checks(self._fit, n_sim, rng)
+        notes = family_notes(self._fit)
+        checks.attrs["notes"] = [note.text for note in notes]
+        warn(notes)
+        return checks
 
     def get_influence(self) -> pd.DataFrame:
         """Return each subject's influence, by one Newton step without that subject.
@@ -713,7 +731,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         remove_data : bool
             Leave out everything about single rows and subjects. This object keeps them.
         """
-        write_fit(self._fit.without_data() if remove_data else self._fit, path)
+        fit = self._fit.without_data() if remove_data else self._fit
+        write_archive(write_fit(fit), path)
 
     @classmethod
     def load(cls, path: PathLike) -> None:

@@ -12,7 +12,9 @@ from libc.math cimport isfinite
 from libc.stdlib cimport calloc, free
 
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored, solve_transposed
-from .sweeps cimport BATCH, EXPECTED, MAX_EFFECTS, OBSERVED, PAD, active_sweeps
+from .sweeps cimport (
+    BATCH, EXPECTED, FAMILY_NAMES, MAX_EFFECTS, N_STATISTICS, OBSERVED, PAD, active_sweeps,
+)
 
 
 cdef extern from "Python.h":
@@ -76,15 +78,19 @@ cdef class Kernel:
         cdef const double[:, ::1] design = part.design
         cdef const int[::1] slot = part.slot, parameter = part.parameter
         cdef const Py_ssize_t[::1] starts = part.starts
-        cdef double[:, ::1] values = np.zeros((5, design.shape[0] + PAD))
+        cdef double[:, ::1] values = np.zeros((N_STATISTICS + 3, design.shape[0] + PAD))
+        cdef int j
         np.asarray(values)[:, :design.shape[0]] = part.values
         self.arrays += [design, slot, parameter, starts, values]
-        target.rows.is_beta, target.rows.q = part.is_beta, self.q
+        target.rows.family = FAMILY_NAMES.decode().split().index(part.family.name)
+        target.rows.has_precision, target.rows.q = part.family.has_precision, self.q
         target.rows.design, target.rows.n_columns = &design[0, 0], design.shape[1]
         target.rows.slot, target.rows.parameter = &slot[0], &parameter[0]
         target.rows.count = &values[0, 0]
-        target.rows.stat_a, target.rows.stat_b = &values[1, 0], &values[2, 0]
-        target.offset, target.precision_offset = &values[3, 0], &values[4, 0]
+        for j in range(N_STATISTICS):
+            target.rows.statistics[j] = &values[1 + j, 0]
+        target.offset = &values[N_STATISTICS + 1, 0]
+        target.precision_offset = &values[N_STATISTICS + 2, 0]
         target.starts = &starts[0]
         return 0
 
@@ -153,7 +159,8 @@ cdef class Kernel:
             rows.n = part.starts[subject + 1] - first
             rows.design = part.rows.design + first * rows.n_columns
             rows.count = part.rows.count + first
-            rows.stat_a, rows.stat_b = part.rows.stat_a + first, part.rows.stat_b + first
+            for j in range(N_STATISTICS):
+                rows.statistics[j] = part.rows.statistics[j] + first
             target = rows.predictor + (self.q + 1) * rows.stride
             copy(rows.predictor, part.offset + first, rows.n)
             copy(target, part.precision_offset + first, rows.n)
@@ -164,7 +171,7 @@ cdef class Kernel:
                 coefficient = theta[rows.parameter[j]]
                 for t in range(rows.n):
                     target[t] += coefficient * rows.design[t * rows.n_columns + j]
-            if rows.is_beta:
+            if rows.has_precision:
                 self.sweeps.set_precision(rows)
 
     cdef double at_point(

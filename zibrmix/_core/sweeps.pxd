@@ -3,19 +3,21 @@ cdef extern from "simd/sweeps.h" nogil:
         PAD
         BATCH
         MAX_EFFECTS
+        N_STATISTICS
         VALUE_ONLY
         EXPECTED
         OBSERVED
 
+    const char *FAMILY_NAMES
+
     ctypedef struct Rows:
-        int is_beta, q, n_columns
+        int family, has_precision, q, n_columns
         Py_ssize_t n, stride
         const double *design
         const int *slot
         const int *parameter
         const double *count
-        const double *stat_a
-        const double *stat_b
+        const double *statistics[N_STATISTICS]
         double *predictor
         double *precision
         double *derivatives

@@ -4,42 +4,48 @@ A block's own parameter vector, theta, has its coefficients, the entries of L by
 column, and then its precision coefficients, all for standardised columns.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logit
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
-from zibrmix.estimation.problem import Layout, Problem, part_rows
+from zibrmix.estimation.pooling import Pools, pool_rows
+from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.rank import column_norms, find_basis
 from zibrmix.estimation.separation import Separation
+from zibrmix.families.base import Family
+from zibrmix.families.parts import PRECISION, Part
 
-_LARGEST_LOG_SHAPE = 23.0  # a shape of 1e10, where a log density errs by about 1e-5
+_LARGEST_LOG_SHARPNESS = 23.0  # 1e10, where a log density errs by about 1e-5
 
 
-def block_parts(layout: Layout) -> list[tuple[str, ...]]:
+def block_parts(layout: Layout) -> list[tuple[Part, ...]]:
     """Split the model into the blocks whose likelihoods multiply."""
-    labels = [
-        {layout.clusters[a] for a in layout.effects_of(part)}
-        for part in ("abundance", "presence")
-    ]
-    joined = [("abundance", "presence")] if labels[0] & labels[1] else []
-    alone = [part for part in layout.sizes if part != "precision"]
-    return [*joined, *((part,) for part in alone if not joined or part == "one")]
+    blocks: list[tuple[Part, ...]] = []
+    earlier: set[int] = set()
+    for part in layout.parts:
+        clusters = {layout.clusters[a] for a in layout.effects_of(part.name)}
+        if clusters & earlier:
+            blocks[-1] += (part,)
+        else:
+            blocks.append((part,))
+        earlier |= clusters
+    return blocks
 
 
 @dataclass(frozen=True)
 class PackedPart:
     """One part as the kernel reads it; ``simd/sweeps.h`` explains the slots."""
 
-    is_beta: bool
+    family: Family
     starts: Array
     design: Array
     slot: Array
     parameter: Array
-    values: Array  # rows of count, the two statistics, and the two offsets
+    values: Array  # rows of count, the statistics, and the two offsets
 
 
 @dataclass(frozen=True)
@@ -49,50 +55,6 @@ class Absorbers:
     levels: Array  # subjects by absorbers
     effect_directions: Array
     theta_directions: Array
-
-
-@dataclass(frozen=True)
-class _Pooled:
-    """A part's rows by subject, with those of equal covariates merged."""
-
-    codes: Array
-    fixed: Array
-    random: Array
-    precision: Array
-    values: Array
-
-
-def _pool_rows(problem: Problem, part: str, rows: Array) -> _Pooled:
-    design, is_beta = problem.design, part == "abundance"
-    nothing = np.zeros((len(problem.y), 0))
-    matrices = [
-        design.fixed[part],
-        design.random.get(part, nothing),
-        design.fixed["precision"] if is_beta else nothing,
-    ]
-    offsets = [design.offsets[part], design.offsets["precision" if is_beta else part]]
-    covariates = np.column_stack([*matrices, *offsets])[rows]
-    codes, y = problem.codes[rows], problem.y[rows]
-
-    # Any key puts equal rows side by side; rows are merged only if they are equal.
-    key = (covariates * np.sqrt(np.arange(2, covariates.shape[1] + 2))).sum(axis=1)
-    order = np.lexsort((key, codes))
-    covariates, codes, y = covariates[order], codes[order], y[order]
-    differs = np.ones(len(y), dtype=bool)
-    differs[1:] = (codes[1:] != codes[:-1]) | (covariates[1:] != covariates[:-1]).any(
-        axis=1
-    )
-    pool = np.cumsum(differs) - 1
-
-    success = y > 0 if part == "presence" else y == 1
-    statistics = (np.log(y), np.log1p(-y)) if is_beta else (success, ~success)
-    count = np.bincount(pool)
-    means = [np.bincount(pool, statistic) / count for statistic in statistics]
-    covariates = covariates[differs]
-    edges = np.cumsum([matrix.shape[1] for matrix in matrices])
-    fixed, random, precision, pooled_offsets = np.split(covariates, edges, axis=1)
-    values = np.vstack([count, *means, pooled_offsets.T])
-    return _Pooled(codes[differs], fixed, random, precision, values)
 
 
 def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
@@ -127,7 +89,7 @@ class Block:
     Parameters
     ----------
     problem : Problem
-    parts : tuple of str
+    parts : tuple of Part
         One entry of :func:`block_parts`.
     separation : Separation, optional
         Rows of the logistic part to leave out.
@@ -139,23 +101,23 @@ class Block:
     def __init__(
         self,
         problem: Problem,
-        parts: tuple[str, ...],
+        parts: tuple[Part, ...],
         separation: Separation | None = None,
         rotate: bool = True,
         n_threads: int = 1,
     ) -> None:
         self.parts, self.layout = parts, problem.layout
-        self.effects = [a for part in parts for a in self.layout.effects_of(part)]
+        self.effects = [a for part in parts for a in self.layout.effects_of(part.name)]
         self.q = len(self.effects)
-        self._pooled: dict[str, _Pooled] = {}
+        self.grouping = self.layout.effect_terms[self.effects[0]].grouping if self.q else 0
+        grouping = problem.groupings[self.grouping]
+        self.pools: dict[Part, Pools] = {}
         for part in parts:
-            rows = part_rows(problem.y, part)
-            if separation is not None and part != "abundance":
-                rows[rows] = ~separation.rows
-            self._pooled[part] = _pool_rows(problem, part, rows)
-        seen = np.zeros(problem.n_groups, dtype=bool)
-        for pooled in self._pooled.values():
-            seen[pooled.codes] = True
+            kept = ~separation.rows if separation and part.can_separate else None
+            self.pools[part] = pool_rows(problem, part, grouping.codes, kept)
+        seen = np.zeros(len(grouping.levels), dtype=bool)
+        for pools in self.pools.values():
+            seen[pools.codes] = True
         self.subjects = np.flatnonzero(seen)
         self._map_parameters(rotate)
         self.packed = [self._pack(part) for part in parts]
@@ -163,20 +125,20 @@ class Block:
 
     def _map_parameters(self, rotate: bool) -> None:
         layout = self.layout
-        matrices = {part: pooled.fixed for part, pooled in self._pooled.items()}
-        if "abundance" in self.parts:
-            matrices["precision"] = self._pooled["abundance"].precision
-        scalings = {part: _standardise(x, rotate) for part, x in matrices.items()}
+        scalings = {
+            name: _standardise(matrix, rotate)
+            for pools in self.pools.values()
+            for name, matrix in pools.fixed.items()
+        }
         entries = [
             (b, a)
             for b in range(self.q)
             for a in range(b, self.q)
             if (self.effects[a], self.effects[b]) in layout.entries
         ]
-        sizes = {part: scalings[part][0].shape[1] for part in self.parts}
+        sizes = {part.name: scalings[part.name][0].shape[1] for part in self.parts}
         sizes["factor"] = len(entries)
-        if "precision" in scalings:
-            sizes["precision"] = scalings["precision"][0].shape[1]
+        sizes |= {name: transform.shape[1] for name, (transform, _, _) in scalings.items()}
         self.n_params = sum(sizes.values())
         stretches = np.split(np.arange(self.n_params), np.cumsum(list(sizes.values())))
         self.positions = dict(zip(sizes, stretches, strict=False))
@@ -184,21 +146,21 @@ class Block:
         self.matrix = np.zeros((layout.n_params, self.n_params))
         self.inverse = np.zeros((self.n_params, layout.n_params))
         self.null = np.zeros((layout.n_params, 0))
-        for part, (transform, inverse, null) in scalings.items():
-            self.matrix[layout.slices[part], self.positions[part]] = transform
-            self.inverse[self.positions[part], layout.slices[part]] = inverse
-            embedded = np.eye(layout.n_params)[:, layout.slices[part]] @ null
+        for name, (transform, inverse, null) in scalings.items():
+            self.matrix[layout.slices[name], self.positions[name]] = transform
+            self.inverse[self.positions[name], layout.slices[name]] = inverse
+            embedded = np.eye(layout.n_params)[:, layout.slices[name]] @ null
             self.null = np.column_stack([self.null, embedded])
         self._map_factor(entries, rotate)
 
     def _map_factor(self, entries: list[tuple[int, int]], rotate: bool) -> None:
         layout, effects = self.layout, self.effects
         self.effect_transform = np.zeros((self.q, self.q))
-        for part, pooled in self._pooled.items():
-            own = self._own_effects(part)
-            clusters = np.array(layout.clusters)[layout.effects_of(part)]
-            self.effect_transform[np.ix_(own, own)] = _standardise_effects(
-                pooled.random, clusters, rotate
+        for part, pools in self.pools.items():
+            effects_of_part = self._effects_of(part)
+            clusters = np.array(layout.clusters)[layout.effects_of(part.name)]
+            self.effect_transform[np.ix_(effects_of_part, effects_of_part)] = (
+                _standardise_effects(pools.random, clusters, rotate)
             )
         self.effect_inverse = np.linalg.inv(self.effect_transform)
         self.factor_index = np.full((self.q, self.q), -1, dtype=np.intc)
@@ -209,97 +171,92 @@ class Block:
                 self.matrix[index, position] = self.effect_transform[other, a]
                 self.inverse[position, index] = self.effect_inverse[a, other]
 
-    def _own_effects(self, part: str) -> Array:
-        return np.flatnonzero([self.layout.effect_parts[a] == part for a in self.effects])
+    def _effects_of(self, part: Part) -> Array:
+        terms = self.layout.effect_terms
+        return np.flatnonzero([terms[a].part == part.name for a in self.effects])
 
-    def _standardised(self, matrix: Array, part: str) -> Array:
-        return matrix @ self.matrix[self.layout.slices[part], self.positions[part]]
-
-    def _pack(self, part: str) -> PackedPart:
-        pooled, own = self._pooled[part], self._own_effects(part)
-        random = pooled.random @ self.effect_transform[np.ix_(own, own)]
-        slot, row = np.nonzero(self.factor_index[own].T >= 0)
-        columns = [self._standardised(pooled.fixed, part), random[:, row]]
-        slots = [np.zeros(columns[0].shape[1]), slot + 1]
-        parameters = [self.positions[part], self.factor_index[own[row], slot]]
-        if part == "abundance":
-            columns.append(self._standardised(pooled.precision, "precision"))
-            slots.append(np.full(columns[-1].shape[1], self.q + 1))
-            parameters.append(self.positions["precision"])
-        starts = np.append(pooled.codes.searchsorted(self.subjects), len(pooled.codes))
+    def _pack(self, part: Part) -> PackedPart:
+        pools, effects = self.pools[part], self._effects_of(part)
+        random = pools.random @ self.effect_transform[np.ix_(effects, effects)]
+        slot, row = np.nonzero(self.factor_index[effects].T >= 0)
+        columns = [self.columns[name] for name in part.predictors]
+        slots = [np.full(x.shape[1], k * (self.q + 1)) for k, x in enumerate(columns)]
+        parameters = [self.positions[name] for name in part.predictors]
+        columns.insert(1, random[:, row])
+        slots.insert(1, slot + 1)
+        parameters.insert(1, self.factor_index[effects[row], slot])
         return PackedPart(
-            part == "abundance",
-            starts,
+            part.family,
+            np.append(pools.codes.searchsorted(self.subjects), len(pools.codes)),
             np.ascontiguousarray(np.hstack(columns)),
             np.concatenate(slots).astype(np.intc),
             np.concatenate(parameters).astype(np.intc),
-            pooled.values,
+            np.vstack([pools.count, pools.statistics, pools.offsets]),
         )
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Each predictor's standardised columns, on its part's pools."""
+        return {
+            name: matrix @ self.matrix[self.layout.slices[name], self.positions[name]]
+            for pools in self.pools.values()
+            for name, matrix in pools.fixed.items()
+        }
 
     @property
     def coefficient_positions(self) -> Array:
         """Positions in theta of the fixed effects, which REML integrates out."""
-        return np.arange(sum(len(self.positions[part]) for part in self.parts))
+        return np.arange(sum(len(self.positions[part.name]) for part in self.parts))
 
-    def _columns(self, part: str) -> Array:
-        packed = self.packed[0 if part == "precision" else self.parts.index(part)]
-        return packed.design[:, packed.parameter.searchsorted(self.positions[part])]
+    @property
+    def closed_form(self) -> Callable[..., list[Array]] | None:
+        """The kernel that integrates this block exactly, if there is one."""
+        return self.parts[0].family.closed_form if len(self.parts) == 1 else None
 
-    def _project(self, part: str, target: Array) -> Array:
+    def project(self, predictor: str, target: Array | float) -> Array:
         """Return the coefficients whose predictor is nearest to a target."""
-        columns = self._columns(part)
+        columns = self.columns[predictor]
+        target = np.broadcast_to(target, len(columns))
         return np.linalg.solve(columns.T @ columns, columns.T @ target)
 
     @cached_property
-    def _shape_predictor(self) -> tuple[Array, Array]:
-        _, log_y, log_1my, _, offset = self.packed[0].values
-        return self._columns("precision"), offset + np.minimum(log_y, log_1my)
+    def _log_sharpness_offset(self) -> Array:
+        pools = self.pools[self.layout.part_of(PRECISION)]
+        return pools.offsets[1] + self.layout.family.log_sharpness(pools.statistics)
 
     def is_too_precise(self, theta: Array, margin: float = 0.0) -> bool:
-        """Tell whether some row's Beta is so narrow that rounding spoils its density."""
-        if "abundance" not in self.parts:
+        """Tell whether some row's density is so narrow that rounding spoils it."""
+        if PRECISION not in self.positions:
             return False
-        columns, shift = self._shape_predictor
-        log_shapes = columns @ theta[self.positions["precision"]] + shift
-        return bool(log_shapes.max() + margin > _LARGEST_LOG_SHAPE)
-
-    @cached_property
-    def unit_precision(self) -> Array:
-        """The change of coefficients that adds 1 to every log precision."""
-        return self._project("precision", np.ones(len(self.packed[0].design)))
+        log_precision = self.columns[PRECISION] @ theta[self.positions[PRECISION]]
+        sharpest = (log_precision + self._log_sharpness_offset).max()
+        return bool(sharpest + margin > _LARGEST_LOG_SHARPNESS)
 
     def moment_start(self) -> Array:
         """Return a theta with a constant mean and precision, and no random effects."""
         theta = np.zeros(self.n_params)
-        for part, packed in zip(self.parts, self.packed, strict=True):
-            count, statistic, _, offset, precision_offset = packed.values
-            values = np.exp(statistic) if packed.is_beta else 0.01 + 0.98 * statistic
-            if not len(values):
+        for part, pools in self.pools.items():
+            if not len(pools.count):
                 continue
-            mean = np.clip(values @ count / count.sum(), 1e-100, 1 - 1e-15)
-            theta[self.positions[part]] = self._project(part, logit(mean) - offset)
-            if packed.is_beta:
-                ceiling = mean * (1 - mean)
-                phi = max(ceiling / max(values.var(), (0.1 * ceiling) ** 2) - 1, 0.5)
-                target = np.log(phi) - precision_offset
-                theta[self.positions["precision"]] = self._project("precision", target)
+            constants = part.family.moment_start(pools.statistics, pools.count)
+            for k, name in enumerate(part.predictors):
+                target = constants[k] - pools.offsets[k]
+                theta[self.positions[name]] = self.project(name, target)
         return theta
 
     @cached_property
     def absorbed_columns(self) -> list[tuple[int, int, Array]]:
         """List each effect, a coefficient that can absorb its mean, and the levels."""
         found = []
-        for part, pooled in self._pooled.items():
-            subject = self.subjects.searchsorted(pooled.codes)
-            for effect, random in zip(
-                self._own_effects(part), pooled.random.T, strict=True
-            ):
+        for part, pools in self.pools.items():
+            subject, fixed = self.subjects.searchsorted(pools.codes), pools.fixed[part.name]
+            for effect, random in zip(self._effects_of(part), pools.random.T, strict=True):
                 sample = np.flatnonzero(random)
-                levels = np.zeros((len(self.subjects), pooled.fixed.shape[1]))
-                levels[subject[sample]] = pooled.fixed[sample] / random[sample, None]
-                error = np.abs(levels[subject] * random[:, None] - pooled.fixed)
-                exact = (error <= 1e-10 * np.abs(pooled.fixed)).all(axis=0)
-                first = self.layout.slices[part].start
+                levels = np.zeros((len(self.subjects), fixed.shape[1]))
+                levels[subject[sample]] = fixed[sample] / random[sample, None]
+                error = np.abs(levels[subject] * random[:, None] - fixed)
+                exact = (error <= 1e-10 * np.abs(fixed)).all(axis=0)
+                first = self.layout.slices[part.name].start
                 found += [
                     (effect, first + j, levels[:, j])
                     for j in np.flatnonzero(exact & levels.any(axis=0))

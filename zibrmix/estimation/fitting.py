@@ -13,7 +13,7 @@ from zibrmix.estimation.likelihood import (
     make_likelihood,
 )
 from zibrmix.estimation.newton import Point
-from zibrmix.estimation.problem import PARTS, Problem, part_rows
+from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.reml import restricted
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
 from zibrmix.estimation.search import (
@@ -25,11 +25,12 @@ from zibrmix.estimation.search import (
     settle_on_boundary,
 )
 from zibrmix.estimation.separation import Separation, find_separation, stand_in_for_infinity
-from zibrmix.estimation.solution import BlockFit, Solution
+from zibrmix.estimation.solution import BlockFit, Posterior, Solution, Units
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import PREDICTORS, Part
 
-_CONVERGED_GAP = 1e-3
-_CONVERGED_GAP_UNREFINED = 0.05
+_CONVERGED_GAIN = 1e-3
+_CONVERGED_GAIN_UNREFINED = 0.05
 _FLAT_CURVATURE = 1e-7
 RUNAWAY_SD = 30.0  # on the logit scale; the likelihood is all but flat out there
 
@@ -48,9 +49,10 @@ class Settings:
                 "reml=True needs refine=True, since refinement does the REML step."
             )
 
-    def rng(self, parts: tuple[str, ...]) -> np.random.Generator:
+    def rng(self, parts: tuple[Part, ...]) -> np.random.Generator:
         """Return a block's own stream, which other blocks do not disturb."""
-        return np.random.default_rng([self.seed, *map(PARTS.index, parts)])
+        numbers = [PREDICTORS.index(part.name) for part in parts]
+        return np.random.default_rng([self.seed, *numbers])
 
 
 def solve(
@@ -65,12 +67,12 @@ def solve(
         fit_block(problem, parts, settings, start, n_threads, progress)
         for parts in block_parts(problem.layout)
     ]
-    return Solution(problem.layout, problem.n_groups, tuple(blocks))
+    return Solution(problem.layout, problem.n_levels, tuple(blocks))
 
 
 def fit_block(
     problem: Problem,
-    parts: tuple[str, ...],
+    parts: tuple[Part, ...],
     settings: Settings,
     start: Array | None = None,
     n_threads: int = 1,
@@ -86,9 +88,10 @@ def fit_block(
     theta = first_start(block, plain.theta, start) if is_random else plain.theta
 
     run = SaemRun(theta[None], 0)
-    if isinstance(control, SAEMControl) and is_random:
+    is_simulated = is_random and not block.closed_form
+    if isinstance(control, SAEMControl) and is_simulated:
         run = iterate(block, theta, control, rng, progress)
-    refine = isinstance(control, QuadControl) or control.refine or not is_random
+    refine = isinstance(control, QuadControl) or control.refine or not is_simulated
     if refine:
         path = find_maximum(likelihood, run.iterates[-1], plain, progress)
         if settings.reml:
@@ -109,26 +112,21 @@ def fit_block(
 
 
 def prepare_block(
-    problem: Problem, parts: tuple[str, ...], rotate: bool = True, n_threads: int = 1
+    problem: Problem, parts: tuple[Part, ...], rotate: bool = True, n_threads: int = 1
 ) -> tuple[Block, Separation | None, Point]:
     """Build a block without its separated rows, and fit it without random effects."""
     block = Block(problem, parts, None, rotate, n_threads)
     plain, separation = fit_fixed_effects(block), None
-    if (part := parts[-1]) != "abundance":
-        rows = part_rows(problem.y, part)
-        logits = problem.design.predictor(problem.layout, block.matrix @ plain.theta, part)
+    if (part := parts[-1]).can_separate:
+        design, rows = problem.design, part.rows(problem.y)
+        logits = design.predictor(problem.layout, block.matrix @ plain.theta, part.name)
         separation = find_separation(
-            problem.design.fixed[part][rows], _success(problem, part), logits[rows]
+            design.fixed[part.name][rows], part.response(problem.y), logits[rows]
         )
     if separation is not None:
         block = Block(problem, parts, separation, rotate, n_threads)
         plain = fit_fixed_effects(block)
     return block, separation, plain
-
-
-def _success(problem: Problem, part: str) -> Array:
-    y = problem.y[part_rows(problem.y, part)]
-    return y > 0 if part == "presence" else y == 1
 
 
 def _invert_information(hessian: Array) -> tuple[Array, Array]:
@@ -152,12 +150,21 @@ def _record(
         likelihood = run.sample
     elif point.is_finite:
         mcse = likelihood.mcse(point)
-    tolerance = _CONVERGED_GAP if refined else _CONVERGED_GAP_UNREFINED
-    if point.gap >= tolerance and block.is_too_precise(point.theta, margin=1.0):
+    tolerance = _CONVERGED_GAIN if refined else _CONVERGED_GAIN_UNREFINED
+    if point.remaining_gain >= tolerance and block.is_too_precise(point.theta, margin=1.0):
         hessian = hessian * np.nan  # the curvature reflects only where the search stopped
     covariance, flat = _invert_information(hessian)
     runs_away = bool((np.abs(point.theta[block.positions["factor"]]) > RUNAWAY_SD).any())
     steps = [step.theta for step in path[1:]]
+    subjects = point.subjects or likelihood.differentiate(point.theta)
+    posterior = Posterior(
+        block.grouping,
+        block.subjects,
+        tuple(block.effects),
+        subjects.z_means,
+        subjects.z_covariances,
+        subjects.z_slopes,
+    )
     return BlockFit(
         parts=block.parts,
         theta=point.theta,
@@ -168,27 +175,26 @@ def _record(
         flat=block.matrix @ flat,
         llf=llf,
         mcse=mcse,
-        gap=point.gap,
+        remaining_gain=point.remaining_gain,
         approximation_error=0.0,
-        is_stationary=point.gap < tolerance and not runs_away,
+        is_stationary=point.remaining_gain < tolerance and not runs_away,
         is_accurate=likelihood.is_accurate,
         most_nodes=int(likelihood.counts.max(initial=0)),
         iterates=np.vstack([run.iterates, *steps]),
         phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
-        effects=tuple(block.effects),
-        members=block.subjects,
-        subjects=point.subjects or likelihood.differentiate(point.theta),
+        units=Units(block.grouping, block.subjects, subjects.scores, subjects.hessians),
+        posteriors=(posterior,) if block.q else (),
     )
 
 
-def _limit(problem: Problem, part: str, separation: Separation, fit: BlockFit) -> Array:
-    design, layout, rows = problem.design, problem.layout, part_rows(problem.y, part)
+def _limit(problem: Problem, part: Part, separation: Separation, fit: BlockFit) -> Array:
+    design, layout, rows = problem.design, problem.layout, part.rows(problem.y)
     linear, base = fit.matrix @ fit.theta, np.zeros(layout.n_params)
-    base[layout.slices[part]] = stand_in_for_infinity(
+    base[layout.slices[part.name]] = stand_in_for_infinity(
         separation,
-        design.fixed[part][rows],
-        _success(problem, part),
-        design.predictor(layout, linear, part)[rows],
-        np.linalg.norm(design.loadings(layout, linear, part)[rows], axis=1),
+        design.fixed[part.name][rows],
+        part.response(problem.y),
+        design.predictor(layout, linear, part.name)[rows],
+        np.linalg.norm(design.loadings(layout, linear, part.name)[rows], axis=1),
     )
     return base

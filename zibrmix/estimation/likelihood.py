@@ -107,6 +107,19 @@ class Likelihood:
         return Point(theta, *totals, subjects)
 
 
+class ClosedForm(Likelihood):
+    """No rule at all, where the family's own kernel has the integral."""
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block)
+        self.counts = np.zeros(len(block.subjects), dtype=np.intp)
+
+    def differentiate(self, theta: Array) -> Subjects:
+        """Return each subject's value, score and Hessian."""
+        assert self.block.closed_form is not None
+        return Subjects(*self.block.closed_form(self.block.kernel, theta))
+
+
 class FixedGrid(Likelihood):
     """The same nodes for every subject. One node gives the fixed-effects likelihood."""
 
@@ -272,6 +285,8 @@ def check_grid(q: int, control: Control) -> None:
 
 def make_likelihood(block: Block, control: Control, rng: np.random.Generator) -> Likelihood:
     """Return the rule that ``control`` asks for."""
+    if block.closed_form:
+        return ClosedForm(block)
     check_grid(block.q, control)
     if block.q == 0 or not len(block.subjects):
         return FixedGrid(block, 1)
@@ -284,6 +299,8 @@ def make_likelihood(block: Block, control: Control, rng: np.random.Generator) ->
 
 def rough_likelihood(block: Block) -> Likelihood:
     """Return a cheap rule that is good enough to find the way to a maximum."""
+    if block.closed_form:
+        return ClosedForm(block)
     if block.q <= 2:
         return FixedGrid(block, (8, 4)[block.q - 1], mode_tolerance=1e-2)
     return ImportanceSample(block, SAEMControl(n_importance=1024), np.random.default_rng(0))
@@ -292,7 +309,7 @@ def rough_likelihood(block: Block) -> Likelihood:
 def exact_point(block: Block, theta: Array) -> Point:
     """Evaluate the likelihood tightly, with the same nodes on every call."""
     likelihood: Likelihood
-    if 1 <= block.q <= 3:
+    if 1 <= block.q <= 3 and not block.closed_form:
         likelihood = StableGrid(block, tolerance=(1e-8, 1e-5, 1e-3)[block.q - 1])
     else:
         control = SAEMControl() if block.q else QuadControl()

@@ -61,7 +61,7 @@ class Point:
         return axes @ along, float(slope @ along - 0.5 * curvature @ along**2)
 
     @property
-    def gap(self) -> float:
+    def remaining_gain(self) -> float:
         """Estimated distance to the maximum, in log-likelihood."""
         return self.ascent[1]
 
@@ -76,13 +76,13 @@ def maximise(
     max_steps: int,
     slack: float = 1e-9,
 ) -> list[Point]:
-    """Climb from ``start`` until the gap is within tolerance, and return the path.
+    """Climb from ``start`` until little remains to gain, and return the path.
 
-    A step may lose up to ``slack`` in value if it narrows the gap. Only the last point
+    A step may lose up to ``slack`` in value if it leaves less to gain. Only the last point
     keeps its ``subjects``.
     """
     path = [start]
-    while len(path) <= max_steps and tolerance < path[-1].gap < np.inf:
+    while len(path) <= max_steps and tolerance < path[-1].remaining_gain < np.inf:
         better = _search_line(objective, path[-1], slack)
         if better is None:
             break
@@ -96,7 +96,9 @@ def _search_line(objective: Objective, point: Point, slack: float) -> Point | No
     for _ in range(14):
         trial = objective(point.theta + step)
         change = trial.value - point.value
-        if trial.is_finite and (change > 0 or (change > -slack and trial.gap < point.gap)):
+        if trial.is_finite and (
+            change > 0 or (change > -slack and trial.remaining_gain < point.remaining_gain)
+        ):
             return trial
         step, gain = step / 3, gain / 3
         if gain < 0.1 * slack:

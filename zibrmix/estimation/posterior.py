@@ -25,7 +25,7 @@ def posterior_draws(
     q, is_known = problem.layout.q, subjects >= 0
     uniforms = lattice_points(q + 1)[:, :N_DRAWS].T / 2**32 + 0.5 / N_DRAWS
     standard = stats.t.ppf(uniforms[:, :q], _PROPOSAL_DF)
-    means, covariances, _ = solution.posterior
+    means, covariances = solution.posteriors[0].means, solution.posteriors[0].covariances
     means = np.where(is_known[:, None], means[subjects], 0)
     covariances = np.where(is_known[:, None, None], covariances[subjects], np.eye(q))
     roots = np.linalg.cholesky(covariances + 1e-14 * np.eye(q))
@@ -35,7 +35,7 @@ def posterior_draws(
         - stats.t.logpdf(standard, _PROPOSAL_DF).sum(axis=1)[:, None]
     )
 
-    for fit in (fit for fit in solution.blocks if fit.effects):
+    for fit in (fit for fit in solution.blocks if fit.posteriors):
         block = Block(problem, fit.parts)
         has_rows = np.isin(subjects, block.subjects)
         members = block.subjects.searchsorted(subjects[has_rows])

@@ -2,7 +2,8 @@
 
 The *linear* form holds each part's coefficients, then the entries of the Cholesky
 factor of the random effects' covariance. The *natural* form, which users see, has a
-constant precision as phi, and standard deviations and correlations for the factor.
+constant precision as its family's scale, and standard deviations and correlations for
+the factor.
 """
 
 from dataclasses import dataclass
@@ -11,23 +12,42 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-
-PARTS = ("abundance", "presence", "one", "precision")
-RANDOM_PARTS = ("abundance", "presence")
+from zibrmix.estimation.random_terms import Grouping, RandomTerm
+from zibrmix.families.base import ProportionFamily
+from zibrmix.families.parts import PRECISION, Part, all_parts
 
 
 @dataclass(frozen=True)
 class Layout:
     """Where each parameter stands in the vector."""
 
-    sizes: dict[str, int]  # coefficients of each part that the model has, as in PARTS
-    effect_parts: tuple[str, ...]  # the part of each random effect
-    clusters: tuple[int, ...]  # effects with the same label are correlated
+    family: ProportionFamily
+    sizes: dict[str, int]  # coefficients of each predictor that the model has
+    random_terms: tuple[RandomTerm, ...]  # by part, and within a part by grouping
     constant_precision: bool
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """The parts that the model has."""
+        return tuple(part for part in all_parts(self.family) if part.name in self.sizes)
+
+    def part_of(self, predictor: str) -> Part:
+        """Return the part that a linear predictor belongs to."""
+        return next(part for part in self.parts if predictor in part.predictors)
+
+    @cached_property
+    def effect_terms(self) -> tuple[RandomTerm, ...]:
+        """The random term of each effect."""
+        return tuple(term for term in self.random_terms for _ in term.clusters)
+
+    @cached_property
+    def clusters(self) -> tuple[int, ...]:
+        """A number for each effect; those with the same are correlated."""
+        return tuple(cluster for term in self.random_terms for cluster in term.clusters)
 
     @property
     def q(self) -> int:
-        """Number of random effects for each subject."""
+        """Number of random effects that a row can have."""
         return len(self.clusters)
 
     @cached_property
@@ -42,7 +62,7 @@ class Layout:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        """Position of each part's coefficients."""
+        """Position of each predictor's coefficients."""
         stops = np.cumsum(list(self.sizes.values())).tolist()
         pairs = zip(self.sizes.items(), stops, strict=True)
         return {part: slice(stop - size, stop) for (part, size), stop in pairs}
@@ -60,13 +80,17 @@ class Layout:
         return rows, columns
 
     @property
-    def phi_index(self) -> int | None:
-        """Position of phi, unless the precision has a formula."""
-        return self.slices["precision"].start if self.constant_precision else None
+    def scale_index(self) -> int | None:
+        """Position of phi or its like, unless the precision has a formula."""
+        return self.slices[PRECISION].start if self.constant_precision else None
 
     def effects_of(self, part: str) -> list[int]:
         """Positions of a part's random effects."""
-        return [a for a, owner in enumerate(self.effect_parts) if owner == part]
+        return [a for a, term in enumerate(self.effect_terms) if term.part == part]
+
+    def effects_over(self, grouping: int) -> list[int]:
+        """Positions of a grouping factor's random effects."""
+        return [a for a, term in enumerate(self.effect_terms) if term.grouping == grouping]
 
     def factor(self, linear: Array) -> Array:
         """Return the Cholesky factor, for one vector or for each row of several."""
@@ -78,7 +102,9 @@ class Layout:
         """Convert one vector, or each row. An undefined correlation comes out as 0."""
         natural = linear.copy()
         if self.constant_precision:
-            natural[..., self.phi_index] = np.exp(linear[..., self.phi_index])
+            natural[..., self.scale_index] = self.family.scale(
+                linear[..., self.scale_index]
+            )
         factor = self.factor(linear)
         sd = np.sqrt((factor**2).sum(axis=-1))
         unit = factor / np.where(sd > 0, sd, 1)[..., None]
@@ -97,7 +123,7 @@ class Layout:
         """Invert :meth:`to_natural` for one vector."""
         linear = np.array(natural, dtype=float)
         if self.constant_precision:
-            linear[self.phi_index] = np.log(natural[self.phi_index])
+            linear[self.scale_index] = self.family.log_precision(natural[self.scale_index])
         sd = natural[self.n_fixed : self.n_fixed + self.q]
         factor = sd[:, None] * semidefinite_cholesky(self.correlation(natural))
         linear[self.n_fixed :] = factor[self._entry_index]
@@ -107,7 +133,8 @@ class Layout:
         """Differentiate :meth:`to_natural`; at a zero standard deviation, from above."""
         jacobian = np.eye(self.n_params)
         if self.constant_precision:
-            jacobian[self.phi_index, self.phi_index] = np.exp(linear[self.phi_index])
+            scale = self.family.scale(linear[self.scale_index])
+            jacobian[self.scale_index, self.scale_index] = self.family.scale_power * scale
         factor = self.factor(linear)
         sd = np.sqrt((factor**2).sum(axis=1))
         unit = np.where(sd[:, None] > 0, factor, np.eye(self.q))
@@ -130,12 +157,12 @@ class Design:
 
     fixed: dict[str, Array]
     offsets: dict[str, Array]
-    random: dict[str, Array]
+    random: dict[str, Array]  # by part, with its random terms side by side
 
     def take(self, rows: Array) -> "Design":
         """Return the design of some rows."""
-        each = (self.fixed, self.offsets, self.random)
-        return Design(*({part: x[rows] for part, x in own.items()} for own in each))
+        fields = (self.fixed, self.offsets, self.random)
+        return Design(*({name: x[rows] for name, x in field.items()} for field in fields))
 
     def predictor(self, layout: Layout, linear: Array, part: str) -> Array:
         """Return a part's linear predictor without its random effects."""
@@ -153,17 +180,14 @@ class Problem:
     """All that estimation needs. Each design has full rank on its part's rows."""
 
     y: Array
-    codes: Array  # the subject of each row, from 0
-    n_groups: int
+    groupings: tuple[Grouping, ...]  # without any, each row is a level of its own
     design: Design
     layout: Layout
 
-
-def part_rows(y: Array, part: str) -> Array:
-    """Mask of the rows that a part models."""
-    if part == "presence":
-        return np.ones(len(y), dtype=bool)
-    return y > 0 if part == "one" else (y > 0) & (y < 1)
+    @property
+    def n_levels(self) -> tuple[int, ...]:
+        """The number of levels of each grouping."""
+        return tuple(len(grouping.levels) for grouping in self.groupings)
 
 
 def semidefinite_cholesky(matrix: Array) -> Array:

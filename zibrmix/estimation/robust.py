@@ -3,7 +3,6 @@
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.likelihood import Subjects
 
 # The least share of the information that must remain without a subject. Below it the
 # quadratic approximation says nothing, as happens near a variance of zero.
@@ -18,7 +17,11 @@ def _root(covariance: Array) -> Array:
 
 
 def influences(
-    subjects: Subjects, covariance: Array, is_coefficient: Array, leave_out: bool
+    scores: Array,
+    hessians: Array,
+    covariance: Array,
+    is_coefficient: Array,
+    leave_out: bool,
 ) -> tuple[Array, Array]:
     """Return how far each subject pulls theta, and the variance that no pull can show.
 
@@ -27,16 +30,14 @@ def influences(
     direction keeps its model-based variance.
     """
     root = _root(covariance)
-    pulls = subjects.scores @ root
+    pulls = scores @ root
     if leave_out:
-        remaining, axes = np.linalg.eigh(
-            np.eye(root.shape[1]) + root.T @ subjects.hessians @ root
-        )
+        remaining, axes = np.linalg.eigh(np.eye(root.shape[1]) + root.T @ hessians @ root)
         along = np.einsum("ijk,ij->ik", axes, pulls) / np.maximum(
             remaining, _LEAST_REMAINING
         )
         pulls = np.einsum("ijk,ik->ij", axes, along)
-    return pulls @ root.T, _single_subject_variance(subjects.hessians, is_coefficient)
+    return pulls @ root.T, _single_subject_variance(hessians, is_coefficient)
 
 
 def _single_subject_variance(hessians: Array, is_coefficient: Array) -> Array:

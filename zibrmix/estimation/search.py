@@ -8,10 +8,7 @@ from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.likelihood import FixedGrid, Likelihood, rough_likelihood, sharpened
 from zibrmix.estimation.newton import Objective, Point, maximise
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
-
-# Starts: the abundance part's standard deviation, and a gain in log precision.
-_FIRST_START = (1.0, 1.0)
-_OTHER_STARTS = ((2.0, 4.0), (0.8, 2.0))
+from zibrmix.families.parts import PRECISION
 
 
 def _fenced(block: Block, objective: Objective) -> Objective:
@@ -46,7 +43,7 @@ def climb(
             break
         if likelihood.sharpen(path[-1]):
             path[-1] = objective(path[-1].theta)
-        elif path[-1].gap <= tolerance or (round_number and len(steps) <= 8):
+        elif path[-1].remaining_gain <= tolerance or (round_number and len(steps) <= 8):
             break
     return path
 
@@ -58,7 +55,7 @@ def find_maximum(
     path = climb(likelihood, likelihood, theta, progress)
     margin = 2 * likelihood.tolerance
     for rival in _rivals(likelihood.block, plain, path[-1].theta):
-        promise = rival.value + (rival.gap + 0.05 * likelihood.block.q**2) * (
+        promise = rival.value + (rival.remaining_gain + 0.05 * likelihood.block.q**2) * (
             rival is not plain
         )
         if not promise <= path[-1].value + margin:
@@ -80,7 +77,7 @@ def best_run(
     block, objective = likelihood.block, _fenced(likelihood.block, likelihood)
     point = sharpened(likelihood, objective(run.iterates[-1]))
     for rival in _rivals(block, plain, point.theta) if control.n_explore is None else []:
-        if rival.value > point.value + point.gap + 0.1:
+        if rival.value > point.value + point.remaining_gain + 0.1:
             again = iterate(block, off_boundary(block, rival.theta), control, rng, progress)
             other = sharpened(likelihood, objective(again.iterates[-1]))
             if other.value > point.value:
@@ -99,7 +96,10 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
     theta = point.theta.copy()
     theta[zeroed] = 0
     settled = objective(theta)
-    is_no_worse = settled.value > point.value - 2e-4 and settled.gap < point.gap + 2e-4
+    is_no_worse = (
+        settled.value > point.value - 2e-4
+        and settled.remaining_gain < point.remaining_gain + 2e-4
+    )
     return [settled] if is_no_worse else []
 
 
@@ -123,21 +123,21 @@ def fit_fixed_effects(block: Block) -> Point:
 def first_start(block: Block, plain: Array, given: Array | None) -> Array:
     """Return where a fit begins: near the fixed-effects fit, or at a linear vector."""
     if given is None:
-        return _spread_start(block, plain, *_FIRST_START)
+        return _spread_start(block, plain, *block.parts[0].family.first_start)
     return off_boundary(block, block.inverse @ given)
 
 
 def _spread_start(
     block: Block, plain: Array, sd: float, log_precision_gain: float
 ) -> Array:
-    """Move variation from within subjects to between them."""
-    theta = plain.copy()
+    """Move variation from within subjects to between them, by ``sd`` in the first part."""
+    theta, layout = plain.copy(), block.layout
     for effect, position in zip(block.effects, np.diag(block.factor_index), strict=True):
-        part = block.layout.effect_parts[effect]
-        share = len(block.layout.effects_of(part)) ** -0.5
-        theta[position] = share * (sd if part == "abundance" else 1.5)
-    if "abundance" in block.parts:
-        theta[block.positions["precision"]] += log_precision_gain * block.unit_precision
+        part = layout.part_of(layout.effect_terms[effect].part)
+        total_sd = sd if part == block.parts[0] else part.family.first_start[0]
+        theta[position] = len(layout.effects_of(part.name)) ** -0.5 * total_sd
+    if PRECISION in block.positions:
+        theta[block.positions[PRECISION]] += block.project(PRECISION, log_precision_gain)
     return theta
 
 
@@ -151,15 +151,15 @@ def off_boundary(block: Block, theta: Array) -> Array:
 def _rivals(block: Block, plain: Point, theta: Array) -> list[Point]:
     """Return points near the maxima that may lie away from theta.
 
-    A Beta mixed model often has two: one where a low precision explains the spread,
-    and one where a large variance between subjects does. With several effects, each may
-    take the variance from the others.
+    A family may name starts that lead to another. With several effects, each may take
+    the variance from the others.
     """
     if not block.q:
         return []
-    is_singular, starts = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3, []
-    if any(block.layout.effect_parts[a] == "abundance" for a in block.effects):
-        spreads = _OTHER_STARTS[: None if is_singular else 1]
+    is_singular = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3
+    starts = []
+    if block.layout.effects_of(block.parts[0].name):
+        spreads = block.parts[0].family.other_starts[: None if is_singular else 1]
         starts = [_spread_start(block, plain.theta, *spread) for spread in spreads]
     if is_singular and block.q > 1:
         starts += [_one_effect_start(block, theta, effect) for effect in range(block.q)]

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.likelihood import Subjects
 from zibrmix.estimation.problem import Layout
 from zibrmix.estimation.robust import influences, robust_covariance
+from zibrmix.families.parts import Part
 
 COV_TYPES = ("nonrobust", "cluster", "jackknife")
 PHASES = ("start", "explore", "smooth", "newton")
@@ -18,16 +18,39 @@ def _block_diagonal(blocks: list[Array]) -> Array:
     # SciPy's block_diag would be a noticeable share of a small fit.
     matrix, first = np.zeros((sum(map(len, blocks)),) * 2), 0
     for block in blocks:
-        own = slice(first, first := first + len(block))
-        matrix[own, own] = block
+        stretch = slice(first, first + len(block))
+        matrix[stretch, stretch] = block
+        first += len(block)
     return matrix
+
+
+@dataclass(frozen=True)
+class Units:
+    """The score and Hessian of each level of a grouping that has rows in a block."""
+
+    grouping: int
+    levels: Array
+    scores: Array
+    hessians: Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What the data say of some standardised effects z, at some levels of a grouping."""
+
+    grouping: int
+    levels: Array
+    effects: tuple[int, ...]
+    means: Array
+    covariances: Array
+    slopes: Array  # derivative of the means in each entry of theta
 
 
 @dataclass(frozen=True)
 class BlockFit:
     """One block at its estimates. The linear vector gets ``matrix @ theta + base``."""
 
-    parts: tuple[str, ...]
+    parts: tuple[Part, ...]
     theta: Array
     matrix: Array
     base: Array  # not zero under separation
@@ -36,16 +59,20 @@ class BlockFit:
     flat: Array  # directions of the linear vector with no curvature
     llf: float
     mcse: float
-    gap: float  # the gain that the score still promises
+    remaining_gain: float  # the gain that the score still promises
     approximation_error: float  # llf less the exact value, for a set number of nodes
     is_stationary: bool
     is_accurate: bool
     most_nodes: int
     iterates: Array
     phase_lengths: tuple[int, ...]  # rows of `iterates` in each of PHASES
-    effects: tuple[int, ...]
-    members: Array | None  # the subjects with rows here, or None once data are removed
-    subjects: Subjects | None
+    units: Units | None  # None once the data are removed
+    posteriors: tuple[Posterior, ...]
+
+    @property
+    def predictors(self) -> list[str]:
+        """The names of its linear predictors."""
+        return [name for part in self.parts for name in part.predictors]
 
     @property
     def is_usable(self) -> bool:
@@ -55,7 +82,11 @@ class BlockFit:
     @property
     def is_near_by_design(self) -> bool:
         """Whether it stopped a little short only because refinement was turned off."""
-        return self.phase_lengths[-1] == 0 and self.phase_lengths[-2] > 0 and self.gap < 0.5
+        return (
+            self.phase_lengths[-1] == 0
+            and self.phase_lengths[-2] > 0
+            and self.remaining_gain < 0.5
+        )
 
 
 @dataclass(frozen=True)
@@ -63,9 +94,14 @@ class Solution:
     """All blocks together; ``theta`` is their own vectors end to end."""
 
     layout: Layout
-    n_groups: int
+    n_levels: tuple[int, ...]  # of each grouping
     blocks: tuple[BlockFit, ...]
     covariances: dict[str, Array] = field(default_factory=dict)  # by type, as computed
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units, which robust covariances rest on."""
+        return self.n_levels[0]
 
     @cached_property
     def matrix(self) -> Array:
@@ -118,34 +154,40 @@ class Solution:
         """Return each subject's pull on theta, and the variance that pulls cannot show."""
         moves, unseen = [], []
         for block in self.blocks:
-            assert block.subjects is not None
-            own_rows = [block.matrix[self.layout.slices[part]] for part in block.parts]
-            is_coefficient = np.abs(np.vstack(own_rows)).sum(axis=0) > 0
-            own, missed = influences(
-                block.subjects, block.covariance, is_coefficient, leave_out
+            assert block.units is not None
+            rows = [block.matrix[self.layout.slices[part.name]] for part in block.parts]
+            is_coefficient = np.abs(np.vstack(rows)).sum(axis=0) > 0
+            units = block.units
+            pulls, missed = influences(
+                units.scores, units.hessians, block.covariance, is_coefficient, leave_out
             )
-            moves.append(np.zeros((self.n_groups, len(block.theta))))
-            moves[-1][block.members] = own
+            moves.append(np.zeros((self.n_units, len(block.theta))))
+            moves[-1][units.levels] = pulls
             # At a standard deviation of zero, every subject's score for it is zero too.
             unseen.append(missed + block.covariance * np.outer(*[block.theta == 0] * 2))
         return np.hstack(moves), _block_diagonal(unseen)
 
     @cached_property
-    def posterior(self) -> tuple[Array, Array, Array]:
-        """Each subject's mean and covariance of z, and the mean's derivative in theta."""
-        q, first = self.layout.q, 0
-        means = np.zeros((self.n_groups, q))
-        covariances = np.tile(np.eye(q), (self.n_groups, 1, 1))
-        slopes = np.zeros((self.n_groups, self.matrix.shape[1], q))
+    def posteriors(self) -> list[Posterior]:
+        """The posterior of all effects at all levels, for each grouping."""
+        return [self._gather(grouping) for grouping in range(len(self.n_levels))]
+
+    def _gather(self, grouping: int) -> Posterior:
+        effects, n = self.layout.effects_over(grouping), self.n_levels[grouping]
+        means = np.zeros((n, len(effects)))
+        covariances = np.tile(np.eye(len(effects)), (n, 1, 1))
+        slopes = np.zeros((n, self.matrix.shape[1], len(effects)))
+        first = 0
         for block in self.blocks:
-            assert block.subjects is not None and block.members is not None
-            own = np.array(block.effects, dtype=int)
             positions = np.arange(first, first + len(block.theta))
-            means[np.ix_(block.members, own)] = block.subjects.z_means
-            covariances[np.ix_(block.members, own, own)] = block.subjects.z_covariances
-            slopes[np.ix_(block.members, positions, own)] = block.subjects.z_slopes
             first += len(block.theta)
-        return means, covariances, slopes
+            for piece in block.posteriors:
+                if piece.grouping == grouping:
+                    columns = np.searchsorted(effects, piece.effects)
+                    means[np.ix_(piece.levels, columns)] = piece.means
+                    covariances[np.ix_(piece.levels, columns, columns)] = piece.covariances
+                    slopes[np.ix_(piece.levels, positions, columns)] = piece.slopes
+        return Posterior(grouping, np.arange(n), tuple(effects), means, covariances, slopes)
 
     def history(self) -> tuple[list[str], Array]:
         """Return each iteration's phase and linear vector.

@@ -7,34 +7,29 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._wording import list_some
-from zibrmix.estimation.problem import RANDOM_PARTS
+from zibrmix.estimation.random_terms import random_name
 from zibrmix.exceptions import DataError
+from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import frames
 from zibrmix.formula.assemble import build_matrices
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
-from zibrmix.formula.plan import check_options, label_clusters
+from zibrmix.formula.plan import check_options, make_random_terms
 from zibrmix.formula.response import numeric_response, prepare_response
-from zibrmix.formula.selection import choose_rows, code_groups, resolve_groups
-from zibrmix.formula.specification import (
-    Context,
-    Dataset,
-    Options,
-    Specification,
-    random_name,
-)
+from zibrmix.formula.selection import choose_rows, make_grouping, resolve_groups
+from zibrmix.formula.specification import Context, Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, Recipe, Term
 
 # The constructor's argument for each recipe, and for each offset.
 MATRICES = {
-    "abundance": "exog",
-    "presence": "exog_presence",
-    "one": "exog_one",
-    "precision": "exog_precision",
-    random_name("abundance"): "exog_re",
-    random_name("presence"): "exog_re_presence",
+    ABUNDANCE: "exog",
+    PRESENCE: "exog_presence",
+    ONE: "exog_one",
+    PRECISION: "exog_precision",
+    random_name(ABUNDANCE): "exog_re",
+    random_name(PRESENCE): "exog_re_presence",
 }
-OFFSETS = {"abundance": "offset", "presence": "offset_presence"}
+OFFSETS = {ABUNDANCE: "offset", PRESENCE: "offset_presence"}
 _ONE_COLUMN = Term(INTERCEPT, (), ((),), (INTERCEPT,))
 
 
@@ -110,7 +105,7 @@ def assemble_arrays(
     response = frames.as_vector(endog, index, "endog")
     if isinstance(groups, str):
         raise DataError("With arrays, groups must be a vector with one label for each row.")
-    subjects = resolve_groups(groups, pd.DataFrame(index=index))
+    labels = resolve_groups(groups, pd.DataFrame(index=index))
 
     given: frames.Columns = {}
     recipes = {}
@@ -121,7 +116,7 @@ def assemble_arrays(
         if (
             matrix is False
             or (is_random and groups is None)
-            or (recipe == "one" and options.ones != "inflate")
+            or (role == "exog_one" and options.ones != "inflate")
         ):
             continue
         terms = (
@@ -134,7 +129,7 @@ def assemble_arrays(
         recipes[recipe] = Recipe(terms, offsets)
 
     checked = {**given, f"{name} (endog)": response} | (
-        {} if subjects is None else {"groups": subjects}
+        {} if labels is None else {"groups": labels}
     )
     rows = choose_rows(checked, index, np.ones(len(index), dtype=bool), options.missing)
     index, n_dropped = index[rows], int((~rows).sum())
@@ -142,7 +137,7 @@ def assemble_arrays(
         variable: frames.take_rows(column, rows) for variable, column in given.items()
     }
     y = numeric_response(frames.take_rows(response, rows), name, index)
-    y = prepare_response(y, name, index, options.ones)
+    y = prepare_response(y, name, index, options)
     if text := [v for v, column in columns.items() if column.dtype.kind not in "biuf"]:
         raise DataError(
             f"The column {text[0]!r} is not numeric. from_formula codes factors."
@@ -152,17 +147,17 @@ def assemble_arrays(
         for v in given
     }
     shapes = {
-        part: [(len(recipes[random_name(part)].columns), True)]
+        (part, 0): [(len(recipes[random_name(part)].columns), True)]
         for part in RANDOM_PARTS
         if random_name(part) in recipes
     }
     spec = Specification(
         options,
         name,
-        None,
+        () if labels is None else ((),),
         recipes,
         {key: factor for key, (factor, _) in learnt.items()},
-        label_clusters(shapes, options.re_cov),
+        make_random_terms(shapes, options.re_cov),
         "exog_precision" not in arrays,
         Context(),
         (),
@@ -170,11 +165,10 @@ def assemble_arrays(
     matrices, all_offsets = build_matrices(
         spec, {k: v for k, (_, v) in learnt.items()}, len(y)
     )
-    codes, labels = code_groups(subjects, rows, None)
+    groupings = () if labels is None else (make_grouping(labels, rows, None),)
     return spec, Dataset(
         y,
-        codes,
-        labels,
+        groupings,
         index,
         columns,
         matrices,
@@ -200,7 +194,7 @@ def arrays_to_frame(spec: Specification, arrays: Mapping[str, Any]) -> pd.DataFr
             columns = _split_columns(matrix, frame.index, MATRICES[name])
             if set(labels) <= set(named := dict(columns)):
                 columns = [(label, named[label]) for label in labels]
-            elif name == "abundance" and set(spec.variables([name])) <= set(frame):
+            elif MATRICES[name] == "exog" and set(spec.variables([name])) <= set(frame):
                 columns, keys = [], []
             elif len(columns) != len(keys) or set(labels) & set(named):
                 raise DataError(

@@ -9,27 +9,23 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
+from zibrmix.estimation.random_terms import RandomTerm, random_name
 from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.families.parts import PRECISION
 from zibrmix.formula import frames, syntax
 from zibrmix.formula.expressions import Expression, evaluate
 from zibrmix.formula.factors import Factor, learn_factor
 from zibrmix.formula.names import Names
-from zibrmix.formula.plan import Plan, label_clusters, plan_formula
+from zibrmix.formula.plan import Plan, make_random_terms, plan_formula
 from zibrmix.formula.response import numeric_response, prepare_response
 from zibrmix.formula.selection import (
     check_same_grouping,
     choose_rows,
-    code_groups,
+    make_grouping,
     resolve_groups,
     select_subset,
 )
-from zibrmix.formula.specification import (
-    Context,
-    Dataset,
-    Options,
-    Specification,
-    random_name,
-)
+from zibrmix.formula.specification import Context, Dataset, Options, Specification
 from zibrmix.formula.terms import Recipe, build_matrix, make_recipe, read_terms
 
 Terms = list[tuple[str, ...]]
@@ -50,9 +46,9 @@ def assemble(
         raise DataError("The data have no rows.")
     names = Names(frame, outer)
     response = names.compile(plan.response) if plan.response else None
-    subjects = resolve_groups(plan.group or groups, frame)
+    labels = resolve_groups(plan.group or groups, frame)
     if plan.is_inline and groups is not None and not isinstance(groups, str):
-        check_same_grouping(subjects, resolve_groups(groups, frame))
+        check_same_grouping(labels, resolve_groups(groups, frame))
     taken = {*names.columns, plan.group, getattr(groups, "name", None)}
     fixed, random, texts = _expand_terms(
         plan, [c for c in names.headings if c not in taken]
@@ -60,9 +56,7 @@ def assemble(
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
     chosen = select_subset(frame, subset)
-    checked = names.columns | (
-        {} if subjects is None else {plan.group or "groups": subjects}
-    )
+    checked = names.columns | ({} if labels is None else {plan.group or "groups": labels})
     rows = choose_rows(checked, frame.index, chosen, options.missing)
     index, context = frame.index[rows], names.context
     columns = {
@@ -72,28 +66,29 @@ def assemble(
     y = np.full(len(index), np.nan)
     if response:
         y = _response_values(response, name, columns, index, context)
-        y = prepare_response(y, name, index, options.ones)
-    codes, labels = code_groups(subjects, rows, plan.group)
+        y = prepare_response(y, name, index, options)
+    groupings = () if labels is None else (make_grouping(labels, rows, plan.group),)
+    grouped_by = tuple((plan.group,) if plan.group else () for _ in groupings)
 
     learnt = {
         key: learn_factor(e, columns, index, context) for key, e in expressions.items()
     }
     factors = {key: factor for key, (factor, _) in learnt.items()}
     recipes = {part: make_recipe(terms, factors) for part, terms in fixed.items()}
-    clusters = _add_random_recipes(recipes, plan, random, factors, options.re_cov)
+    random_terms = _add_random_recipes(recipes, plan, random, factors, options.re_cov)
     notes = _numbers_as_text(factors)
-    if subjects is None and options.re_formula is None:
+    if not groupings and options.re_formula is None:
         notes.append(_NO_RANDOM_EFFECTS)
     constant = (
-        recipes["precision"].columns == ["Intercept"] and not recipes["precision"].offsets
+        recipes[PRECISION].columns == ["Intercept"] and not recipes[PRECISION].offsets
     )
     spec = Specification(
         options,
         name,
-        plan.group,
+        grouped_by,
         recipes,
         factors,
-        clusters,
+        random_terms,
         constant,
         context,
         tuple(notes),
@@ -102,7 +97,7 @@ def assemble(
     matrices, offsets = build_matrices(spec, values, len(index))
     n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
     return spec, Dataset(
-        y, codes, labels, index, columns, matrices, offsets, n_dropped, positions
+        y, groupings, index, columns, matrices, offsets, n_dropped, positions
     )
 
 
@@ -185,16 +180,16 @@ def _add_random_recipes(
     random: dict[str, list[Terms]],
     factors: Mapping[str, Factor],
     re_cov: str,
-) -> dict[str, tuple[int, ...]]:
+) -> tuple[RandomTerm, ...]:
     shapes = {}
     for part, term_lists in random.items():
-        own = [make_recipe(terms, factors) for terms in term_lists]
-        if any(recipe.offsets for recipe in own):
+        brackets = [make_recipe(terms, factors) for terms in term_lists]
+        if any(recipe.offsets for recipe in brackets):
             raise FormulaError("An offset cannot be a random effect.")
-        if terms := tuple(term for recipe in own for term in recipe.terms):
+        if terms := tuple(term for recipe in brackets for term in recipe.terms):
             recipes[random_name(part)] = Recipe(terms)
-            pairs = zip(own, plan.random[part], strict=True)
-            shapes[part] = [
+            pairs = zip(brackets, plan.random[part], strict=True)
+            shapes[part, 0] = [
                 (len(recipe.columns), term.correlated) for recipe, term in pairs
             ]
-    return label_clusters(shapes, re_cov)
+    return make_random_terms(shapes, re_cov)

@@ -5,8 +5,10 @@ from typing import Any
 
 from zibrmix._checks import check_choice
 from zibrmix._wording import list_some
-from zibrmix.estimation.problem import RANDOM_PARTS
+from zibrmix.estimation.random_terms import RandomTerm
 from zibrmix.exceptions import FormulaError
+from zibrmix.families import find_family
+from zibrmix.families.parts import FORMULA_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import syntax
 from zibrmix.formula.response import ONES
 from zibrmix.formula.specification import (
@@ -29,6 +31,7 @@ class Plan:
 def check_options(options: Options) -> None:
     """Refuse unknown or contradictory options."""
     check_choice("re_cov", options.re_cov, ("block", "diagonal", "full"))
+    find_family(options.family)
     check_choice("ones", options.ones, ONES)
     check_choice("missing", options.missing, ("drop", "raise", "none"))
     if options.one_formula is not None and options.ones != "inflate":
@@ -53,10 +56,10 @@ def plan_formula(options: Options, groups: Any) -> Plan:
     response, texts = syntax.split_formula(options.formula)
     group = groups if isinstance(groups, str) else None
     syntax.refuse_bare_random_term(texts, group)
-    by_part = dict(zip(("abundance", "presence", "precision"), texts, strict=False))
-    by_part = {"presence": texts[0], "precision": "1", **by_part}
+    by_part = dict(zip(FORMULA_PARTS, texts, strict=False))
+    by_part = {PRESENCE: texts[0], PRECISION: "1", **by_part}
     if options.ones == "inflate":
-        by_part["one"] = _right_side(options.one_formula or "1", "one_formula", 1)[0]
+        by_part[ONE] = _right_side(options.one_formula or "1", "one_formula", 1)[0]
     split = {part: syntax.extract_random_terms(text) for part, text in by_part.items()}
     fixed = {part: text for part, (text, _) in split.items()}
     random = {part: split[part][1] for part in RANDOM_PARTS}
@@ -91,22 +94,30 @@ def plan_formula(options: Options, groups: Any) -> Plan:
     return Plan(response, fixed, random, group, is_inline=False)
 
 
-def label_clusters(
-    terms: dict[str, list[tuple[int, bool]]], re_cov: str
-) -> dict[str, tuple[int, ...]]:
-    """Label correlated effects alike, given each random term's size and correlation."""
-    independent = any(len(own) > 1 or not all(c for _, c in own) for own in terms.values())
-    if re_cov == "full" and independent:
-        raise FormulaError(
-            "re_cov='full' correlates all random effects, but || and separate random terms "
-            "keep some apart. Write one (terms | subject) in each part."
-        )
-    clusters, label = {}, 0
-    for part, own in terms.items():
-        labels: list[int] = []
-        for size, correlated in own:
-            apart = re_cov == "diagonal" or not correlated
-            labels += [0 if re_cov == "full" else label + i * apart for i in range(size)]
-            label += size
-        clusters[part] = tuple(labels)
-    return clusters
+def make_random_terms(
+    shapes: dict[tuple[str, int], list[tuple[int, bool]]], re_cov: str
+) -> tuple[RandomTerm, ...]:
+    """Settle which effects are correlated.
+
+    ``shapes`` has, for each part and grouping, the number of columns in each of its
+    brackets and whether they are correlated.
+    """
+    terms, next_cluster = [], 0
+    for (part, grouping), brackets in shapes.items():
+        clusters: list[int] = []
+        for size, is_correlated in brackets:
+            if re_cov == "full" and (len(brackets) > 1 or not is_correlated):
+                raise FormulaError(
+                    "re_cov='full' correlates all random effects, but || and separate "
+                    "random terms keep some apart. Write one (terms | subject) in each "
+                    "part."
+                )
+            if re_cov == "full":
+                clusters += [grouping] * size
+            elif re_cov == "diagonal" or not is_correlated:
+                clusters += range(next_cluster, next_cluster + size)
+            else:
+                clusters += [next_cluster] * size
+            next_cluster += size
+        terms.append(RandomTerm(part, grouping, tuple(clusters)))
+    return tuple(terms)

@@ -6,6 +6,8 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix._wording import list_some, name_rows
 from zibrmix.exceptions import DataError
+from zibrmix.families import find_family
+from zibrmix.formula.specification import Options
 
 ONES = ("error", "inflate", "squeeze")
 
@@ -26,7 +28,7 @@ def numeric_response(values: pd.Series, name: str, index: pd.Index) -> Array:
     )
 
 
-def prepare_response(y: Array, name: str, index: pd.Index, ones: str) -> Array:
+def prepare_response(y: Array, name: str, index: pd.Index, options: Options) -> Array:
     """Return the proportions to model."""
     subject = f"The response {name!r}"
     if (bad := ~np.isfinite(y)).any():
@@ -49,14 +51,15 @@ def prepare_response(y: Array, name: str, index: pd.Index, ones: str) -> Array:
         raise DataError(
             f"{subject} is zero in all {len(y)} rows, so there is nothing to fit."
         )
-    if ones == "squeeze":
+    if options.ones == "squeeze":
         n_positive = np.count_nonzero(y)
         return np.where(y > 0, (y * (n_positive - 1) + 0.5) / n_positive, 0)
-    if ones == "error" and (bad := y == 1).any():
+    if options.ones == "error" and (bad := y == 1).any():
+        label = find_family(options.family).label
         raise DataError(
             f"{subject} is exactly 1 in {bad.sum()} of {len(y)} rows "
-            f"({name_rows(index, bad)}), which a Beta distribution cannot give. Use "
-            "ones='inflate' to model the chance of a 1, or ones='squeeze' to move all "
+            f"({name_rows(index, bad)}), which a {label} distribution cannot give. "
+            "Use ones='inflate' to model the chance of a 1, or ones='squeeze' to move all "
             "non-zero values slightly toward 1/2."
         )
     return y

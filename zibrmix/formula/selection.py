@@ -9,6 +9,7 @@ from pandas.api import types
 
 from zibrmix._arrays import Array
 from zibrmix._wording import list_some, name_rows
+from zibrmix.estimation.random_terms import Grouping
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
 from zibrmix.formula.expressions import evaluate
@@ -110,23 +111,20 @@ def choose_rows(
     return rows
 
 
-def code_groups(
-    groups: pd.Series | None, rows: Array, name: str | None
-) -> tuple[Array | None, pd.Index]:
-    """Number the groups in sorted order, so that the order of rows does not matter."""
-    if groups is None:
-        return None, pd.Index([])
-    groups = groups if rows.all() else groups[rows]
+def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
+    """Number the levels in sorted order, so that the order of rows does not matter."""
+    if not rows.all():
+        labels = labels[rows]
     try:
-        codes, labels = pd.factorize(groups, sort=True)
+        codes, levels = pd.factorize(labels, sort=True)
     except TypeError:
-        codes, labels = pd.factorize(
-            groups.map(lambda v: tuple(v) if type(v) is list else v)
+        codes, levels = pd.factorize(
+            labels.map(lambda v: tuple(v) if type(v) is list else v)
         )
-    if len(labels) < 2:
+    if len(levels) < 2:
         raise DataError(
             f"The groups{f' {name!r}' if name else ''} have the single value "
-            f"{list_some(labels)}. A mixed model needs several subjects: check the "
+            f"{list_some(levels)}. A mixed model needs several subjects: check the "
             "column, or leave out groups and pass re_formula='0'."
         )
-    return codes, pd.Index(labels.tolist(), name=name, tupleize_cols=False)
+    return Grouping(pd.Index(levels.tolist(), name=name, tupleize_cols=False), codes)

@@ -11,15 +11,13 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
+from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.exceptions import DataError
+from zibrmix.families import find_family
+from zibrmix.families.base import ProportionFamily
 from zibrmix.formula.factors import Factor, factor_values
 from zibrmix.formula.frames import Columns, get_column, take_rows
 from zibrmix.formula.terms import Recipe, build_matrix
-
-
-def random_name(part: str) -> str:
-    """Name the recipe of a part's random effects."""
-    return f"random_{part}"
 
 
 @dataclass(frozen=True)
@@ -32,6 +30,7 @@ class Options:
     ones: str = "error"
     one_formula: str | None = None
     missing: str = "drop"
+    family: str = "beta"
 
 
 class Context(dict[str, Any]):
@@ -61,13 +60,23 @@ class Specification:
 
     options: Options
     response: str
-    group: str | None  # the grouping column, or None for a vector or no groups
-    recipes: dict[str, Recipe]  # by part, and by random_name(part)
+    grouped_by: tuple[tuple[str, ...], ...]  # each grouping's columns; none for a vector
+    recipes: dict[str, Recipe]  # by predictor, and by each random term's design_name
     factors: dict[str, Factor]
-    clusters: dict[str, tuple[int, ...]]  # of each part's random columns
+    random_terms: tuple[RandomTerm, ...]
     constant_precision: bool
     context: Context
     notes: tuple[Note, ...]
+
+    @property
+    def family(self) -> ProportionFamily:
+        """The law of the values between 0 and 1."""
+        return find_family(self.options.family)
+
+    @property
+    def grouping_names(self) -> list[str]:
+        """Name each grouping factor; a vector's name is empty."""
+        return [":".join(columns) for columns in self.grouped_by]
 
     def variables(self, recipes: list[str] | None = None) -> list[str]:
         """List the columns that some recipes, or all, read."""
@@ -108,8 +117,7 @@ class Dataset:
     """The rows of a fit, in the caller's order."""
 
     y: Array
-    codes: Array | None  # each row's position in `labels`; None without groups
-    labels: pd.Index
+    groupings: tuple[Grouping, ...]
     index: pd.Index
     columns: Columns  # the variables that the formula reads
     matrices: dict[str, Array]
@@ -117,12 +125,10 @@ class Dataset:
     n_dropped: int
     positions: Array  # of the rows in the caller's frame
 
-    @property
-    def groups(self) -> pd.Series | None:
-        """Each row's subject."""
-        return (
-            None if self.codes is None else pd.Series(self.labels[self.codes], self.index)
-        )
+    def labels(self, grouping: int) -> pd.Series:
+        """Return each row's level of a grouping."""
+        chosen = self.groupings[grouping]
+        return pd.Series(chosen.levels[chosen.codes], self.index)
 
     @property
     def frame(self) -> pd.DataFrame:

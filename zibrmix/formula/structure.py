@@ -10,17 +10,12 @@ from zibrmix._arrays import Array
 from zibrmix._core.sweeps import EFFECTS_LIMIT
 from zibrmix._notes import Note
 from zibrmix._wording import list_some
-from zibrmix.estimation.problem import (
-    PARTS,
-    RANDOM_PARTS,
-    Design,
-    Layout,
-    Problem,
-    part_rows,
-)
+from zibrmix.estimation.problem import Design, Layout, Problem
+from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.estimation.rank import find_basis
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.formula.specification import Dataset, Specification, random_name
+from zibrmix.families.parts import PRECISION, PREDICTORS, Part, all_parts
+from zibrmix.formula.specification import Dataset, Specification
 
 
 class TooFewNonZeroError(DataError):
@@ -41,7 +36,9 @@ class Structure:
     def effect_names(self) -> list[str]:
         """Name each random effect as part_column."""
         return [
-            f"{p}_{c}" for p in RANDOM_PARTS for c in self.columns.get(random_name(p), ())
+            f"{term.part}_{column}"
+            for term in self.layout.random_terms
+            for column in self.columns[term.design_name]
         ]
 
     @cached_property
@@ -52,8 +49,8 @@ class Structure:
             for part in self.layout.sizes
             for column in self.columns[part]
         ]
-        if self.layout.phi_index is not None:
-            names[self.layout.phi_index] = "phi"
+        if self.layout.scale_index is not None:
+            names[self.layout.scale_index] = self.layout.family.scale_name
         effects = self.effect_names
         return names + [
             f"sd_{effects[a]}" if a == b else f"cor_{effects[b]}__{effects[a]}"
@@ -70,35 +67,36 @@ class Structure:
     def design(self, matrices: Mapping[str, Array], offsets: Mapping[str, Array]) -> Design:
         """Keep the estimated columns of whichever matrices are given."""
         kept = {
-            name: matrix if len(own) == matrix.shape[1] else matrix[:, own]
+            name: matrix if len(columns) == matrix.shape[1] else matrix[:, columns]
             for name, matrix in matrices.items()
-            if (own := self.kept.get(name)) is not None
+            if (columns := self.kept.get(name)) is not None
         }
-        fixed = {part: kept[part] for part in PARTS if part in kept}
-        random = {p: kept[random_name(p)] for p in RANDOM_PARTS if random_name(p) in kept}
-        return Design(fixed, {part: offsets[part] for part in fixed}, random)
+        fixed = {name: kept[name] for name in PREDICTORS if name in kept}
+        random: dict[str, Array] = {}
+        for term in self.layout.random_terms:
+            if (matrix := kept.get(term.design_name)) is not None:
+                earlier = random.get(term.part)
+                random[term.part] = matrix if earlier is None else np.c_[earlier, matrix]
+        return Design(fixed, {name: offsets[name] for name in fixed}, random)
 
     def problem(self, dataset: Dataset) -> Problem:
         """Return the arrays to fit. Without groups, each row is a subject of its own."""
-        codes = np.arange(len(dataset.y)) if dataset.codes is None else dataset.codes
+        groupings = dataset.groupings or (
+            Grouping(dataset.index, np.arange(len(dataset.y))),
+        )
         design = self.design(dataset.matrices, dataset.offsets)
-        return Problem(dataset.y, codes, int(codes.max()) + 1, design, self.layout)
+        return Problem(dataset.y, groupings, design, self.layout)
 
 
-def _supported_parts(spec: Specification, y: Array) -> tuple[list[str], list[Note]]:
-    parts, notes = [part for part in PARTS if part in spec.recipes], []
-    if y.all():
-        parts.remove("presence")
-        text = (
-            "The response has no zeros, so there is no presence part: the abundance part "
-            "is fitted alone."
-        )
-        notes.append(Note("no_zeros", text))
-    if "one" in parts and not (y == 1).any():
-        parts.remove("one")
-        notes.append(
-            Note("remark", "The response has no exact ones, so there is no part for them.")
-        )
+def _supported_parts(spec: Specification, y: Array) -> tuple[list[Part], list[Note]]:
+    parts, notes = [], []
+    for part in all_parts(spec.family):
+        if part.name not in spec.recipes:
+            continue
+        if reason := part.why_idle(y):
+            notes.append(Note(*reason))
+        else:
+            parts.append(part)
     if spec.options.ones == "squeeze":
         notes.append(
             Note(
@@ -119,78 +117,90 @@ def find_structure(
 ) -> Structure:
     """Drop the columns in ``without``, then those that are collinear on a part's rows."""
     parts, notes = _supported_parts(spec, dataset.y)
-    parts = [
-        part for part in parts if with_abundance or part not in ("abundance", "precision")
-    ]
-    kept, null, effect_parts, clusters = {}, {}, [], []
+    if not with_abundance:
+        parts = [part for part in parts if not part.family.has_precision]
+    kept, null = {}, {}
     for part in parts:
-        rows = part_rows(dataset.y, part)
-        for name in filter(spec.recipes.__contains__, (part, random_name(part))):
-            matrix, names = dataset.matrices[name], spec.recipes[name].columns
-            offered = [
-                j for j in range(len(names)) if j not in (without or {}).get(name, ())
-            ]
-            basis = find_basis(matrix.compress(rows, axis=0)[:, offered])
+        rows = part.rows(dataset.y)
+        terms = [term for term in spec.random_terms if term.part == part.name]
+        places = {name: f"{name} part" for name in part.predictors}
+        places |= {term.design_name: f"{part.name} part's random effects" for term in terms}
+        for name, place in places.items():
+            names = spec.recipes[name].columns
+            left_out = (without or {}).get(name, ())
+            offered = [j for j in range(len(names)) if j not in left_out]
+            basis = find_basis(dataset.matrices[name].compress(rows, axis=0)[:, offered])
             kept[name] = tuple(offered[j] for j in basis.kept)
             null[name] = np.eye(len(names))[:, offered] @ basis.null
             if dropped := [names[j] for j in offered if j not in kept[name]]:
-                notes.append(_collinearity_note(name, part, dropped))
-        if own := kept.get(random_name(part)):
-            effect_parts += [part] * len(own)
-            clusters += [spec.clusters[part][j] for j in own]
-            notes += _repetition_notes(dataset, rows, part, len(own))
-    if with_abundance:
-        _check_enough_values(spec, dataset, len(kept["abundance"]) + len(kept["precision"]))
-    if len(clusters) > EFFECTS_LIMIT:
+                notes.append(_collinearity_note(part, place, dropped))
+        for term in terms:
+            if kept[term.design_name]:
+                estimated = term.keeping(kept[term.design_name])
+                notes += _repetition_notes(dataset, part, estimated)
+        if part.family.has_precision:
+            n_parameters = sum(len(kept[name]) for name in part.predictors)
+            _check_enough_values(spec.response, part.response(dataset.y), n_parameters)
+    return make_structure(spec, kept, null, (*spec.notes, *notes))
+
+
+def make_structure(
+    spec: Specification,
+    kept: dict[str, tuple[int, ...]],
+    null: dict[str, Array],
+    notes: tuple[Note, ...],
+) -> Structure:
+    """Lay out the parameters of the columns that are kept."""
+    sizes = {name: len(kept[name]) for name in PREDICTORS if name in kept}
+    random_terms = tuple(
+        term.keeping(kept[term.design_name])
+        for term in spec.random_terms
+        if kept.get(term.design_name)
+    )
+    constant = spec.constant_precision and PRECISION in kept
+    layout = Layout(spec.family, sizes, random_terms, constant)
+    if layout.q > EFFECTS_LIMIT:
         raise FormulaError(
-            f"{len(clusters)} random effects are too many; the limit is {EFFECTS_LIMIT}."
+            f"{layout.q} random effects are too many; the limit is {EFFECTS_LIMIT}."
         )
-    sizes = {part: len(kept[part]) for part in parts}
-    constant = spec.constant_precision and with_abundance
-    layout = Layout(sizes, tuple(effect_parts), tuple(clusters), constant)
     columns = {
-        name: tuple(spec.recipes[name].columns[j] for j in own)
-        for name, own in kept.items()
+        name: tuple(spec.recipes[name].columns[j] for j in positions)
+        for name, positions in kept.items()
     }
-    return Structure(layout, kept, columns, null, (*spec.notes, *notes))
+    return Structure(layout, kept, columns, null, notes)
 
 
-def _collinearity_note(name: str, part: str, dropped: list[str]) -> Note:
-    rows = "" if part == "presence" else " on the non-zero rows"
-    place = "part" if name == part else "part's random effects"
+def _collinearity_note(part: Part, place: str, dropped: list[str]) -> Note:
+    where = "" if part.row_kind == "row" else f" on the {part.row_kind}s"
     return Note(
         "collinear",
-        f"Dropped {list_some(dropped, 20)} from the {part} {place}: constant or collinear "
-        f"with earlier columns{rows}.",
+        f"Dropped {list_some(dropped, 20)} from the {place}: constant or collinear "
+        f"with earlier columns{where}.",
     )
 
 
-def _repetition_notes(
-    dataset: Dataset, rows: Array, part: str, n_effects: int
-) -> list[Note]:
-    assert dataset.codes is not None
-    counts = np.bincount(dataset.codes[rows], minlength=1)
-    kind = "row" if part == "presence" else "non-zero row"
+def _repetition_notes(dataset: Dataset, part: Part, term: RandomTerm) -> list[Note]:
+    codes = dataset.groupings[term.grouping].codes[part.rows(dataset.y)]
+    counts, kind = np.bincount(codes, minlength=1), part.row_kind
     if np.count_nonzero(counts) == 1:
         problem = f"Only one subject has {kind}s"
     elif counts.max() == 1:
         problem = f"No subject has more than one {kind}"
-    elif counts.max() < n_effects:
+    elif counts.max() < len(term.clusters):
         problem = f"No subject has as many {kind}s as random effects"
     else:
         return []
     return [
         Note(
             "unidentified",
-            f"{problem}, so the data say next to nothing about the {part} part's variance "
-            "components. Consider leaving out its random effects with re_formula.",
+            f"{problem}, so the data say next to nothing about the {part.name} part's "
+            "variance components. Consider leaving out its random effects with re_formula.",
         )
     ]
 
 
-def _check_enough_values(spec: Specification, dataset: Dataset, n_parameters: int) -> None:
-    values = dataset.y[part_rows(dataset.y, "abundance")]
-    subject = f"The response {spec.response!r}"
+def _check_enough_values(response: str, values: Array, n_parameters: int) -> None:
+    subject = f"The response {response!r}"
     if len(values) < max(n_parameters + 1, 3):
         raise TooFewNonZeroError(
             f"{subject} has only {len(values)} non-zero values below 1, too few for the "

@@ -22,7 +22,7 @@ _ALGEBRA_TOKEN = re.compile(rf"\s+|%in%|\*\*|\d[\d.]*|{NAME}|`[^`]*`|.", re.DOTA
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """One of lme4's ``(terms | group)``."""
+    """The text of one of lme4's ``(terms | group)``."""
 
     terms: str
     group: str

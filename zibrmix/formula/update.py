@@ -8,11 +8,10 @@ import pandas as pd
 
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.families.parts import FORMULA_PARTS
 from zibrmix.formula import syntax
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import read_terms
-
-_PARTS = ("abundance", "presence", "precision")
 
 
 def update_inputs(
@@ -27,7 +26,8 @@ def update_inputs(
     if spec.options.formula is None:
         raise FormulaError("Only a model made by from_formula can be updated.")
     changes = dict(changes)
-    groups, subset = changes.pop("groups", spec.group), changes.pop("subset", None)
+    column = next(filter(None, spec.grouping_names), None)
+    groups, subset = changes.pop("groups", column), changes.pop("subset", None)
     if unknown := changes.keys() - {field.name for field in fields(Options)}:
         raise TypeError(f"update() cannot change {unknown.pop()!r}.")
     text = update_formula(spec, formula or ". ~ .")
@@ -39,7 +39,7 @@ def update_inputs(
         changes["re_formula"] = "0"
     options = replace(spec.options, formula=text, **changes)
     if data is not None:
-        if groups is None and spec.clusters:
+        if groups is None and spec.random_terms:
             raise DataError(
                 "The fit's groups were a vector, so pass groups= with the new data."
             )
@@ -49,11 +49,10 @@ def update_inputs(
 
     # The fit's own copies come first: the caller's frame may have changed since.
     frame = dataset.frame
-    if (subjects := dataset.groups) is not None:
-        if spec.group is None:
-            groups = subjects if groups is None else groups
-        elif spec.group not in frame:
-            frame[spec.group] = subjects.array
+    if dataset.groupings and column is None and groups is None:
+        groups = dataset.labels(0)
+    elif column is not None and column not in frame:
+        frame[column] = dataset.labels(0).array
     if source is not None:
         others = source.iloc[dataset.positions, ~source.columns.isin(frame.columns)]
         frame = pd.concat(
@@ -85,7 +84,8 @@ def update_formula(spec: Specification, change: str) -> str:
     ]
     _check_subtractions(spec, changes, old_parts)
     parts = [
-        _update_part(spec, *each) for each in zip(_PARTS, old_parts, changes, strict=True)
+        _update_part(spec, *each)
+        for each in zip(FORMULA_PARTS, old_parts, changes, strict=True)
     ]
     if parts[2] == "1":
         parts = parts[: 1 if parts[0] == parts[1] else 2]
@@ -128,7 +128,7 @@ def _check_subtractions(
 ) -> None:
     """Refuse to subtract what is not there: the refit would be the same model."""
     effective: dict[str, bool] = {}
-    for part, change, old_text in zip(_PARTS, changes, old_parts, strict=True):
+    for part, change, old_text in zip(FORMULA_PARTS, changes, old_parts, strict=True):
         old = {frozenset(map(syntax.normal_form, term)) for term in _old_terms(spec, part)}
         old_random = map(_identity, syntax.extract_random_terms(old_text)[1])
         for sign, body in syntax.summands(change):
@@ -146,7 +146,9 @@ def _check_subtractions(
                 }
                 effective[body] = effective.get(body, False) or bool(gone & old)
     for body in (body for body, found in effective.items() if not found):
-        labels = {term.label: 0 for part in _PARTS for term in spec.recipes[part].terms}
+        labels = {
+            term.label: 0 for part in FORMULA_PARTS for term in spec.recipes[part].terms
+        }
         advice = (
             "Change random effects with re_formula=."
             if "|" in body

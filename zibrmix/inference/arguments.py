@@ -39,8 +39,8 @@ def read_params(params: Any, structure: Structure) -> Array:
     values = np.asarray(params, dtype=float)
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ZIBRError(f"Give one finite value for each of: {', '.join(names)}.")
-    if layout.phi_index is not None and values[layout.phi_index] <= 0:
-        raise ZIBRError("phi must be positive.")
+    if layout.scale_index is not None and values[layout.scale_index] <= 0:
+        raise ZIBRError(f"{layout.family.scale_name} must be positive.")
     if np.linalg.eigvalsh(layout.correlation(values)).min(initial=0) < -1e-9:
         raise ZIBRError("The correlations do not form a correlation matrix.")
     return values

@@ -98,9 +98,7 @@ def _replicate(
     fit: Fit, restricted: Fit | None, order: Array, seed: int
 ) -> tuple[Array, float, bool]:
     truth, rng = restricted or fit, np.random.default_rng(seed)
-    y = simulate(
-        truth.layout, truth.solution.linear, truth.problem.design, truth.problem.codes, rng
-    )
+    y = simulate(truth.problem, truth.solution.linear, rng)
     full = _refit(fit, y[order], seed)
     null = _refit(restricted, y, seed) if restricted else full
     if full is None or null is None:

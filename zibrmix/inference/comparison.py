@@ -10,7 +10,6 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.estimation.control import QuadControl
-from zibrmix.estimation.problem import RANDOM_PARTS, part_rows
 from zibrmix.estimation.rank import find_basis, spans
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError
@@ -24,7 +23,9 @@ _SAME_ROWS = (
 
 def noise_allowance(blocks: Iterable[BlockFit]) -> float:
     """Return how far a larger model's llf may fall below a smaller one's by error alone."""
-    return 0.005 + sum(4 * block.mcse + 2 * min(block.gap, 0.5) for block in blocks)
+    return 0.005 + sum(
+        4 * block.mcse + 2 * min(block.remaining_gain, 0.5) for block in blocks
+    )
 
 
 def align_rows(first: Fit, second: Fit) -> Array:
@@ -72,7 +73,12 @@ def check_comparable(first: Fit, second: Fit) -> Array:
         raise ComparisonError(
             "A REML fit cannot be compared with an ML fit. Refit with reml=False."
         )
-    parts = [part for part in first.layout.sizes if part != "precision"]
+    if first.settings.reml and first.layout.family != second.layout.family:
+        raise ComparisonError(
+            "REML likelihoods of different families cannot be compared, as their "
+            "coefficients measure different things. Refit both with reml=False."
+        )
+    parts = [part.name for part in first.layout.parts]
     if first.settings.reml and not all(
         _same_columns(first, second, order, p) for p in parts
     ):
@@ -86,11 +92,8 @@ def check_comparable(first: Fit, second: Fit) -> Array:
 def _fixed_columns(
     larger: Fit, smaller: Fit, order: Array, part: str
 ) -> tuple[Array, Array, Array]:
-    rows, a, b = (
-        part_rows(larger.data.y, part),
-        larger.problem.design,
-        smaller.problem.design,
-    )
+    rows = larger.layout.part_of(part).rows(larger.data.y)
+    a, b = larger.problem.design, smaller.problem.design
     shift = b.offsets[part][order] - a.offsets[part]
     shift[np.abs(shift) < 1e-12] = 0
     return a.fixed[part][rows], b.fixed[part][order][rows], shift[rows]
@@ -105,13 +108,13 @@ def _same_columns(first: Fit, second: Fit, order: Array, part: str) -> bool:
 
 
 def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[Array]:
-    """Return each set of correlated effects, over the rows of both parts end to end."""
+    """Return each set of correlated effects, over the rows of all parts end to end."""
     layout, stacked = fit.layout, []
-    for part in RANDOM_PARTS:
+    for part in layout.parts:
         columns = np.zeros((len(y), layout.q))
-        if own := layout.effects_of(part):
-            columns[:, own] = fit.problem.design.random[part][order]
-        stacked.append(columns[part_rows(y, part)])
+        if effects := layout.effects_of(part.name):
+            columns[:, effects] = fit.problem.design.random[part.name][order]
+        stacked.append(columns[part.rows(y)])
     return [
         np.vstack(stacked)[:, np.equal(layout.clusters, c)] for c in set(layout.clusters)
     ]
@@ -119,6 +122,8 @@ def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[Array]:
 
 def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
     """Say what the smaller model has that the larger cannot express."""
+    if larger.layout.family != smaller.layout.family:
+        return "the family"
     for part in larger.layout.sizes:
         outer, inner, shift = _fixed_columns(larger, smaller, order, part)
         for name, column in zip(smaller.structure.columns[part], inner.T, strict=True):
@@ -129,7 +134,11 @@ def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
     if not smaller.layout.q:
         return None
     partitions = [
-        pd.factorize(c)[0] for c in (larger.problem.codes, smaller.problem.codes[order])
+        pd.factorize(c)[0]
+        for c in (
+            larger.problem.groupings[0].codes,
+            smaller.problem.groupings[0].codes[order],
+        )
     ]
     if larger.layout.q and not np.array_equal(*partitions):
         return "the grouping"
@@ -146,6 +155,12 @@ def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
 def check_nested(full: Fit, restricted: Fit) -> Array:
     """Refuse unless ``restricted`` is a special case of ``full``; return the row order."""
     order = check_comparable(full, restricted)
+    if full.layout.family != restricted.layout.family:
+        raise ComparisonError(
+            f"The fits have different families, {full.layout.family.name!r} and "
+            f"{restricted.layout.family.name!r}, so neither is a special case of the "
+            "other. Compare them by AIC, with zibrmix.compare."
+        )
     reason = why_not_nested(full, restricted, order)
     if reason is None and len(full.params) > len(restricted.params):
         return order
@@ -216,11 +231,14 @@ def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
 def _labels(fits: Sequence[Fit]) -> list[str]:
     """Name fits by their formulas, and by as much more as tells them apart."""
     labels = [fit.spec.options.formula or "model" for fit in fits]
+    if len({fit.layout.family for fit in fits}) > 1:
+        pairs = zip(labels, fits, strict=True)
+        labels = [f"{label}, {fit.layout.family.name}" for label, fit in pairs]
     if len(set(labels)) < len(labels):
         options = [fit.spec.options for fit in fits]
         labels = [
-            f"{label}, re: {own.re_formula or 1} ({own.re_cov})"
-            for label, own in zip(labels, options, strict=True)
+            f"{label}, re: {chosen.re_formula or 1} ({chosen.re_cov})"
+            for label, chosen in zip(labels, options, strict=True)
         ]
     if len(set(labels)) < len(labels):
         labels = [f"{number}: {label}" for number, label in enumerate(labels, 1)]

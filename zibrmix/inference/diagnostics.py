@@ -9,14 +9,12 @@ from scipy.special import ndtri
 from zibrmix._arrays import Array
 from zibrmix._checks import check_count, make_rng
 from zibrmix.estimation.moments import simulate
-from zibrmix.estimation.problem import part_rows
+from zibrmix.families.parts import is_inside
 from zibrmix.inference.fit import Fit
 
 
 def _simulate(fit: Fit, rng: np.random.Generator) -> Array:
-    return simulate(
-        fit.layout, fit.solution.linear, fit.problem.design, fit.problem.codes, rng
-    )
+    return simulate(fit.problem, fit.solution.linear, rng)
 
 
 def quantile_residuals(fit: Fit, n_sim: int, rng: Any) -> pd.Series:
@@ -43,7 +41,7 @@ def _ranks(samples: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Place each sample among the others, row by row: among all, and the non-zero ones."""
     order = np.lexsort((rng.random(samples.shape), samples), axis=0)
     ranks = np.argsort(order, axis=0) + rng.random(samples.shape)
-    zeros, inside = (samples == 0).sum(axis=0), part_rows(samples, "abundance")
+    zeros, inside = (samples == 0).sum(axis=0), is_inside(samples)
     among_inside = (ranks - zeros) / np.maximum(inside.sum(axis=0), 1)
     return ranks / len(samples), np.where(inside, among_inside, np.nan)
 
@@ -66,7 +64,9 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
     check_count("n_sim", n_sim, 19)
     generator, problem = make_rng(rng), fit.problem
     samples = np.array([problem.y, *(_simulate(fit, generator) for _ in range(n_sim))])
-    codes = problem.codes if fit.counts.groups else np.zeros(len(problem.y), dtype=int)
+    codes = np.zeros(len(problem.y), dtype=int)
+    if fit.data.groupings:
+        codes = max(problem.groupings, key=lambda grouping: len(grouping.levels)).codes
     overall, non_zero = _ranks(samples, generator)
     statistics = {
         "uniformity": [_distance_from_uniform(row) for row in overall],
@@ -92,21 +92,20 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
 
 def influence(fit: Fit) -> pd.DataFrame:
     """Tabulate how far each subject moves the estimates."""
-    data, solution = fit.data, fit.solution
+    units, solution = fit.problem.groupings[0], fit.solution
     pulls = solution.influences(leave_out=True)[0]
     gradients = fit.layout.natural_jacobian(solution.linear) @ solution.matrix
     is_coefficient = solution.matrix[fit.is_coefficient].any(axis=0)
-    own = pulls[:, is_coefficient]
+    on_coefficients = pulls[:, is_coefficient]
     precision = np.linalg.pinv(
         solution.covariance("nonrobust")[np.ix_(is_coefficient, is_coefficient)]
     )
+    distances = ((on_coefficients @ precision) * on_coefficients).sum(axis=1)
     table = pd.DataFrame(
         pulls @ gradients.T / fit.with_covariance("nonrobust").bse,
-        data.index if data.codes is None else data.labels,
+        units.levels,
         fit.names,
     )
-    table.insert(
-        0, "cooks_distance", ((own @ precision) * own).sum(axis=1) / max(own.shape[1], 1)
-    )
-    table.insert(0, "n_rows", np.bincount(fit.problem.codes))
+    table.insert(0, "cooks_distance", distances / max(is_coefficient.sum(), 1))
+    table.insert(0, "n_rows", np.bincount(units.codes))
     return table

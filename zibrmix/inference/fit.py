@@ -17,6 +17,15 @@ from zibrmix.formula.structure import Structure
 
 
 @dataclass(frozen=True)
+class GroupSizes:
+    """The number of a grouping's levels, and the fewest and most rows that one has."""
+
+    levels: int
+    smallest: int
+    largest: int
+
+
+@dataclass(frozen=True)
 class Counts:
     """The size of the data, which outlives their removal."""
 
@@ -24,22 +33,27 @@ class Counts:
     zeros: int
     ones: int
     dropped: int
-    groups: int  # 0 without groups
-    smallest_group: int
-    largest_group: int
+    groupings: tuple[GroupSizes, ...]
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Counts":
         """Count a data set."""
-        y, codes = dataset.y, dataset.codes
-        sizes = np.ones(1, dtype=int) if codes is None else np.bincount(codes)
-        counts = (y == 0).sum(), (y == 1).sum(), dataset.n_dropped, len(dataset.labels)
-        return cls(len(y), *map(int, (*counts, sizes.min(), sizes.max())))
+        y, groupings = dataset.y, []
+        for grouping in dataset.groupings:
+            sizes = np.bincount(grouping.codes)
+            groupings.append(GroupSizes(len(sizes), int(sizes.min()), int(sizes.max())))
+        zeros, ones = int((y == 0).sum()), int((y == 1).sum())
+        return cls(len(y), zeros, ones, dataset.n_dropped, tuple(groupings))
+
+    @property
+    def subjects(self) -> int:
+        """The number of levels of the finest grouping, or 0 without one."""
+        return max((sizes.levels for sizes in self.groupings), default=0)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Everything that results are computed from, and that a saved file holds."""
+    """Everything that results are computed from."""
 
     spec: Specification
     structure: Structure
@@ -115,12 +129,12 @@ class Fit:
     def is_coefficient(self) -> Array:
         """Mask of the parameters for which a test against zero makes sense."""
         positions = np.arange(len(self.params))
-        return (positions < self.layout.n_fixed) & (positions != self.layout.phi_index)
+        return (positions < self.layout.n_fixed) & (positions != self.layout.scale_index)
 
     @property
     def df(self) -> float:
         """Degrees of freedom of the t reference; infinite for the normal."""
-        return np.inf if self.cov_type == "nonrobust" else self.solution.n_groups - 1
+        return np.inf if self.cov_type == "nonrobust" else self.solution.n_units - 1
 
     @property
     def aic(self) -> float:
@@ -140,9 +154,7 @@ class Fit:
     def without_data(self) -> "Fit":
         """Return the fit with nothing about single rows or subjects."""
         covariances = {kind: self.solution.covariance(kind) for kind in COV_TYPES}
-        blocks = tuple(
-            replace(b, members=None, subjects=None) for b in self.solution.blocks
-        )
+        blocks = tuple(replace(b, units=None, posteriors=()) for b in self.solution.blocks)
         solution = replace(self.solution, blocks=blocks, covariances=covariances)
         return replace(self, solution=solution, dataset=None)
 

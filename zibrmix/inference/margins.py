@@ -17,9 +17,10 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix._notes import Note, warn
 from zibrmix._wording import name_rows, suggest
-from zibrmix.estimation.problem import PARTS
+from zibrmix.estimation.moments import predictors_for
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.families.parts import PREDICTORS
 from zibrmix.formula.factors import factor_values
 from zibrmix.formula.frames import get_column, take_rows
 from zibrmix.formula.specification import complete_rows
@@ -108,8 +109,8 @@ def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | Non
         return None
     for factor in factors:
         if factor.levels and factor.variables == (name,):
-            own = {name: values.reset_index(drop=True)}
-            order = factor_values(factor, own, values.index, fit.spec.context)
+            columns = {name: values.reset_index(drop=True)}
+            order = factor_values(factor, columns, values.index, fit.spec.context)
             return list(values.iloc[np.argsort(order, kind="stable")])
     return list(values.sort_values())
 
@@ -164,7 +165,7 @@ def marginal_effects(
     if variables is None:
         terms = [
             t
-            for part in PARTS[:3]
+            for part in sorted(predictors_for("mean", spec.family), key=PREDICTORS.index)
             if part in spec.recipes
             for t in spec.recipes[part].terms
         ]

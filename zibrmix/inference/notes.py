@@ -7,6 +7,7 @@ from zibrmix._wording import list_some
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.fitting import RUNAWAY_SD
 from zibrmix.estimation.solution import BlockFit
+from zibrmix.families.parts import PRECISION
 from zibrmix.inference.fit import Fit
 
 
@@ -50,15 +51,16 @@ def _named(fit: Fit, mask: np.ndarray) -> str:
 
 
 def _is_precision_huge(fit: Fit, block: BlockFit) -> bool:
-    if "abundance" not in block.parts:
+    if PRECISION not in block.predictors:
         return False
-    # The columns are standardised, so this is the root mean square of log phi.
-    own = block.matrix[fit.layout.slices["precision"]].any(axis=0)
-    return bool(np.linalg.norm(block.theta[own]) > 20)
+    # The columns are standardised, so this is the root mean square of the log precision.
+    is_precision = block.matrix[fit.layout.slices[PRECISION]].any(axis=0)
+    return bool(np.linalg.norm(block.theta[is_precision]) > 20)
 
 
 def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
-    parts, control = " and ".join(block.parts), fit.settings.control
+    parts = " and ".join(part.name for part in block.parts)
+    control = fit.settings.control
     is_factor = block.matrix[fit.layout.n_fixed :].any(axis=0)
     if (np.abs(block.theta[is_factor]) > RUNAWAY_SD).any():
         text = (
@@ -77,7 +79,7 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
         unrefined = isinstance(control, SAEMControl) and not control.refine
         text = (
             f"The {parts} part did not converge: by its score, the log-likelihood could "
-            f"still rise by about {block.gap:.2g}. "
+            f"still rise by about {block.remaining_gain:.2g}. "
             + (
                 "Use refine=True, or more iterations."
                 if unrefined
@@ -129,8 +131,8 @@ def _identification_notes(fit: Fit) -> list[Note]:
                 "model.",
             )
         )
-    if "precision" in fit.layout.sizes:
-        rows = fit.solution.matrix[fit.layout.slices["precision"]].any(axis=0)
+    if PRECISION in fit.layout.sizes:
+        rows = fit.solution.matrix[fit.layout.slices[PRECISION]].any(axis=0)
         if (np.diag(fit.solution.covariance("nonrobust"))[rows] > 25).any():
             notes.append(
                 Note(
@@ -153,10 +155,9 @@ def _boundary_notes(fit: Fit) -> list[Note]:
             "differ there no more than chance explains. The fit is valid. The interval "
             "shown is rough; conf_int(method='profile') gives a better one."
         )
-        undefined = " Its correlations are undefined, and shown as 0."
-        notes.append(
-            Note("boundary", text + undefined * bool(fit.is_boundary_correlation.any()))
-        )
+        if fit.is_boundary_correlation.any():
+            text += " Its correlations are undefined, and shown as 0."
+        notes.append(Note("boundary", text))
     if (pivots == 0).sum() > is_zero.sum():
         notes.append(
             Note(
@@ -170,7 +171,7 @@ def _boundary_notes(fit: Fit) -> list[Note]:
 
 
 def _jackknife_notes(fit: Fit) -> list[Note]:
-    n_groups = fit.solution.n_groups
+    n_groups = fit.solution.n_units
     if fit.cov_type != "nonrobust" or not fit.solution.converged:
         return []
     with np.errstate(invalid="ignore", divide="ignore"):

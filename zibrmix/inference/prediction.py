@@ -14,12 +14,13 @@ from zibrmix._checks import check_choice, check_count, make_rng
 from zibrmix._notes import Note, warn
 from zibrmix._wording import name_rows
 from zibrmix.estimation.differences import central_differences
-from zibrmix.estimation.moments import Response, mean_expit
+from zibrmix.estimation.moments import Response, draw_effects, mean_expit, predictors_for
 from zibrmix.estimation.posterior import posterior_draws, weighted_quantiles
-from zibrmix.estimation.problem import PARTS
 from zibrmix.estimation.rank import is_estimable
+from zibrmix.families.parts import PREDICTORS, PRESENCE
+from zibrmix.formula.specification import require_data
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.rows import Rows, locate_subjects, make_rows, parts_for, row_groups
+from zibrmix.inference.rows import Rows, locate_levels, make_rows, row_labels
 from zibrmix.inference.wald import critical_value
 
 WHICH = (
@@ -129,7 +130,11 @@ class Predictor:
     ) -> None:
         check_choice("which", which, WHICH)
         check_choice("effects", effects, EFFECTS)
-        self.fit, self.which, self.parts = fit, which, parts or parts_for(which)
+        self.fit, self.which, self.parts = (
+            fit,
+            which,
+            parts or predictors_for(which, fit.layout.family),
+        )
         source = fit.data if frame is None else frame
         self.rows: Rows = make_rows(
             fit.spec, fit.structure, source, self.parts, effects != "zero"
@@ -139,11 +144,12 @@ class Predictor:
         )
         self.subjects: Array | None = None
         if effects == "subject" and fit.layout.q:
-            self.subjects = fit.data.codes
+            grouping = fit.data.groupings[0]
+            self.subjects = grouping.codes
             if frame is not None:
-                labels = row_groups(fit.spec, frame, groups)
-                self.subjects = locate_subjects(fit.data.labels, labels, allow_new_groups)
-            self.z = self._of_subjects(fit.solution.posterior[0], new=0.0)
+                labels = row_labels(fit.spec, frame, groups)
+                self.subjects = locate_levels(grouping.levels, labels, allow_new_groups)
+            self.z = self._of_subjects(fit.solution.posteriors[0].means, new=0.0)
 
     def _of_subjects(self, values: Array, new: Any) -> Array:
         extra = np.empty((2, *values.shape[1:]))
@@ -159,7 +165,7 @@ class Predictor:
         if self.subjects is not None and z is not None:
             z = z + z_move
             if move is not None:
-                z = z + self._of_subjects(move @ solution.posterior[2], new=0.0)
+                z = z + self._of_subjects(move @ solution.posteriors[0].slopes, new=0.0)
         return Response(self.fit.layout, linear, self.rows.design, z)
 
     def gradients(self, part: str) -> Array:
@@ -177,14 +183,14 @@ class Predictor:
     def undetermined(self, response: Response) -> Array:
         """Mask the rows whose value the data say nothing about."""
         mask = dict(self.rows.aliased)
-        for part in mask.keys() & {"presence", "one"}:
+        for part in mask.keys() & {p.name for p in self.fit.layout.parts if p.can_separate}:
             is_free = ~is_estimable(self.gradients(part), self.fit.solution.separated)
             mask[part] = mask[part] | (is_free & (np.abs(response.eta[part]) < 12))
         unknown = np.any([np.zeros(response.n_rows, dtype=bool), *mask.values()], axis=0)
-        if unknown.any() and "presence" in mask and self.which in ("mean", "var"):
+        if unknown.any() and PRESENCE in mask and self.which in ("mean", "var"):
             # Where the taxon is never present, its abundance does not matter.
-            sd = np.linalg.norm(response.loadings["presence"], axis=1)
-            unknown &= mask["presence"] | ~(mean_expit(response.eta["presence"], sd) < 1e-6)
+            sd = np.linalg.norm(response.loadings[PRESENCE], axis=1)
+            unknown &= mask[PRESENCE] | ~(mean_expit(response.eta[PRESENCE], sd) < 1e-6)
         return unknown
 
     def values(self, are_own_rows: bool = True) -> pd.Series:
@@ -220,7 +226,9 @@ class Predictor:
             slopes = central_differences(
                 lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
             )
-            spread = self._of_subjects(fit.solution.posterior[1], new=np.eye(fit.layout.q))
+            spread = self._of_subjects(
+                fit.solution.posteriors[0].covariances, new=np.eye(fit.layout.q)
+            )
             variance += np.einsum("ia,iab,ib->i", slopes, spread, slopes)
         if which.startswith("linear-"):
             slope = np.ones(len(link))
@@ -263,27 +271,29 @@ def simulate_responses(
     """Draw responses: for new subjects, for subjects at zero, or for the fitted ones."""
     check_count("n_sim", n_sim, 1)
     generator = make_rng(rng)
-    predictor = Predictor(fit, frame, "mean", effects, groups, parts=PARTS)
+    predictor = Predictor(fit, frame, "mean", effects, groups, parts=PREDICTORS)
     unknown, codes = predictor.undetermined(predictor.response()), None
     if effects == "marginal" and fit.layout.q:
         codes = (
-            fit.data.codes
+            fit.data.groupings[0].codes
             if frame is None
-            else pd.factorize(row_groups(fit.spec, frame, groups))[0]
+            else pd.factorize(row_labels(fit.spec, frame, groups))[0]
         )
     draws = np.empty((len(unknown), n_sim))
     for column in draws.T:
         if codes is not None:
-            z = generator.standard_normal((codes.max(initial=0) + 2, fit.layout.q))
-            z[-1] = np.nan  # for rows without a subject
-            predictor.z = z[codes]
+            predictor.z = draw_effects(fit.layout, [codes], generator)
+            # The spare draw keeps a seed's results what they have always been.
+            generator.standard_normal(fit.layout.q)
         column[:] = np.where(unknown, np.nan, predictor.response().draw(generator))
     return pd.DataFrame(draws, predictor.rows.index)
 
 
 def random_effects(fit: Fit) -> tuple[Array, Array]:
     """Return each subject's posterior mean and covariance, on the user's scale."""
-    n_groups = len(fit.data.labels)
-    means, covariances, _ = fit.solution.posterior
+    n_groups = fit.counts.subjects
+    require_data(fit.dataset)
+    posterior = fit.solution.posteriors[0]
+    means, covariances = posterior.means, posterior.covariances
     factor = fit.layout.factor(fit.solution.linear)
     return (means @ factor.T)[:n_groups], (factor @ covariances @ factor.T)[:n_groups]

@@ -20,6 +20,7 @@ from zibrmix.estimation.likelihood import Likelihood, make_likelihood
 from zibrmix.estimation.newton import Point
 from zibrmix.estimation.search import climb, off_boundary
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import Part
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.wald import critical_value
 
@@ -29,7 +30,7 @@ _FAR = 30.0  # standard errors, beyond which a level profile has an infinite lim
 
 @dataclass(frozen=True)
 class _Profile:
-    """One parameter's profile; phi is on the log scale."""
+    """One parameter's profile; a family's scale stands as the log precision."""
 
     likelihood: Likelihood
     index: int
@@ -77,7 +78,7 @@ class _Profile:
         ]
         miss = self.position(end.theta) - target
         drop = self.top.value - (end.value + stiffness * miss**2 / 2)
-        is_sound = end.gap < 0.01 and drop > -0.02
+        is_sound = end.remaining_gain < 0.01 and drop > -0.02
         return end.theta, np.sqrt(2 * max(drop, 0)), abs(stiffness * miss), is_sound
 
     def limit(self, side: int, critical: float) -> float:
@@ -118,7 +119,7 @@ class _Profile:
 
 
 def _likelihood(
-    fit: Fit, parts: tuple[str, ...], keep_separated: bool
+    fit: Fit, parts: tuple[Part, ...], keep_separated: bool
 ) -> tuple[Likelihood, Point]:
     block = (
         Block(fit.problem, parts)
@@ -154,7 +155,9 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
             tops[key] = _likelihood(fit, *key)
         likelihood, top = tops[key]
         unit = float(np.linalg.norm(likelihood.block.matrix[j]))
-        se = model_based[j] / (fit.params[j] if j == layout.phi_index else 1)
+        se = model_based[j]
+        if j == layout.scale_index:
+            se /= abs(layout.family.scale_power) * fit.params[j]
         if j < layout.n_fixed:
             scale, bounds = unit if np.isnan(se) else se, (-np.inf, np.inf)
         elif j < layout.n_fixed + layout.q:
@@ -169,7 +172,9 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
             )
         profile = _Profile(likelihood, j, top, scale, bounds)
         pair = np.array([profile.limit(side, critical) for side in (-1, 1)])
-        limits.append(np.exp(pair) if j == layout.phi_index else np.clip(pair, *bounds))
+        if j == layout.scale_index:
+            pair = layout.family.scale(pair)[:: int(np.sign(layout.family.scale_power))]
+        limits.append(np.clip(pair, *bounds))
     if failed := [
         fit.names[j] for j, pair in zip(chosen, limits, strict=True) if np.isnan(pair).any()
     ]:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._wording import list_some, plain_label
-from zibrmix.estimation.problem import PARTS, Design
+from zibrmix.estimation.problem import Design
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
 from zibrmix.formula.arrays import MATRICES, OFFSETS, arrays_to_frame
-from zibrmix.formula.specification import Dataset, Specification, random_name
+from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure
 
 
@@ -26,13 +26,6 @@ class Rows:
     design: Design
     aliased: dict[str, Array]  # by part: rows that need a column which was dropped
     frame: pd.DataFrame | None  # None for the rows of the fit
-
-
-def parts_for(which: str) -> tuple[str, ...]:
-    """Name the parts that a predicted quantity depends on."""
-    return {"mean": PARTS[:3], "var": PARTS, "nonzero": PARTS[:2]}.get(
-        which, (which.removeprefix("linear-"),)
-    )
 
 
 def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
@@ -54,16 +47,13 @@ def make_rows(
     """Build the designs of those of ``parts`` that the model has."""
     fitted = [part for part in parts if part in structure.kept]
     # Without a part there is still a row count to carry.
-    names = [*fitted, *(random_name(part) for part in fitted if with_random)] or [
-        "abundance"
-    ]
-    names = [name for name in names if name in structure.kept]
+    names = fitted or [next(iter(structure.layout.sizes))]
+    if with_random:
+        terms = structure.layout.random_terms
+        names = names + [term.design_name for term in terms if term.part in fitted]
     if isinstance(source, Dataset):
-        matrices, offsets, frame = (
-            {n: source.matrices[n] for n in names},
-            source.offsets,
-            None,
-        )
+        matrices = {name: source.matrices[name] for name in names}
+        offsets, frame = source.offsets, None
     else:
         _check_arrays_given(spec, names, source)
         built = {name: spec.matrix(name, source) for name in names}
@@ -76,30 +66,29 @@ def make_rows(
 def _check_arrays_given(spec: Specification, names: list[str], frame: pd.DataFrame) -> None:
     for name in names if spec.options.formula is None else []:
         if any(variable not in frame for variable in spec.variables([name])):
-            arguments = [
-                MATRICES[name],
-                *[OFFSETS.get(name)] * bool(spec.recipes[name].offsets),
-            ]
+            arguments = [MATRICES[name]]
+            if spec.recipes[name].offsets:
+                arguments.append(OFFSETS[name])
             raise DataError(
                 f"New rows need {' and '.join(f'{a}=' for a in arguments)}, as in the fit."
             )
 
 
-def row_groups(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Series:
+def row_labels(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Series:
     """Return the subject of each new row."""
     if groups is not None and not isinstance(groups, str):
         return frames.as_vector(groups, frame.index, "groups")
-    if (name := groups or spec.group) is None:
+    if not (name := groups or spec.grouping_names[0]):
         raise DataError(
             "The fit's groups were a vector, so pass groups= for the new rows too."
         )
     return frames.get_column(frame, name)
 
 
-def locate_subjects(labels: pd.Index, groups: pd.Series, allow_new: bool) -> Array:
-    """Return each row's subject: -1 for a new one, and -2 for a missing label."""
-    codes, found = pd.factorize(groups)
-    known = {plain_label(label): position for position, label in enumerate(labels)}
+def locate_levels(levels: pd.Index, labels: pd.Series, allow_new: bool) -> Array:
+    """Return each row's level: -1 for a new one, and -2 for a missing label."""
+    codes, found = pd.factorize(labels)
+    known = {plain_label(label): position for position, label in enumerate(levels)}
     positions = np.array([*(known.get(plain_label(label), -1) for label in found), -2])
     if (is_new := positions[:-1] == -1).any() and not allow_new:
         raise DataError(

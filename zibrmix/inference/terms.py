@@ -13,13 +13,22 @@ from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.fitting import fit_block
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError, FormulaError
+from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PREDICTORS, PRESENCE
 from zibrmix.formula.specification import Specification
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.comparison import noise_allowance
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.wald import term_test
 
-_ORDER = ("presence", "abundance", "joint", "one", "precision")
+JOINT = "joint"
+# The predictors that each row of a table of tests is about.
+_TESTED = {
+    PRESENCE: (PRESENCE,),
+    ABUNDANCE: (ABUNDANCE,),
+    JOINT: (PRESENCE, ABUNDANCE),
+    ONE: (ONE,),
+    PRECISION: (PRECISION,),
+}
 
 
 @dataclass(frozen=True)
@@ -32,16 +41,17 @@ class Hypothesis:
 
     def within(self, fit: Fit) -> dict[str, range]:
         """Return its columns in the parts that were fitted."""
-        return {part: own for part, own in self.columns.items() if part in fit.layout.sizes}
+        return {
+            name: self.columns[name] for name in self.columns if name in fit.layout.sizes
+        }
 
 
 def list_hypotheses(
     spec: Specification, terms: str | Sequence[str] | None
 ) -> list[Hypothesis]:
     """List the tests of the named terms, or of all that no higher-order term contains."""
-    recipes = {part: spec.recipes[part] for part in _ORDER if part in spec.recipes}
-    ordered = sorted(recipes.items(), key=lambda pair: pair[0] != "abundance")
-    labels = [term.label for _, recipe in ordered for term in recipe.terms if term.factors]
+    recipes = {name: spec.recipes[name] for name in PREDICTORS if name in spec.recipes}
+    labels = [t.label for recipe in recipes.values() for t in recipe.terms if t.factors]
     hypotheses, seen = [], set()
     for label in labels if terms is None else [terms] if isinstance(terms, str) else terms:
         found = {p: term for p, recipe in recipes.items() if (term := recipe.find(label))}
@@ -50,12 +60,12 @@ def list_hypotheses(
                 f"The formula has no term {label!r}. "
                 f"{suggest(label, dict.fromkeys(labels))}"
             )
-        first = found.get("abundance") or next(iter(found.values()))
+        first = next(iter(found.values()))
         if frozenset(first.factors) in seen:
             continue
         seen.add(frozenset(first.factors))
-        for name in _ORDER:
-            parts = [p for p in found if p == name or (name == "joint" and p in _ORDER[:2])]
+        for name, tested in _TESTED.items():
+            parts = [part for part in tested if part in found]
             if parts and (
                 terms is not None
                 or not any(recipes[p].is_marginal(found[p]) for p in parts)
@@ -83,14 +93,14 @@ def ratio_tests(fit: Fit, hypotheses: list[Hypothesis]) -> Iterator[RatioTest]:
     for hypothesis in hypotheses:
         without = hypothesis.within(fit)
         structure = find_structure(
-            fit.spec, fit.data, without, "abundance" in fit.layout.sizes
+            fit.spec, fit.data, without, ABUNDANCE in fit.layout.sizes
         )
         df = fit.layout.n_params - structure.layout.n_params
         touched = []
         for parts in block_parts(structure.layout) if df else []:
-            own = [*parts, "precision"] if "abundance" in parts else parts
-            key = (parts, *(structure.kept[part] for part in own))
-            if any(structure.kept[part] != fit.structure.kept[part] for part in own):
+            names = [name for part in parts for name in part.predictors]
+            key = (parts, *(structure.kept[name] for name in names))
+            if any(structure.kept[name] != fit.structure.kept[name] for name in names):
                 if key not in reduced:
                     reduced[key] = fit_block(
                         structure.problem(fit.data), parts, fit.settings
@@ -111,7 +121,7 @@ def _table(
 ) -> pd.DataFrame:
     keys = [[h.term for h in hypotheses], [h.part for h in hypotheses]]
     # Levels in order of appearance keep the index sorted, so that .loc does not warn.
-    levels = [list(dict.fromkeys(keys[0])), list(_ORDER)]
+    levels = [list(dict.fromkeys(keys[0])), list(_TESTED)]
     codes = [list(map(level.index, key)) for level, key in zip(levels, keys, strict=True)]
     index = pd.MultiIndex(levels, codes, names=["term", "part"])
     return pd.DataFrame(rows, index=index, columns=columns)

@@ -26,6 +26,11 @@ _WITHHELD = Note(
 )
 
 
+def _warn_if_withheld(values: Any) -> None:
+    if np.isnan(values).any():
+        warn([_WITHHELD])
+
+
 def critical_value(alpha: float, df: float) -> float:
     """Return the two-sided quantile of the t distribution, or of the normal."""
     check_share("alpha", alpha)
@@ -96,8 +101,8 @@ def intervals(fit: Fit, alpha: float) -> Array:
     margins = critical_value(alpha, fit.df) * fit.bse[:, None] * [-1, 1]
     limits = estimate[:, None] + margins
     with np.errstate(over="ignore"):
-        if (phi := layout.phi_index) is not None:
-            limits[phi] = estimate[phi] * np.exp(margins[phi] / estimate[phi])
+        if (j := layout.scale_index) is not None:
+            limits[j] = estimate[j] * np.exp(margins[j] / estimate[j])
         for j, (a, b) in enumerate(layout.entries, layout.n_fixed):
             if a == b and limits[j, 0] > 0:
                 limits[j] = estimate[j] * np.exp(margins[j] / estimate[j])
@@ -140,7 +145,7 @@ def t_test(
     """Test each linear hypothesis by itself."""
     matrix, values = read_hypotheses(hypotheses, fit.names)
     effect, se = matrix @ fit.params, _contrast_errors(fit, matrix, _covariance(fit, cov_p))
-    warn([_WITHHELD] * bool(np.isnan(se).any()))
+    _warn_if_withheld(se)
     statistic = (effect - values) / np.where(se > 0, se, np.nan)
     if use_t:
         return ContrastResults(effect=effect, t=statistic, sd=se, df_denom=df)
@@ -174,7 +179,7 @@ def wald_test(
     """Test linear hypotheses jointly. Redundant ones count once."""
     matrix, values = read_hypotheses(hypotheses, fit.names)
     statistic, rank = _chi_square(fit, matrix, values, _covariance(fit, cov_p))
-    warn([_WITHHELD] * bool(np.isnan(statistic)))
+    _warn_if_withheld(statistic)
     if use_f:
         return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
     return ContrastResults(
@@ -185,16 +190,16 @@ def wald_test(
 def term_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
     """Return the statistic, df and p-value for columns of some parts being zero."""
     structure = fit.structure
-    chosen = [j for part, own in columns.items() for j in structure.parameters(part, own)]
+    chosen = [j for part in columns for j in structure.parameters(part, columns[part])]
     matrix = np.eye(len(fit.params))[chosen]
     statistic, rank = _chi_square(fit, matrix, np.zeros(len(chosen)), fit.covariance)
     # A column that was kept also carries the effect of any other term's dropped twin.
-    for part, own in columns.items():
+    for part, tested in columns.items():
         null = structure.null[part]
         strangers = [
-            j for j in range(len(null)) if j not in own and j not in structure.kept[part]
+            j for j in range(len(null)) if j not in tested and j not in structure.kept[part]
         ]
-        if null[own][:, null[strangers].any(axis=0)].any():
+        if null[tested][:, null[strangers].any(axis=0)].any():
             statistic = np.nan
     if np.isinf(fit.df) or np.isnan(statistic):
         return statistic, rank, float(special.chdtrc(max(rank, 1), statistic))
@@ -217,7 +222,7 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
             f"{label} is not a factor. Write factor({label}) in the formula."
         )
 
-    cells = np.array(list(product(*(range(len(own)) for own in levels))))
+    cells = np.array(list(product(*(range(len(each)) for each in levels))))
     values = {}
     for key in recipe.factors:
         size = len(factors[key].levels or ())
@@ -227,7 +232,8 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     values |= dict(zip(term.factors, cells.T, strict=True))
     rows = build_matrix(recipe, factors, values, len(cells))[0]
     names = [
-        ":".join(str(own[i]) for own, i in zip(levels, cell, strict=True)) for cell in cells
+        ":".join(str(each[i]) for each, i in zip(levels, cell, strict=True))
+        for cell in cells
     ]
     pairs = list(combinations(range(len(cells)), 2))
     differences = np.array([rows[b] - rows[a] for a, b in pairs])
@@ -236,7 +242,7 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     matrix[:, fit.layout.slices[part]] = differences[:, list(fit.structure.kept[part])]
     matrix[~is_estimable(differences, fit.structure.null[part])] = np.nan
     se = _contrast_errors(fit, matrix, fit.covariance)
-    warn([_WITHHELD] * bool(np.isnan(se).any()))
+    _warn_if_withheld(se)
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
     return with_adjusted(table, method, len(cells), fit.df)

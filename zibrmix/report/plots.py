@@ -1,6 +1,7 @@
 """Plots of a fit. Importing this module loads Matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,18 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.problem import part_rows
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, is_inside
 from zibrmix.inference import diagnostics, margins
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.prediction import Predictor, random_effects
 from zibrmix.inference.wald import critical_value, parameter_table
 
 PART_COLOURS = {
-    "abundance": "#0072B2",
-    "presence": "#D55E00",
-    "one": "#009E73",
-    "precision": "#CC79A7",
+    ABUNDANCE: "#0072B2",
+    PRESENCE: "#D55E00",
+    ONE: "#009E73",
+    PRECISION: "#CC79A7",
 }
 _GROUP_COLOURS = (
     "#0072B2",
@@ -71,7 +72,7 @@ def plot_trace(fit: Fit, fig: FigureBase | None) -> Figure:
     for ax, name, path in zip(
         axes, fit.names, fit.layout.to_natural(linear).T, strict=True
     ):
-        ax.plot(path, color=PART_COLOURS["abundance"], linewidth=1.2)
+        ax.plot(path, color=PART_COLOURS[ABUNDANCE], linewidth=1.2)
         for phase, style in (("smooth", "--"), ("newton", ":")):
             if phase in phases:
                 ax.axvline(phases.index(phase) - 1, **{**GUIDE, "linestyle": style})
@@ -91,8 +92,8 @@ def plot_coefficients(
     table = parameter_table(fit, alpha, exponentiate)
     rows = [
         (part, column, j)
-        for part, own in fit.layout.slices.items()
-        for j, column in enumerate(fit.structure.columns[part], own.start)
+        for part, stretch in fit.layout.slices.items()
+        for j, column in enumerate(fit.structure.columns[part], stretch.start)
         if fit.is_coefficient[j]
     ]
     rows = [row for row in rows if intercepts or row[1] != "Intercept"] or rows
@@ -131,7 +132,7 @@ def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Fi
     checks = diagnostics.residual_checks(fit, n_sim, rng)["pvalue"]
     fig, (left, right) = _panels(fig, 2, 2, (4.4, 4.0))
     grid = (np.arange(len(residuals)) + 0.5) / len(residuals)
-    left.plot(grid, np.sort(residuals), ".", markersize=3, color=PART_COLOURS["abundance"])
+    left.plot(grid, np.sort(residuals), ".", markersize=3, color=PART_COLOURS[ABUNDANCE])
     left.plot([0, 1], [0, 1], **GUIDE)
     lines = [
         f"{name.replace('_', ' ')}: p = {pvalue:.3f}" for name, pvalue in checks.items()
@@ -151,7 +152,7 @@ def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Fi
             bins["y"].quantile(level),
             "o-",
             markersize=3,
-            color=PART_COLOURS["presence"],
+            color=PART_COLOURS[PRESENCE],
         )
     right.set(
         xlabel="Rank of the predicted mean", ylabel="Quantile residual, with quartiles"
@@ -171,7 +172,7 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
     for a, ax in enumerate(axes):
         order, colour = (
             np.argsort(means[:, a], kind="stable"),
-            PART_COLOURS[fit.layout.effect_parts[a]],
+            PART_COLOURS[fit.layout.effect_terms[a].part],
         )
         margin = critical_value(alpha, np.inf) * np.sqrt(
             np.maximum(covariances[order, a, a], 0)
@@ -184,7 +185,9 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
         ax.margins(y=0.02)
         if is_labelled:
             ax.set_yticks(
-                heights, [literal(label) for label in fit.data.labels[order]], fontsize=6
+                heights,
+                [literal(label) for label in fit.data.groupings[0].levels[order]],
+                fontsize=6,
             )
         else:
             ax.set_ylabel("Subjects, in order")
@@ -207,47 +210,45 @@ def plot_fit(
         raise ZIBRError(
             f"by must be a factor or a two-valued variable other than x, not {by!r}."
         )
-    quantities = [which for which in ("presence", "abundance") if which in fit.layout.sizes]
+    panels = [panel for panel in _PANELS if panel.part in fit.layout.sizes]
     is_linked = any(len(block.parts) > 1 for block in fit.solution.blocks)
-    fig, axes = _panels(fig, len(quantities), 2, (4.6, 3.6))
+    fig, axes = _panels(fig, len(panels), 2, (4.6, 3.6))
     for i, group in enumerate(groups):
-        own = frame if by is None else frame[frame[by] == group]
-        y, colour = fit.data.y[own.index], group_colour(i)
+        rows = frame if by is None else frame[frame[by] == group]
+        y, colour = fit.data.y[rows.index], group_colour(i)
         if levels is None:
-            grid: Sequence[Any] = np.linspace(own[x].min(), own[x].max(), 15).tolist()
-            spots, positions = np.array(grid), own[x].to_numpy(dtype=float)
+            grid: Sequence[Any] = np.linspace(rows[x].min(), rows[x].max(), 15).tolist()
+            spots, positions = np.array(grid), rows[x].to_numpy(dtype=float)
         else:
-            grid = [level for level in levels if (own[x] == level).any()]
+            grid = [level for level in levels if (rows[x] == level).any()]
             dodge = 0.5 * ((i + 0.5) / len(groups) - 0.5)
             spots, positions = (
-                np.array([*map(levels.index, v)]) + dodge for v in (grid, own[x])
+                np.array([*map(levels.index, v)]) + dodge for v in (grid, rows[x])
             )
-        sample = own.sample(min(len(own), _MOST_AVERAGED_ROWS), random_state=0)
-        for ax, which in zip(axes, quantities, strict=True):
-            quantity = "nonzero" if which == "abundance" and is_linked else which
-            means = margins.cell_averages(fit, sample, {x: grid}, quantity, "marginal")
+        sample = rows.sample(min(len(rows), _MOST_AVERAGED_ROWS), random_state=0)
+        for ax, panel in zip(axes, panels, strict=True):
+            which = panel.linked_quantity if is_linked else panel.part
+            means = margins.cell_averages(fit, sample, {x: grid}, which, "marginal")
             table = margins.means_table(fit, means, which, alpha, pd.Index(spots))
-            _draw_data(ax, which, positions, y, colour)
+            panel.draw_data(ax, positions, y, colour)
             _draw_curve(ax, table, colour, levels is None, literal(f" {group}"))
-    for ax, which in zip(axes, quantities, strict=True):
+    for ax, panel in zip(axes, panels, strict=True):
         ax.set_xlabel(literal(x))
         if levels is not None:
             ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
-        if which == "presence":
-            ax.set(ylabel="Probability of presence", ylim=(-0.03, 1.03))
-        else:
-            ax.set(ylabel="Mean abundance when present", yscale="log")
-            ax.set_ylim(top=min(ax.get_ylim()[1], 1.2))
+        ax.set(ylabel=panel.label, yscale=panel.scale)
+        ax.set_ylim(panel.bottom, panel.top or min(ax.get_ylim()[1], 1.2))
     if by is not None:
         axes[0].legend(title=literal(by), fontsize=8, title_fontsize=8)
     return fig
 
 
-def _draw_data(ax: Axes, which: str, positions: Array, y: Array, colour: str) -> None:
-    if which == "abundance":
-        rows = part_rows(y, which)
-        ax.plot(positions[rows], y[rows], ".", markersize=3, alpha=0.35, color=colour)
-        return
+def _draw_values(ax: Axes, positions: Array, y: Array, colour: str) -> None:
+    rows = is_inside(y)
+    ax.plot(positions[rows], y[rows], ".", markersize=3, alpha=0.35, color=colour)
+
+
+def _draw_shares(ax: Axes, positions: Array, y: Array, colour: str) -> None:
     points = pd.DataFrame({"x": positions, "present": y > 0})
     bins = (
         points["x"]
@@ -263,6 +264,27 @@ def _draw_data(ax: Axes, which: str, positions: Array, y: Array, colour: str) ->
         markerfacecolor="none",
         color=colour,
     )
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """How `plot_fit` shows one part."""
+
+    part: str
+    linked_quantity: str  # what matches the data when the parts' effects are correlated
+    draw_data: Callable[[Axes, Array, Array, str], None]
+    label: str
+    scale: str
+    bottom: float | None = None
+    top: float | None = None
+
+
+_PANELS = (
+    _Panel(
+        PRESENCE, PRESENCE, _draw_shares, "Probability of presence", "linear", -0.03, 1.03
+    ),
+    _Panel(ABUNDANCE, "nonzero", _draw_values, "Mean abundance when present", "log"),
+)
 
 
 def _draw_curve(

@@ -8,21 +8,19 @@ from zibrmix.inference.notes import all_notes
 from zibrmix.inference.wald import parameter_table
 from zibrmix.report.document import Summary
 
-_TITLES = {
-    "abundance": "Abundance: logit of the mean of y, given 0 < y < 1",
-    "presence": "Presence: logit of P(y > 0), the opposite sign to a zero-inflation model",
-    "one": "Exact ones: logit of P(y = 1), given y > 0",
-    "precision": "Precision: log of phi",
-}
-
 
 def method_name(fit: Fit) -> str:
     """Name how the likelihood was maximised."""
     control = fit.settings.control
-    if not fit.layout.q:
+    if all(
+        len(block.parts) == 1 and block.parts[0].family.closed_form
+        for block in fit.solution.blocks
+    ):
+        name = "closed form"
+    elif not fit.layout.q:
         name = "Newton"
     elif isinstance(control, SAEMControl):
-        name = "SAEM" + ", paper" * (control.algorithm == "paper")
+        name = "SAEM, paper" if control.algorithm == "paper" else "SAEM"
     elif control.is_exact:
         name = "quadrature"
     elif control.adaptive:
@@ -32,18 +30,23 @@ def method_name(fit: Fit) -> str:
     return f"{'REML' if fit.settings.reml else 'ML'} ({name})"
 
 
+def _groups(fit: Fit) -> str:
+    texts = []
+    for name, sizes in zip(fit.spec.grouping_names, fit.counts.groupings, strict=True):
+        span = "-".join(map(str, dict.fromkeys([sizes.smallest, sizes.largest])))
+        text = f"{sizes.levels} of {span} rows each"
+        texts.append(f"{text} ({name})" if name else text)
+    return "; ".join(texts) or "none"
+
+
 def _facts(fit: Fit) -> dict[str, str]:
     counts, options, solution = fit.counts, fit.spec.options, fit.solution
-    sizes = "-".join(map(str, dict.fromkeys([counts.smallest_group, counts.largest_group])))
     facts = {
         "Formula": " ".join(options.formula.split()) if options.formula else None,
         "Response": None if options.formula else fit.spec.response,
-        "Groups": f"{counts.groups} of {sizes} rows each"
-        + f" ({fit.spec.group})" * bool(fit.spec.group)
-        if counts.groups
-        else "none",
+        "Groups": _groups(fit),
         "Rows": str(counts.rows),
-        "Rows dropped": f"{counts.dropped}" + " (missing)" * bool(counts.dropped),
+        "Rows dropped": f"{counts.dropped} (missing)" if counts.dropped else "0",
         "Zeros": f"{counts.zeros} ({counts.zeros / counts.rows:.1%})",
         "Ones": str(counts.ones) if options.ones == "inflate" else None,
         "Method": method_name(fit),
@@ -60,25 +63,26 @@ def _facts(fit: Fit) -> dict[str, str]:
 def summarise(fit: Fit, alpha: float, exponentiate: bool) -> Summary:
     """Lay out the header, a table for each part, the variance components and the notes."""
     letter = "z" if np.isinf(fit.df) else "t"
-    estimate, limits = (
-        "exp(coef)" if exponentiate else "coef",
-        [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"],
-    )
+    estimate = "exp(coef)" if exponentiate else "coef"
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     table = parameter_table(fit, alpha, exponentiate)
     table.columns = [estimate, "std err", letter, f"P>|{letter}|", *limits]
-    sections = {
-        _TITLES[part]: table.iloc[own].set_axis(list(fit.structure.columns[part]))
-        for part, own in fit.layout.slices.items()
-        if fit.is_coefficient[own].any()
-    }
-    rest = table.loc[~fit.is_coefficient, [estimate, "std err", *limits]]
-    present = ["Variance components"] * bool(fit.layout.q) + [
-        "precision"
-    ] * fit.layout.constant_precision
-    if present:
-        rest = rest.rename(columns={estimate: "estimate"})
-        sections[" and ".join(present).capitalize()] = rest.iloc[
-            np.argsort(rest.index == "phi", kind="stable")
-        ]
+    layout, sections = fit.layout, {}
+    for name, rows in layout.slices.items():
+        if fit.is_coefficient[rows].any():
+            title = layout.part_of(name).titles[name]
+            sections[title] = table.iloc[rows].set_axis(list(fit.structure.columns[name]))
+
+    rest, headings = list(range(layout.n_fixed, layout.n_params)), []
+    if rest:
+        headings.append("variance components")
+    if layout.scale_index is not None:
+        rest.append(layout.scale_index)
+        headings.append(layout.family.scale_meaning)
+    if rest:
+        components = table.iloc[rest][[estimate, "std err", *limits]]
+        title = " and ".join(headings).capitalize()
+        sections[title] = components.rename(columns={estimate: "estimate"})
     notes = [note.text for note in all_notes(fit)]
-    return Summary("Zero-inflated Beta mixed model", _facts(fit), sections, notes)
+    title = f"Zero-inflated {layout.family.label} mixed model"
+    return Summary(title, _facts(fit), sections, notes)

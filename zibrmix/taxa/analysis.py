@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.problem import part_rows
 from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE, is_inside
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
+from zibrmix.inference.family_choice import better_family
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.notes import fit_notes
 from zibrmix.inference.terms import list_hypotheses, ratio_tests
@@ -40,17 +41,15 @@ class Outcome:
     message: str
     tests: list[list[Any]]
     coefficients: list[list[Any]]
+    better_family: str = ""
 
 
 def abundance_obstacle(spec: Specification, dataset: Dataset) -> tuple[str, str] | None:
     """Return the status and reason, if the abundance part cannot be fitted."""
-    n_ones, n_inside = (
-        int((dataset.y == 1).sum()),
-        int(part_rows(dataset.y, "abundance").sum()),
-    )
+    n_ones, n_inside = int((dataset.y == 1).sum()), int(is_inside(dataset.y).sum())
     needed = max(
         _FEWEST_NON_ZERO,
-        2 * sum(len(spec.recipes[p].columns) for p in ("abundance", "precision")),
+        2 * sum(len(spec.recipes[p].columns) for p in (ABUNDANCE, PRECISION)),
     )
     if not dataset.y.any():
         return "absent", "It is zero in every sample."
@@ -102,13 +101,13 @@ def _without_fit(study: Study, status: str, message: str) -> Outcome:
 
 def _status(fit: Fit, kinds: set[str]) -> str:
     kept = fit.structure.kept
-    lost = set(fit.structure.columns.get("presence", ())) - set(
-        fit.structure.columns["abundance"]
+    lost = set(fit.structure.columns.get(PRESENCE, ())) - set(
+        fit.structure.columns[ABUNDANCE]
     )
     if "separation" in kinds:
-        is_lost = "collinear" in kinds and lost & set(fit.spec.recipes["abundance"].columns)
+        is_lost = "collinear" in kinds and lost & set(fit.spec.recipes[ABUNDANCE].columns)
         return "level_never_present" if is_lost else "separation"
-    if "presence" not in kept:
+    if PRESENCE not in kept:
         return "no_zeros"
     return next((kind for kind in ("collinear", "unidentified") if kind in kinds), "ok")
 
@@ -121,20 +120,20 @@ def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outco
     ]
     status = obstacle[0] if obstacle else _status(fit, {note.kind for note in notes})
     failed = {
-        part for block in fit.solution.blocks if not block.is_usable for part in block.parts
+        name
+        for block in fit.solution.blocks
+        if not block.is_usable
+        for name in block.predictors
     }
-    failed |= {"precision"} if "abundance" in failed else set()
 
     # A taxon's own design may have lost a factor's level, and with it some columns.
-    own = {
+    by_name = {
         (h.term, h.part): h
         for h in list_hypotheses(fit.spec, [h.term for h in study.hypotheses])
     }
-    hypotheses = [own[h.term, h.part] for h in study.hypotheses]
+    hypotheses = [by_name[h.term, h.part] for h in study.hypotheses]
     possible = [
-        h
-        for h in hypotheses
-        if h.within(fit) and not (obstacle and "abundance" in h.columns)
+        h for h in hypotheses if h.within(fit) and not (obstacle and ABUNDANCE in h.columns)
     ]
     ratios = dict(zip(map(id, possible), ratio_tests(fit, possible), strict=True))
     robust, tests = fit.with_covariance("jackknife"), []
@@ -160,15 +159,17 @@ def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outco
         if not obstacle and any(row[-1] == "not_converged" for row in tests)
         else status
     )
+    coefficients = _coefficient_rows(fit, status, failed)
+    better = None if obstacle else better_family(fit)
     return Outcome(
-        overall, " ".join(messages), tests, _coefficient_rows(fit, status, failed)
+        overall, " ".join(messages), tests, coefficients, better[0] if better else ""
     )
 
 
 def _coefficient_rows(fit: Fit, status: str, failed: set[str]) -> list[list[Any]]:
     layout = fit.layout
     parts = [part for part, size in layout.sizes.items() for _ in range(size)]
-    parts += [layout.effect_parts[a] for a, _ in layout.entries]
+    parts += [layout.effect_terms[a].part for a, _ in layout.entries]
     rows = []
     for j, values in enumerate(parameter_table(fit, 0.05).to_numpy().tolist()):
         name, part = fit.names[j], parts[j]

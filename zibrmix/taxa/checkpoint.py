@@ -32,7 +32,7 @@ def fingerprint(study: Study, taxa: Sequence[Any], columns: Array) -> str:
     arrays = [
         *dataset.matrices.values(),
         *dataset.offsets.values(),
-        dataset.codes,
+        *(grouping.codes for grouping in dataset.groupings),
         dataset.positions,
     ]
     each = sorted(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.margins import variable_levels
 from zibrmix.report import pages
 from zibrmix.taxa.study import BASELINE
@@ -30,7 +31,7 @@ def study_page(results: Any, fdr: float, n_panels: int) -> str:
 
     top = tests.sort_values("pvalue", kind="stable").drop_duplicates("taxon")
     has_fit = top["taxon"].isin(
-        results.coefficients.loc[results.coefficients["part"] == "abundance", "taxon"]
+        results.coefficients.loc[results.coefficients["part"] == ABUNDANCE, "taxon"]
     )
     panels = [_panel(results, row) for row in top[has_fit].head(n_panels).itertuples()]
     troubled = results.taxa.loc[results.taxa["status"] != "ok"]

@@ -9,6 +9,8 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_share
 from zibrmix._files import PathLike, replacing
 from zibrmix._wording import list_some, suggest
+from zibrmix.families import FAMILIES
+from zibrmix.inference.family_choice import CLEAR_AIC_GAIN
 from zibrmix.inference.wald import adjust_pvalues
 from zibrmix.model import restore_results
 from zibrmix.report.document import Summary
@@ -33,6 +35,7 @@ class TaxaResults:
         One row for each taxon and parameter, with 95% Wald intervals.
     taxa : pandas.DataFrame
         Every taxon of the table, filtered or not, with its status and a message.
+        ``better_family`` names a family whose AIC is lower by more than 10.
     left_out : pandas.DataFrame
         Each sample that is not a row of the fits, with the reason.
     scale : str
@@ -118,7 +121,7 @@ class TaxaResults:
         facts = {
             "Formula": str(self._study.spec.options.formula),
             "Samples": f"{len(dataset.y)} ({len(self.left_out)} left out)",
-            "Subjects": str(len(dataset.labels)),
+            "Subjects": str(max((len(g.levels) for g in dataset.groupings), default=0)),
             "Taxa": f"{len(self)} of {len(self.taxa)}",
             "FDR": f"{100 * fdr:g}%",
         }
@@ -143,6 +146,13 @@ class TaxaResults:
             sections[title] = table.loc[hits["taxon"].unique()].sort_values(
                 f"q {main}", kind="stable"
             )
+        for name, count in self.taxa["better_family"].value_counts().items():
+            if name:
+                notes.append(
+                    f"For {count} of {len(self)} taxa the {FAMILIES[name].label} family "
+                    f"has an AIC that is lower by more than {CLEAR_AIC_GAIN:g}. To use it, "
+                    f"pass family={name!r}."
+                )
         for reason, own in self.left_out.groupby("reason", sort=False):
             notes.append(
                 f"Samples left out, {reason} ({len(own)}): {list_some(own['sample'], 3)}."
@@ -152,7 +162,7 @@ class TaxaResults:
                 f"Taxa with the status {status} ({len(own)}): {list_some(own.index, 3)}."
             )
         return Summary(
-            "Zero-inflated Beta mixed models by taxon",
+            f"Zero-inflated {self._study.spec.family.label} mixed models by taxon",
             facts,
             sections,
             [*notes, *self.notes],

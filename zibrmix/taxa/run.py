@@ -16,6 +16,7 @@ from zibrmix.estimation.control import Control
 from zibrmix.estimation.likelihood import check_grid
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import frames
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
@@ -143,7 +144,11 @@ def fit_taxa(
         options, data.metadata, groups, subset, baseline, test, scope, settings, cov_type
     )
     refuse_spoilt_columns(sheet, study.spec.bare_variables())
-    sizes = [len(labels) for labels in study.spec.clusters.values()]
+    sizes = [
+        len(term.clusters)
+        for term in study.spec.random_terms
+        if re_cov == "full" or term.part != ABUNDANCE or not study.spec.family.closed_form
+    ]
     check_grid(sum(sizes) if re_cov == "full" else max(sizes, default=0), settings.control)
 
     taxa = _describe_taxa(data, study, min_prevalence, min_abundance)
@@ -153,7 +158,7 @@ def fit_taxa(
         np.ascontiguousarray(data.proportions[:, kept].T),
     )
     outcomes = _run(study, names, columns, n_jobs, checkpoint, disp)
-    taxa.iloc[kept, -2:] = [[outcome.status, outcome.message] for outcome in outcomes]
+    taxa.iloc[kept, -3:] = [[o.status, o.message, o.better_family] for o in outcomes]
     left_out = pd.DataFrame([*data.left_out, *unused], columns=["sample", "reason"])
     cautions = [*data.cautions, *(note.text for note in study.spec.notes)]
     notes = [*data.notes, *cautions]
@@ -195,6 +200,7 @@ def _describe_taxa(
         raise DataError("No taxon passes min_prevalence and min_abundance; lower them.")
     columns = {"prevalence": prevalence, "mean_abundance": mean}
     columns |= {"status": np.where(messages == "", "", "filtered"), "message": messages}
+    columns["better_family"] = np.full(len(mean), "")
     return pd.DataFrame(columns, pd.Index(data.taxa, name="taxon", tupleize_cols=False))
 
 
@@ -244,4 +250,5 @@ def _warn_once(results: TaxaResults, cautions: list[str]) -> None:
         if counts:
             listed = ", ".join(f"{count} {name}" for name, count in counts.most_common())
             pieces.append(f"{lead}: {listed}; see the summary.")
-    warn([Note("specification", " ".join(pieces))] * bool(pieces))
+    if pieces:
+        warn([Note("specification", " ".join(pieces))])

@@ -39,11 +39,12 @@ class Study:
         """Put one taxon into the shared design. Exact ones are left for the caller."""
         spec, dataset, y = self.spec, self.dataset, proportions[self.dataset.positions]
         if self.baseline_rows is not None or np.isnan(y).any():
-            frame, groups = dataset.frame, dataset.groups
+            frame = dataset.frame
+            groups = dataset.labels(0) if dataset.groupings else None
             if self.baseline_rows is not None:
                 frame[BASELINE] = proportions[self.baseline_rows]
-            if spec.group is not None and groups is not None:
-                frame[spec.group], groups = groups.array, spec.group
+            if groups is not None and (column := spec.grouping_names[0]):
+                frame[column], groups = groups.array, column
             spec, dataset = assemble(
                 spec.options, frame, groups, ~np.isnan(y), self.context
             )
@@ -52,7 +53,7 @@ class Study:
             dataset = replace(dataset, n_dropped=n_dropped, positions=positions)
         dataset = replace(dataset, columns={str(name): pd.Series(y), **dataset.columns})
         if spec.options.ones == "squeeze" and y.any():
-            y = prepare_response(y, str(name), dataset.index, "squeeze")
+            y = prepare_response(y, str(name), dataset.index, spec.options)
         options = replace(
             spec.options, formula=f"{syntax.quote_name(str(name))} {spec.options.formula}"
         )

@@ -7,6 +7,15 @@
 #define PAD 8     /* arrays are readable, and node counts rounded, up to a multiple of this */
 #define BATCH 128 /* most nodes in one call, and the row length of arrays over nodes */
 #define MAX_EFFECTS 16
+#define N_STATISTICS 3
+
+/* Each family's name, and whether it has a precision. densities.h defines name_density. */
+#define FAMILIES(X) X(bernoulli, 0) X(beta, 1)
+
+#define AS_CONSTANT(name, has_precision) name##_family,
+#define AS_TEXT(name, has_precision) #name " "
+enum Family { FAMILIES(AS_CONSTANT) };
+#define FAMILY_NAMES FAMILIES(AS_TEXT)
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define HAVE_X86_SWEEPS 1
@@ -17,14 +26,13 @@ enum Order { VALUE_ONLY, EXPECTED, OBSERVED };
 /* One subject's rows in one part. A row has q + 2 linear predictors, its slots:
  * eta = slot[0] + slot[1] z_1 + ... + slot[q] z_q, and log precision = slot[q + 1]. */
 typedef struct {
-    int is_beta, q, n_columns;
+    int family, has_precision, q, n_columns;
     ptrdiff_t n, stride;
     const double *design; /* n x n_columns */
     const int *slot;      /* the slot that each column feeds, ascending */
     const int *parameter; /* the parameter that each column multiplies */
     const double *count;  /* observations pooled in each row */
-    const double *stat_a; /* their mean log y, or share of successes */
-    const double *stat_b; /* their mean log(1 - y), or share of failures */
+    const double *statistics[N_STATISTICS]; /* of those observations, by their family */
     double *predictor;    /* (q + 2) x stride */
     double *precision;    /* 4 x stride: phi and its gamma remainders */
     double *derivatives;  /* n x 5 x nodes, of the last `at_nodes` */

@@ -1,5 +1,5 @@
 /* The loops of sweeps.h. Included once per instruction set, with LANES, TABLE and NAME set. */
-#include "density.h"
+#include "densities.h"
 
 enum { ETA, ETA_ETA, G, ETA_G, G_G, N_DERIVATIVES };
 
@@ -23,17 +23,21 @@ static void set_precision(Rows *rows) {
 }
 
 /* The density of LANES rows from t on, or of row t in every lane. */
-INLINE Density density(const Rows *rows, ptrdiff_t t, int across_rows, int is_beta, vec eta,
+INLINE Density density(const Rows *rows, ptrdiff_t t, int across_rows, int family, vec eta,
                        int order) {
 #define FIELD(array) (across_rows ? load((array) + t) : splat((array)[t]))
-    if (!is_beta) return bernoulli_density(eta, FIELD(rows->stat_a), FIELD(rows->stat_b));
-    const double *p = rows->precision;
+    const double *p = rows->precision, *const *s = rows->statistics;
     ptrdiff_t stride = rows->stride;
-    Precision precision = {FIELD(p), FIELD(rows->predictor + (rows->q + 1) * stride),
-                           {FIELD(p + stride), FIELD(p + 2 * stride), FIELD(p + 3 * stride)}};
-    return beta_density(eta, FIELD(rows->stat_a), FIELD(rows->stat_b), precision,
-                        order == OBSERVED);
+    Row row = {{FIELD(s[0]), FIELD(s[1]), FIELD(s[2])},
+               FIELD(p),
+               FIELD(rows->predictor + (rows->q + 1) * stride),
+               {FIELD(p + stride), FIELD(p + 2 * stride), FIELD(p + 3 * stride)}};
 #undef FIELD
+#define CASE(name, has_precision) \
+    if (family == name##_family) return name##_density(eta, row, order == OBSERVED);
+    FAMILIES(CASE)
+#undef CASE
+    return (Density){0};
 }
 
 static double at_point(const Rows *rows, const double *z, int order, double *gradient,
@@ -47,7 +51,7 @@ static double at_point(const Rows *rows, const double *z, int order, double *gra
             slope[a] = choose(used, load(rows->predictor + (a + 1) * rows->stride + t), splat(0));
             eta += slope[a] * z[a];
         }
-        Density d = density(rows, t, 1, rows->is_beta, eta, order);
+        Density d = density(rows, t, 1, rows->family, eta, order);
         vec count = load(rows->count + t);
         vec first = choose(used, count * d.eta, splat(0));
         vec second = choose(used, count * d.eta_eta, splat(0));
@@ -62,20 +66,20 @@ static double at_point(const Rows *rows, const double *z, int order, double *gra
 }
 
 /* Inlined with constant flags, so that each use drops the work that it does not need. */
-INLINE void sweep_nodes(Rows *rows, const double *z, int nodes, int is_beta, int keep, int order,
-                        double *value) {
+INLINE void sweep_nodes(Rows *rows, const double *z, int nodes, int family, int has_precision,
+                        int keep, int order, double *value) {
     for (ptrdiff_t t = 0; t < rows->n; t++) {
         double count = rows->count[t], *kept = rows->derivatives + t * N_DERIVATIVES * nodes;
         for (int k = 0; k < nodes; k += LANES) {
             vec eta = splat(rows->predictor[t]);
             for (int a = 1; a <= rows->q; a++)
                 eta += rows->predictor[a * rows->stride + t] * load(z + a * BATCH + k);
-            Density d = density(rows, t, 0, is_beta, eta, order);
+            Density d = density(rows, t, 0, family, eta, order);
             store(value + k, load(value + k) + count * d.value);
             if (!keep) continue;
             store(kept + ETA * nodes + k, count * d.eta);
             store(kept + ETA_ETA * nodes + k, count * d.eta_eta);
-            if (!is_beta) continue;
+            if (!has_precision) continue;
             store(kept + G * nodes + k, count * d.g);
             store(kept + ETA_G * nodes + k, count * d.eta_g);
             store(kept + G_G * nodes + k, count * d.g_g);
@@ -84,11 +88,13 @@ INLINE void sweep_nodes(Rows *rows, const double *z, int nodes, int is_beta, int
 }
 
 static void at_nodes(Rows *rows, const double *z, int nodes, int order, double *value) {
-    int keep = order != VALUE_ONLY;
-    if (rows->is_beta && keep) sweep_nodes(rows, z, nodes, 1, 1, order, value);
-    else if (rows->is_beta) sweep_nodes(rows, z, nodes, 1, 0, order, value);
-    else if (keep) sweep_nodes(rows, z, nodes, 0, 1, order, value);
-    else sweep_nodes(rows, z, nodes, 0, 0, order, value);
+#define CASE(name, has_precision)                                                   \
+    if (rows->family == name##_family && order == VALUE_ONLY)                       \
+        sweep_nodes(rows, z, nodes, name##_family, has_precision, 0, order, value); \
+    else if (rows->family == name##_family)                                         \
+        sweep_nodes(rows, z, nodes, name##_family, has_precision, 1, order, value);
+    FAMILIES(CASE)
+#undef CASE
 }
 
 static void add_moments(Rows *rows, const double *z, int nodes, const double *weight,
@@ -110,7 +116,7 @@ static void add_moments(Rows *rows, const double *z, int nodes, const double *we
                 second[a * slots + b] +=
                     dot(kept + ETA_ETA * nodes, scratch + (a * last + b) * BATCH, nodes);
         }
-        if (!rows->is_beta) continue;
+        if (!rows->has_precision) continue;
         first[last] += dot(kept + G * nodes, weight, nodes);
         second[last * slots + last] += dot(kept + G_G * nodes, weight, nodes);
         for (int a = 0; a < last; a++)

@@ -4,7 +4,8 @@
 
 typedef struct { vec value, eta, eta_eta, g, eta_g, g_g; } Density;
 typedef struct { vec u, v, log_u, log_v; } Logistic; /* v = 1 - u */
-typedef struct { vec phi, log_phi; Remainders gamma; } Precision;
+/* A pooled row: its family's statistics, and its precision with the gamma remainders. */
+typedef struct { vec statistic[N_STATISTICS], phi, log_phi; Remainders gamma; } Row;
 
 INLINE Logistic logistic(vec eta) {
     bits negative = less(eta, splat(0));
@@ -16,15 +17,17 @@ INLINE Logistic logistic(vec eta) {
                       choose(negative, log_larger, log_smaller)};
 }
 
-INLINE Density bernoulli_density(vec eta, vec yes, vec no) {
+/* `observed` is 1 for the second derivatives, and 0 for their expectations. */
+INLINE Density bernoulli_density(vec eta, Row k, double observed) {
+    vec yes = k.statistic[0], no = k.statistic[1];
     Logistic p = logistic(eta);
     return (Density){.value = yes * p.log_u + no * p.log_v,
                      .eta = yes * p.v - no * p.u,
                      .eta_eta = -p.u * p.v};
 }
 
-/* `observed` is 1 for the second derivatives, and 0 for their expectations. */
-INLINE Density beta_density(vec eta, vec log_y, vec log_1my, Precision k, double observed) {
+INLINE Density beta_density(vec eta, Row k, double observed) {
+    vec log_y = k.statistic[0], log_1my = k.statistic[1];
     Logistic m = logistic(eta);
     vec a = m.u * k.phi, b = m.v * k.phi;
     Remainders of_a = gamma_remainders(a, m.log_u + k.log_phi);

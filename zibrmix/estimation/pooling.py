@@ -1,0 +1,54 @@
+"""A part's rows in the order of their subjects, with those of equal covariates merged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibrmix._arrays import Array
+from zibrmix.estimation.problem import Problem
+from zibrmix.families.base import N_STATISTICS
+from zibrmix.families.parts import Part
+
+
+@dataclass(frozen=True)
+class Pools:
+    """Each pool stands for the rows that share a subject and all covariates."""
+
+    codes: Array
+    fixed: dict[str, Array]  # by predictor
+    random: Array
+    count: Array
+    statistics: Array  # one row for each of the family's
+    offsets: Array  # two rows: of the part's own predictor, and of its precision
+
+
+def pool_rows(problem: Problem, part: Part, codes: Array, kept: Array | None) -> Pools:
+    """Pool a part's rows, or those of them that are ``kept``."""
+    design, rows = problem.design, np.flatnonzero(part.rows(problem.y))
+    response = part.response(problem.y)
+    if kept is not None:
+        rows, response = rows[kept], response[kept]
+    matrices = [design.fixed[name] for name in part.predictors]
+    matrices.insert(1, design.random.get(part.name, np.zeros((len(problem.y), 0))))
+    offsets = [design.offsets[part.predictors[0]], design.offsets[part.predictors[-1]]]
+    covariates = np.column_stack([*matrices, *offsets])[rows]
+    codes = codes[rows]
+
+    # Any key puts equal rows side by side; rows are merged only if they are equal.
+    key = (covariates * np.sqrt(np.arange(2, covariates.shape[1] + 2))).sum(axis=1)
+    order = np.lexsort((key, codes))
+    covariates, codes = covariates[order], codes[order]
+    starts_pool = np.ones(len(rows), dtype=bool)
+    starts_pool[1:] = (covariates[1:] != covariates[:-1]).any(axis=1)
+    starts_pool[1:] |= codes[1:] != codes[:-1]
+    pool = np.cumsum(starts_pool) - 1
+
+    count = np.bincount(pool)
+    statistics = np.zeros((N_STATISTICS, len(count)))
+    for row, values in enumerate(part.family.statistics(response[order], pool)):
+        statistics[row] = values
+    edges = np.cumsum([matrix.shape[1] for matrix in matrices])
+    *pieces, pooled_offsets = np.split(covariates[starts_pool], edges, axis=1)
+    random = pieces.pop(1)
+    fixed = dict(zip(part.predictors, pieces, strict=True))
+    return Pools(codes[starts_pool], fixed, random, count, statistics, pooled_offsets.T)

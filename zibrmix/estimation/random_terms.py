@@ -1,0 +1,37 @@
+"""Grouping factors, and the random terms that vary over their levels."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from zibrmix._arrays import Array
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor on the rows of a fit."""
+
+    levels: Any  # their labels, as a pandas Index that carries the factor's name
+    codes: Array  # each row's position in `levels`
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """The effects that one grouping factor has in one part, one for each column."""
+
+    part: str
+    grouping: int  # its position among the model's groupings
+    clusters: tuple[int, ...]  # effects with the same number are correlated
+
+    @property
+    def design_name(self) -> str:
+        """The name of its design matrix, beside those of the predictors."""
+        return random_name(self.part, self.grouping)
+
+    def keeping(self, columns: tuple[int, ...]) -> "RandomTerm":
+        """Return the term with only some of its columns."""
+        return replace(self, clusters=tuple(self.clusters[j] for j in columns))
+
+
+def random_name(part: str, grouping: int = 0) -> str:
+    """Name the design matrix of a random term."""
+    return f"random_{part}_{grouping + 1}" if grouping else f"random_{part}"

@@ -1,0 +1,13 @@
+"""The laws of the response: each part of the model, and the family that it follows."""
+
+from zibrmix._checks import check_choice
+from zibrmix.families.base import ProportionFamily
+from zibrmix.families.beta import Beta
+
+FAMILIES: dict[str, ProportionFamily] = {family.name: family for family in [Beta()]}
+
+
+def find_family(name: str) -> ProportionFamily:
+    """Return the family of that name, or list the known ones."""
+    check_choice("family", name, tuple(FAMILIES))
+    return FAMILIES[name]

@@ -1,0 +1,25 @@
+"""The law of a yes or a no."""
+
+from dataclasses import dataclass
+
+from scipy.special import logit
+
+from zibrmix._arrays import Array
+from zibrmix.families.base import Family, pool_means
+
+
+@dataclass(frozen=True)
+class Bernoulli(Family):
+    """Success has the probability expit(eta)."""
+
+    name = "bernoulli"
+    first_start = (1.5, 0.0)
+
+    def statistics(self, response: Array, pool: Array) -> list[Array]:
+        """Return the shares of successes and of failures."""
+        return [pool_means(response, pool), pool_means(~response, pool)]
+
+    def moment_start(self, statistics: Array, count: Array) -> tuple[float, float]:
+        """Return the logit of the share of successes, kept finite."""
+        shares = 0.01 + 0.98 * statistics[0]
+        return logit(shares @ count / count.sum()), 0.0

@@ -1,0 +1,57 @@
+"""The Beta law, with the mean expit(eta) and the precision phi."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from zibrmix._arrays import Array
+from zibrmix.families.base import ProportionFamily, pool_means
+
+
+@dataclass(frozen=True)
+class Beta(ProportionFamily):
+    """y is Beta(u phi, (1 - u) phi)."""
+
+    name = "beta"
+    label = "Beta"
+    eta_meaning = "logit of the mean of y"
+    precision_meaning = "log of phi"
+    mean_needs_precision = False
+    scale_name = "phi"
+    scale_meaning = "precision"
+    scale_power = 1.0
+    example_scale = 6.4
+    first_start = (1.0, 1.0)
+    # A low precision can explain the spread, or a large variance between subjects can.
+    other_starts = ((2.0, 4.0), (0.8, 2.0))
+
+    def statistics(self, response: Array, pool: Array) -> list[Array]:
+        """Return the means of log y and of log(1 - y)."""
+        return [pool_means(np.log(response), pool), pool_means(np.log1p(-response), pool)]
+
+    def moment_start(self, statistics: Array, count: Array) -> tuple[float, float]:
+        """Match the mean and the variance."""
+        values = np.exp(statistics[0])
+        mean = np.clip(values @ count / count.sum(), 1e-100, 1 - 1e-15)
+        ceiling = mean * (1 - mean)
+        phi = max(ceiling / max(values.var(), (0.1 * ceiling) ** 2) - 1, 0.5)
+        return logit(mean), np.log(phi)
+
+    def noise_sd(self, log_precision: Array) -> Array:
+        """Return zeros: eta is the logit of the mean itself."""
+        return np.zeros_like(log_precision)
+
+    def variance_share(self, log_precision: Array) -> Array:
+        """Return 1 / (1 + phi)."""
+        return expit(-log_precision)
+
+    def draw(self, eta: Array, log_precision: Array, rng: np.random.Generator) -> Array:
+        """Draw a value for each row."""
+        phi = np.exp(log_precision)
+        shapes = np.maximum([expit(eta) * phi, expit(-eta) * phi], 1e-300)
+        return np.asarray(rng.beta(*shapes))
+
+    def log_sharpness(self, statistics: Array) -> Array:
+        """Return what turns log phi into the log of the smaller shape."""
+        return np.minimum(statistics[0], statistics[1])
