@@ -1,1 +1,1 @@
-"""Reading tables and saved fits."""
+"""Reading tables of abundances and sample sheets."""

@@ -116,7 +116,8 @@ def find_decimal_mark(grid: Grid, columns: Sequence[int], given: str | None) -> 
                 ]
                 if len(marks) == 1:
                     return marks[0]
-                doubtful += [(i, j)] * bool(marks)
+                if marks:
+                    doubtful.append((i, j))
     # Where a point is the custom, only whole numbers beside 1.234 cast doubt on it.
     mixed = {
         j

@@ -14,8 +14,8 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError, FileFormatError
 from zibrmix.io import cells
-from zibrmix.io.grid import Grid, read_grid
-from zibrmix.io.sources import read_bytes
+from zibrmix.io.formats import read_grid
+from zibrmix.io.grid import Grid
 
 _SAMPLE_HEADING = re.compile(r"#?\s*sample[ _.-]?(id|name)?", re.IGNORECASE)
 
@@ -57,7 +57,7 @@ def read_metadata(
         :func:`fit_taxa` refuses to use it as it is.
     """
     path = Path(path).expanduser()
-    grid = read_grid(read_bytes(path), path, encoding, sheet)
+    grid = read_grid(path, encoding, sheet)
     key = _find_sample_column(grid, sample_column)
     frame = _typed_frame(grid, key, decimal)
     if key is not None:
@@ -72,7 +72,7 @@ def read_data(
 ) -> pd.DataFrame:
     """Read every column, with rows labelled by their line in the file."""
     path = Path(path).expanduser()
-    grid = read_grid(read_bytes(path), path, encoding, sheet)
+    grid = read_grid(path, encoding, sheet)
     frame = _typed_frame(grid, None, decimal)
     frame.index = pd.Index(grid.lines)
     return frame
@@ -128,7 +128,8 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
         if j not in grid.declared_text and _is_numeric(texts, headings[j])
     ]
     mark = cells.find_decimal_mark(grid, numeric, decimal)
-    typed, spoilt = {}, {}
+    typed = {}
+    spoilt = {}
     for j, texts in columns.items():
         numbers = (
             [cells.parse_number(text, mark) for text in texts] if j in numeric else [None]
@@ -165,10 +166,12 @@ def _is_numeric(texts: list[str], heading: str) -> bool:
         return False
     if len(heading) > 1 and cells.names_identifiers(heading):
         return all(text.isdigit() for text in known)
+    if not numbers:
+        return not known
     limits = [
         text for text in known if text[0] in "<>" and cells.is_number(text[1:].strip())
     ]
-    return not known or len(numbers) + len(limits) * bool(numbers) > len(known) / 2
+    return len(numbers) + len(limits) > len(known) / 2
 
 
 def _as_text(texts: list[str], column: str) -> Any:

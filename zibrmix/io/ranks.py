@@ -28,7 +28,8 @@ def is_stacked(table: pd.DataFrame) -> bool:
     if any("|" in name for _, name in pairs):
         return True
     # In QIIME 2's tables, a parent's row has only the reads that were not resolved further.
-    parents, children = [parent for parent, _ in pairs], [name for _, name in pairs]
+    parents = [parent for parent, _ in pairs]
+    children = [name for _, name in pairs]
     return (
         bool(pairs)
         and table.index.is_unique
@@ -67,13 +68,16 @@ def choose_rank(table: pd.DataFrame, rank: str | None, path: Path) -> pd.DataFra
         name: match[2] for name, match in clades.items() if match[1] in RANKS[wanted[0]]
     }
     counts = Counter(kept.values())
-    short = {name: own if own and counts[own] == 1 else name for name, own in kept.items()}
+    short = {
+        lineage: clade if clade and counts[clade] == 1 else lineage
+        for lineage, clade in kept.items()
+    }
     # Unless ranks are stacked, the other rows are other reads, which the totals need.
     chosen = (rows.loc[list(kept)] if stacked else rows).rename(index=short)
     note = f"Kept {len(chosen)} of {len(rows)} clades for the rank {wanted[0]}."
     chosen = chosen.T if is_turned else chosen
     chosen.attrs = {
-        "annotations": {"lineage": {own: name for name, own in short.items()}},
+        "annotations": {"lineage": {label: lineage for lineage, label in short.items()}},
         "notes": [*table.attrs.get("notes", []), note],
     }
     return chosen

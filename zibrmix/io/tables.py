@@ -1,9 +1,6 @@
 """Reading a table of abundances."""
 
-import io
-import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +9,9 @@ from zibrmix._arrays import Array
 from zibrmix._files import PathLike
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io import cells
-from zibrmix.io.grid import Grid, read_grid
+from zibrmix.io.formats import read_abundances
+from zibrmix.io.grid import Grid
 from zibrmix.io.ranks import RANKS, choose_rank
-from zibrmix.io.sources import check_size, read_bytes
 
 _ANNOTATIONS = frozenset(
     {
@@ -35,7 +32,6 @@ _ANNOTATIONS = frozenset(
         "additional_species",
     }
 )
-_HDF5 = b"\x89HDF"
 
 
 def read_table(
@@ -78,13 +74,9 @@ def read_table(
         With the cell or line, for duplicates, negative values and text among numbers.
     """
     path = Path(path).expanduser()
-    content = read_bytes(path)
-    if content.startswith(_HDF5) or (
-        content[:100].lstrip().startswith(b"{") and b'"matrix_type"' in content
-    ):
-        table = _read_biom(content, path)
-    else:
-        table = _from_grid(read_grid(content, path, encoding, sheet), row_names, decimal)
+    table = read_abundances(path, encoding, sheet)
+    if isinstance(table, Grid):
+        table = _from_grid(table, row_names, decimal)
     return choose_rank(cells.without_totals(table, (0, 1), path), rank, path)
 
 
@@ -123,8 +115,13 @@ def _name_column(grid: Grid) -> int | None:
 
 
 def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> pd.DataFrame:
-    key = _name_column(grid) if row_names is None else 0 if row_names else None
-    first = int(key == 1 and cells.is_row_numbering(grid))
+    if row_names is None:
+        key = _name_column(grid)
+    elif row_names:
+        key = 0
+    else:
+        key = None
+    first = 1 if key == 1 and cells.is_row_numbering(grid) else 0
     others = [j for j in range(first, len(grid.header)) if j != key]
     annotations = [j for j in others if grid.header[j].lower() in _ANNOTATIONS]
     columns = [
@@ -134,12 +131,13 @@ def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> pd.Da
     ]
     if not columns:
         raise FileFormatError(f"{grid.path} has no columns of abundances.")
-    headings, index = [grid.header[j] for j in columns], None
+    headings = [grid.header[j] for j in columns]
     cells.check_names(
         headings,
         lambda k: f"{grid.path}, column {columns[k] + grid.first_column}",
         "column",
     )
+    index = None
     if key is not None:
         index = pd.Index([row[key] for row in grid.rows], name=grid.header[key] or None)
         cells.check_names(index, lambda i: f"{grid.path}, line {grid.lines[i]}", "row")
@@ -183,48 +181,3 @@ def _numbers(grid: Grid, columns: list[int], mark: str) -> Array:
             "infinite. Give counts, percentages or proportions, not transformed values."
         )
     return values
-
-
-def _read_biom(content: bytes, path: Path) -> pd.DataFrame:
-    try:
-        import biom
-        import h5py
-    except ImportError:
-        raise FileFormatError(
-            f"{path} is a BIOM file. To read it, run `pip install biom-format`."
-        ) from None
-    try:
-        if content.startswith(_HDF5):
-            with h5py.File(io.BytesIO(content)) as file:
-                file.visititems(
-                    lambda _, item: check_size(path, getattr(item, "nbytes", 0))
-                )
-                check_size(
-                    path, n_cells=file["observation/ids"].size * file["sample/ids"].size
-                )
-                parsed = biom.Table.from_hdf5(file)
-        else:
-            document = json.loads(content)
-            check_size(path, n_cells=len(document["rows"]) * len(document["columns"]))
-            parsed = biom.Table.from_json(document)
-    except FileFormatError:
-        raise
-    except Exception as error:  # biom and h5py raise many kinds
-        raise FileFormatError(f"{path} is not a valid BIOM file: {error}.") from error
-    taxa, samples = (
-        [str(name) for name in parsed.ids(axis)] for axis in ("observation", "sample")
-    )
-    table = pd.DataFrame(parsed.matrix_data.toarray().astype(float), taxa, samples)
-    for i, j in np.argwhere(table.to_numpy() < 0)[:1]:
-        raise FileFormatError(
-            f"{path}: the value of {taxa[i]!r} in {samples[j]!r} is negative."
-        )
-    lineages: list[Any] = [
-        (entry or {}).get("taxonomy") for entry in parsed.metadata(axis="observation") or ()
-    ]
-    if any(lineages):
-        texts = [
-            each if isinstance(each, str) else "; ".join(each or ()) for each in lineages
-        ]
-        table.attrs["annotations"] = {"taxonomy": dict(zip(taxa, texts, strict=True))}
-    return table

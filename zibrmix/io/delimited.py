@@ -1,0 +1,111 @@
+"""Delimited text: CSV, TSV and the output of R's ``write.table``."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from clevercsv.consistency import ConsistencyDetector
+from clevercsv.dialect import SimpleDialect
+
+from zibrmix.exceptions import FileFormatError
+from zibrmix.io.grid import SPACES, Grid
+from zibrmix.io.layout import SAMPLE_LINES, Line, make_grid, usual_width
+from zibrmix.io.sources import check_size, decode
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_LONGEST_PARSED_LINE = 100_000  # below the csv module's limit on a field
+
+
+def read_delimited(content: bytes, path: Path, encoding: str | None) -> Grid:
+    """Read text with the delimiter that it declares, or else the one that fits."""
+    text = decode(content, path, encoding)
+    declared = re.match(r'"?sep=(.)"?[^\S\r\n]*[\r\n]', text)
+    delimiter = declared[1] if declared else _find_delimiter(text, path)
+    check_size(path, n_cells=text.count(delimiter))
+    # R's write.table escapes quotes, and tab-separated files often do not quote at all.
+    attempts: list[dict[str, Any]] = [{}]
+    if '\\"' in text:
+        attempts.append({"escapechar": "\\"})
+    if delimiter == "\t" and '"' not in text.lstrip().partition("\n")[0]:
+        attempts.append({"quoting": csv.QUOTE_NONE})
+    for quoting in attempts:
+        try:
+            lines = list(_text_lines(text, delimiter, quoting))
+        except csv.Error as error:
+            problem = str(error)
+        else:
+            if declared:
+                lines = lines[1:]
+            return make_grid(lines, path, delimiter)
+    raise FileFormatError(f"{path} has a stray or unclosed quote near {problem}.")
+
+
+def _text_lines(text: str, delimiter: str, quoting: dict[str, Any]) -> Iterator[Line]:
+    source: Iterable[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        source = (line.strip() + "\n" for line in source)
+    # Spaces around a quoted field would hide its quotes.
+    padding = re.compile(
+        rf'"[ \xa0]+(?={re.escape(delimiter)}|$)' if delimiter != " " else "$^"
+    )
+    reader = csv.reader(
+        (padding.sub('"', line) for line in source),
+        delimiter=delimiter,
+        skipinitialspace=True,
+        strict=True,
+        **quoting,
+    )
+    try:
+        for cells in reader:
+            cells = [cell.strip(SPACES) for cell in cells]
+            if any(cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise csv.Error(f"line {reader.line_num} ({error})") from None
+
+
+def _find_delimiter(text: str, path: Path) -> str:
+    """Take the delimiter that gives a rectangle; CleverCSV decides between several."""
+    lines = list(
+        islice(
+            (line for line in io.StringIO(text[: 2**24], newline=None) if line.strip()),
+            SAMPLE_LINES,
+        )
+    )
+    scores = {}
+    for delimiter in _DELIMITERS:
+        widths = [_count_fields(line, delimiter) for line in lines]
+        width = usual_width(widths)
+        if width > 1:
+            score: float = widths.count(width)
+            # R's write.table leaves the header one field short.
+            first = widths.index(width)
+            if first > 0 and widths[first - 1] == width - 1 > 1:
+                score += 0.9
+            if delimiter in " |":  # these also occur inside names
+                score *= 0.5
+            scores[delimiter] = score
+    if not scores:
+        raise FileFormatError(
+            f"{path} has no table of two or more columns." if lines else f"{path} is empty."
+        )
+    best = [
+        delimiter for delimiter, score in scores.items() if score == max(scores.values())
+    ]
+    if len(best) == 1 or "\t" in best:
+        return best[0]
+    dialects = [SimpleDialect(delimiter, '"', "") for delimiter in best]
+    sample = "\n".join(line.rstrip("\n")[:2000] for line in lines[-10:])
+    judged = ConsistencyDetector(skip=False).compute_consistency_scores(sample, dialects)
+    return max(dialects, key=lambda dialect: judged[dialect].T or 0).delimiter
+
+
+def _count_fields(line: str, delimiter: str) -> int:
+    if len(line) >= _LONGEST_PARSED_LINE:
+        return line.count(delimiter) + 1
+    reader = csv.reader([line.strip("\n ")], delimiter=delimiter, skipinitialspace=True)
+    return len(next(reader, []))
