@@ -432,3 +432,10 @@ def test_frames_keep_their_names_and_their_own_values(data):
     assert_allclose(found, expected.predict(), rtol=1e-4)
     with pytest.raises(DataError, match="exog has 10 values"):
         ZIBRMixed(data["y"], exog.head(10), groups=data["subject"])
+
+
+@pytest.mark.parametrize("call", ["ns({}, df=3)", "bs({}, df=4)", "I(age - mean({}))"])
+def test_a_transform_takes_its_data_by_the_name_that_r_uses(data, call):
+    named = model(f"y ~ {call.format('x = age')}", data)
+    positional = model(f"y ~ {call.format('age')}", data)
+    assert_array_equal(named.exog, positional.exog)

@@ -5,6 +5,7 @@ missing values out of our results, and its objects out of saved fits.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -58,6 +59,7 @@ def codings(
     )
     texts = [":".join(f"f{number}" for number in term) or "1" for term in terms]
     matrix = Formula(texts, _ordering="none").get_model_matrix(frame, output="numpy")
+    # Unlike term_indices, structure has an entry for a repeated term: a:b + 1:b:a.
     return [
         tuple(
             tuple((int(f.factor.expr[1:]), f.reduced) for f in scoped.factors)
@@ -77,9 +79,18 @@ def contrast_coding(contrasts: Any, levels: list[Any]) -> tuple[list[str], Array
     coding = contrasts.get_coding_matrix(levels, reduced_rank=True)
     template = contrasts.get_factor_format(levels, reduced_rank=True)
     fields = contrasts.get_coding_column_names(levels, reduced_rank=True)
-    return [template.format(name="", field=field) for field in fields], coding.to_numpy(
-        float
-    )
+    suffixes = [template.format(name="", field=field) for field in fields]
+    return suffixes, coding.to_numpy(float)
+
+
+def stateful(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function as one that learns from the data.
+
+    formulaic's ``stateful_transform`` renames the first argument, which would break R's
+    ``ns(x = time, df = 3)``.
+    """
+    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
+    return function
 
 
 def is_stateful(function: Any) -> bool:
@@ -106,6 +117,6 @@ def linear_constraints(text: str, names: list[str]) -> tuple[Array, Array]:
             parsed = LinearConstraints.from_spec(text, variable_names=names)
     except (FormulaicError, RuntimeError, ArithmeticError, TypeError, KeyError) as error:
         raise ValueError("not linear equations") from error
-    return np.array(parsed.constraint_matrix, float), np.array(
-        parsed.constraint_values, float
-    )
+    matrix = np.array(parsed.constraint_matrix, float)
+    values = np.array(parsed.constraint_values, float)
+    return matrix, values

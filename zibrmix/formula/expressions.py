@@ -50,15 +50,18 @@ def parse_expression(text: str, available: Collection[str]) -> Expression:
         return f"_column{columns.index(name)}"
 
     def translate(match: re.Match[str]) -> str:
-        token, after = match.group(), match.string[match.end() :]
+        token = match.group()
+        after = match.string[match.end() :]
         if match["quoted"] or token.startswith("`"):
             return column((match["quoted"] or token)[1:-1])
         if not match["name"]:
             return _R_WORDS.get(token, token)
         if re.match(r"\s*=(?!=)", after):
             return token.replace(".", "_")
-        pieces, is_called = token.split("."), after.lstrip().startswith("(")
-        for stop in range(len(pieces) - is_called, 0, -1):
+        pieces = token.split(".")
+        is_called = after.lstrip().startswith("(")
+        longest = len(pieces) - 1 if is_called else len(pieces)
+        for stop in range(longest, 0, -1):
             if (name := ".".join(pieces[:stop])) in available:
                 return ".".join([column(name), *pieces[stop:]])
         if (
@@ -73,8 +76,10 @@ def parse_expression(text: str, available: Collection[str]) -> Expression:
     try:
         code, names, called = _compile(source.strip())
     except SyntaxError as error:
-        hint = " To compare, write ==." * bool(re.search(r"(?<![=!<>])=(?!=)", text))
-        raise FormulaError(f"Cannot read {text}: {error.msg}.{hint}") from None
+        message = f"Cannot read {text}: {error.msg}."
+        if re.search(r"(?<![=!<>])=(?!=)", text):
+            message += " To compare, write ==."
+        raise FormulaError(message) from None
     return Expression(text, code, tuple(columns), names, called)
 
 
@@ -108,7 +113,8 @@ class _AsInR(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        sides, tests = [node.left, *node.comparators], []
+        sides = [node.left, *node.comparators]
+        tests = []
         for op, left, right in zip(node.ops, sides, sides[1:], strict=False):
             test: ast.expr = ast.Compare(left, [op], [right])
             if isinstance(op, ast.In | ast.NotIn):

@@ -58,7 +58,8 @@ def learn_factor(
     expression: Expression, columns: Columns, index: pd.Index, context: Mapping[str, Any]
 ) -> tuple[Factor, Array]:
     """Return a factor and its values on the rows of the fit."""
-    text, state = expression.text, dict[str, dict[str, Any]]()
+    text = expression.text
+    state: dict[str, dict[str, Any]] = {}
     value, names = _compute(expression, columns, index, context, state)
     if isinstance(value, Categorical):
         levels = _settle_levels(text, value)
@@ -70,16 +71,27 @@ def learn_factor(
                 f"{error}"
             ) from error
         values = _level_positions(text, value, levels, index)
-        coding: tuple[Any, Any] = (tuple(levels), contrasts)
+        learnt_levels = tuple(levels)
     else:
-        values, coding = value, (None, None)
+        values = value
+        learnt_levels = None
+        contrasts = None
         fields = names or range(values.shape[1])
         suffixes = [""] if len(fields) == 1 and not names else [f"[{f}]" for f in fields]
     is_plain = not expression.names and "(" not in text
     rowwise = is_plain or _is_rowwise(
-        expression, columns, context, state, values, coding[0]
+        expression, columns, context, state, values, learnt_levels
     )
-    factor = Factor(text, expression.columns, state, tuple(suffixes), *coding, (), rowwise)
+    factor = Factor(
+        text,
+        expression.columns,
+        state,
+        tuple(suffixes),
+        learnt_levels,
+        contrasts,
+        (),
+        rowwise,
+    )
     if factor.levels is None:
         factor = replace(
             factor, reference=tuple(_reference(factor, columns, context, values).tolist())
@@ -118,10 +130,8 @@ def factor_values(
             "for new data. Use center(), scale(), mean() or sd(), which remember the "
             "fitted data, or make it a column before fitting."
         )
-    expression, state = (
-        parse_expression(factor.text, factor.variables),
-        copy.deepcopy(factor.state),
-    )
+    expression = parse_expression(factor.text, factor.variables)
+    state = copy.deepcopy(factor.state)
     value, _ = _compute(expression, columns, index, context, state)
     if any(state[key].keys() - factor.state.get(key, {}).keys() for key in state):
         raise FormulaError(
@@ -148,7 +158,8 @@ def _compute(
     """Return a categorical, or finite numbers with one row for each row."""
     text = expression.text
     if expression.columns == (text.strip("`"),):
-        value, names = columns[expression.columns[0]], None
+        value = columns[expression.columns[0]]
+        names = None
     else:
         value, names = unwrap(evaluate(expression, columns, context, state))
     raw = value.values if isinstance(value, Categorical) else value

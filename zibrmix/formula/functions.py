@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import interpolate, special
 
 from zibrmix._arrays import Array
-from zibrmix.formula._formulaic import BORROWED
+from zibrmix.formula._formulaic import BORROWED, stateful
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,6 @@ def _relevel(x: Any, ref: Any) -> Categorical:
     return _mark(x, reference=ref)
 
 
-def _stateful(function: Callable[..., Any]) -> Callable[..., Any]:
-    function.__is_stateful_transform__ = True  # type: ignore[attr-defined]
-    return function
-
-
 def _remembered(statistic: Callable[[Array], float]) -> Callable[..., float]:
     """Make a summary such as mean(x) keep the value that it had in the fit."""
 
@@ -56,10 +51,10 @@ def _remembered(statistic: Callable[[Array], float]) -> Callable[..., float]:
             _state["value"] = float(statistic(np.asarray(x, dtype=float)))
         return _state["value"]
 
-    return _stateful(summary)
+    return stateful(summary)
 
 
-@_stateful
+@stateful
 def _natural_spline(
     x: Any,
     df: int | None = None,
@@ -93,7 +88,7 @@ def _natural_spline(
     return dict(enumerate((basis @ rotation[:, 2:]).T, 1))
 
 
-@_stateful
+@stateful
 def _b_spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any:
     """Call formulaic's bs with R's argument names, extrapolating as R does."""
     if "intercept" in options:

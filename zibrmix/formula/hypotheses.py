@@ -45,7 +45,8 @@ def read_hypotheses(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
     if isinstance(matrix, pd.DataFrame) and matrix.columns.inferred_type == "string":
         positions = [locate_parameter(name, names) for name in matrix.columns]
         matrix = matrix.to_numpy(float) @ np.eye(len(names))[positions]
-    matrix, values = np.atleast_2d(np.asarray(matrix, dtype=float)), np.ravel(values)
+    matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
+    values = np.ravel(values)
     if matrix.shape[1:] != (len(names),) or len(values) not in (1, len(matrix)):
         raise FormulaError(
             f"The hypothesis needs a column for each of the {len(names)} parameters, and a "
