@@ -60,6 +60,19 @@ def test_files_of_every_format_version_open_whole(version):
     assert loaded.update().llf == pytest.approx(expected["llf"], abs=0.02)
 
 
+@pytest.mark.parametrize("name", ["slopes_reml", "vector", "no_groups", "arrays"])
+def test_format_1_migrates_and_saves_again_as_it_was(name, path):
+    folder = FIXTURES / "format_1_kinds"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    zibrmix.load(folder / f"{name}.zibr").save(path)
+    loaded = zibrmix.load(path)
+    assert loaded.summary().facts == expected["facts"]
+    for found, table in zip(loaded.summary().tables, expected["tables"], strict=True):
+        assert_allclose(found, table, rtol=1e-9)
+    errors = loaded.get_prediction(effects="subject").se[:4]
+    assert_allclose(errors, expected["prediction"], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "index",
     [

@@ -29,7 +29,8 @@ cdef class Task:
 cdef class Kernel:
     cdef readonly int q, n_params, n_chunks, batch
     cdef readonly Py_ssize_t n_subjects
-    cdef int n_parts, n_threads
+    cdef readonly int n_threads
+    cdef int n_parts
     cdef bint interrupted
     cdef const Sweeps *sweeps
     cdef Part parts[2]
