@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import re
+import subprocess
 import time
 import warnings
 from pathlib import Path
@@ -102,3 +103,20 @@ def report(name, rows, arguments, footnote=""):
         before, rest = pages[page].split(marker)
         after = rest[rest.index("<!-- end -->") :]
         page.write_text(f"{before}{marker}\n\n{text}\n{after}", encoding="utf-8")
+
+
+def run_r(*arguments):
+    """Return what Rscript prints, on one thread."""
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    try:
+        return subprocess.run(
+            ["Rscript", *map(str, arguments)],
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    except (FileNotFoundError, subprocess.CalledProcessError) as error:
+        raise SystemExit(
+            f"This needs R, glmmTMB and lme4: {getattr(error, 'stderr', error)}"
+        ) from None

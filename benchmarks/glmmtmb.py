@@ -1,31 +1,15 @@
 """Running R's glmmTMB beside us."""
 
-import os
-import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-
-def _r(*arguments):
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    try:
-        return subprocess.run(
-            ["Rscript", *arguments],
-            env=environment,
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stdout
-    except (FileNotFoundError, subprocess.CalledProcessError) as error:
-        raise SystemExit(
-            f"This needs R and glmmTMB (r-cran-glmmtmb): {getattr(error, 'stderr', error)}"
-        ) from None
+from benchmarks.common import run_r
 
 
 def version():
-    return _r("-e", "cat(format(packageVersion('glmmTMB')))")
+    return run_r("-e", "cat(format(packageVersion('glmmTMB')))")
 
 
 def time_fits(data, pairs, repeats):
@@ -33,7 +17,7 @@ def time_fits(data, pairs, repeats):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
         formulas = [formula for pair in pairs for formula in pair]
-        output = _r(
+        output = run_r(
             str(Path(__file__).with_suffix(".R")), str(path), str(repeats), *formulas
         )
     return np.array(

@@ -15,7 +15,9 @@ R = {
     case: rows["value"].to_numpy()
     for case, rows in pd.read_csv(FIXTURES / "r_answers.csv").groupby("case")
 }
-DESIGNS = [case for case in R if not case.startswith(("dispersion", "slope", "presence"))]
+DESIGNS = [
+    case for case in R if not case.startswith(("dispersion", "slope", "presence", "lmer"))
+]
 LAPLACE = QuadControl(n_nodes=1)
 
 
@@ -33,6 +35,18 @@ def test_laplace_with_a_slope_is_glmmtmb():
     )
     assert results.llf == pytest.approx(R["slope llf"][0], abs=1e-5)
     assert_allclose(results.params, R["slope params"], atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The response has no zeros")
+@pytest.mark.parametrize("reml", [False, True])
+def test_the_logit_normal_part_is_lmer(reml):
+    rows = DATA[DATA["y"] > 0]
+    formula = "y ~ treat + x + (1 + x | subject)"
+    results = model(formula, rows, family="logitnormal").fit(reml=reml)
+    llf, *params = R[f"lmer {str(reml).upper()}"]
+    log_jacobian = -np.log(rows["y"] * (1 - rows["y"])).sum()
+    assert results.llf == pytest.approx(llf + log_jacobian, abs=1e-5)
+    assert_allclose(results.params, params, atol=5e-4)
 
 
 def test_presence_is_lme4_and_emmeans():

@@ -11,7 +11,7 @@ from tests.conftest import model
 from zibrmix._core import sweeps
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.differences import central_differences
-from zibrmix.estimation.likelihood import FixedGrid
+from zibrmix.estimation.likelihood import ClosedForm, FixedGrid
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.estimation.random_terms import Grouping
 from zibrmix.families import FAMILIES
@@ -96,6 +96,37 @@ def test_beta_density_and_derivatives(y, eta, phi):
     exact = [float(mp.diff(density, tuple(map(mp.mpf, at)), order)) for order in orders]
     found = [point.value, *point.gradient, *point.hessian.ravel()]
     assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("y", [1e-300, 1e-9, 0.3, 1 - 1e-15])
+@pytest.mark.parametrize("at", [(-0.8, 0.3), (-60.0, -5.0), (25.0, 9.0)])
+def test_logit_normal_density_and_derivatives(y, at):
+    def density(eta, log_precision):
+        odds, sd = mp.mpf(y) / (1 - mp.mpf(y)), mp.exp(-log_precision / 2)
+        return mp.log(mp.npdf(mp.log(odds), eta, sd) / (y * (1 - mp.mpf(y))))
+
+    point = one_row(y, "abundance", *at, family="logitnormal")
+    orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)]
+    exact = [float(mp.diff(density, tuple(map(mp.mpf, at)), order)) for order in orders]
+    found = [point.value, *point.gradient, *point.hessian.ravel()]
+    assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("terms", ["time | 1 | time", "treat"])
+@pytest.mark.parametrize("random", ["0", "1", "1 + time + I(time^2)"])
+def test_the_closed_form_is_what_quadrature_gives(small, terms, random):
+    ours = model(f"y ~ {terms}", small, re_formula=random, family="logitnormal")
+    problem = ours._structure.problem(ours._dataset)
+    block = Block(problem, problem.layout.parts[:1])
+    theta = np.random.default_rng(0).normal(0.3, 0.5, block.n_params)
+    exact = ClosedForm(block).differentiate(theta)
+    summed = FixedGrid(block, 4, mode_tolerance=1e-20).differentiate(theta)
+    for name in ("values", "scores", "hessians", "z_means", "z_covariances"):
+        assert_allclose(getattr(exact, name), getattr(summed, name), rtol=1e-8, atol=1e-9)
+    slopes = central_differences(
+        lambda x: ClosedForm(block).differentiate(x).z_means, theta, 1e-5
+    )
+    assert_allclose(exact.z_slopes, slopes.swapaxes(1, 2), atol=1e-7)
 
 
 @pytest.mark.parametrize("eta", [-600.0, -40.0, -0.3, 0.0, 2.0, 40.0, 600.0])

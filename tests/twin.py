@@ -2,13 +2,20 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import expit, log_expit, logsumexp
+from scipy.special import expit, log_expit, logit, logsumexp
 
 
-def row_loglike(y, abundance, presence, phi):
-    inside = np.where(y > 0, y, 0.5)
-    beta = stats.beta.logpdf(inside, expit(abundance) * phi, expit(-abundance) * phi)
-    return np.where(y > 0, log_expit(presence) + beta, log_expit(-presence))
+def beta(y, eta, phi):
+    return stats.beta.logpdf(y, expit(eta) * phi, expit(-eta) * phi)
+
+
+def logitnormal(y, eta, sigma):
+    return stats.norm.logpdf(logit(y), eta, sigma) - np.log(y * (1 - y))
+
+
+def row_loglike(y, abundance, presence, phi, density=beta):
+    inside = density(np.where(y > 0, y, 0.5), abundance, phi)
+    return np.where(y > 0, log_expit(presence) + inside, log_expit(-presence))
 
 
 def normal_grid(q, n, limit=7.0):
@@ -17,7 +24,7 @@ def normal_grid(q, n, limit=7.0):
     return z, stats.norm.logpdf(z).sum(axis=0) + q * np.log(axis[1] - axis[0])
 
 
-def subject_posteriors(y, groups, abundance, presence, phi, loadings, n=61):
+def subject_posteriors(y, groups, abundance, presence, phi, loadings, n=61, density=beta):
     """Yield nodes and joint log weights. `loadings` are each part's rows by effects."""
     z, log_weights = normal_grid(loadings[0].shape[1], n)
     phi = np.broadcast_to(phi, y.shape)
@@ -29,7 +36,8 @@ def subject_posteriors(y, groups, abundance, presence, phi, loadings, n=61):
         )
         yield (
             z,
-            log_weights + row_loglike(y[rows, None], *etas, phi[rows, None]).sum(axis=0),
+            log_weights
+            + row_loglike(y[rows, None], *etas, phi[rows, None], density).sum(axis=0),
         )
 
 
@@ -47,8 +55,8 @@ def intercepts_inputs(params, data):
     return y, groups, b0 + b1 * treat + b2 * time, a0 + a1 * treat, phi, loadings
 
 
-def loglike(*arguments, n=61):
-    return sum(logsumexp(joint) for _, joint in subject_posteriors(*arguments, n=n))
+def loglike(*arguments, **options):
+    return sum(logsumexp(joint) for _, joint in subject_posteriors(*arguments, **options))
 
 
 def peaked_abundance_loglike(y, groups, eta, phi, sd):

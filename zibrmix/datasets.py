@@ -22,7 +22,9 @@ def simulate_data(
     *,
     abundance: Mapping[str, float] | None = None,
     presence: Mapping[str, float] | None = None,
-    phi: float = 6.4,
+    family: str = "beta",
+    phi: float | None = None,
+    sigma: float | None = None,
     sd_abundance: float = 0.5,
     sd_presence: float = 0.7,
     correlation: float = 0.0,
@@ -40,8 +42,10 @@ def simulate_data(
     abundance, presence : dict, optional
         Coefficients of ``"Intercept"``, ``"treat"``, ``"time"`` and ``"treat:time"``;
         those left out are zero. The default is ``{"Intercept": -0.5, "treat": 0.5}``.
-    phi : float
-        The precision.
+    family : {"beta", "logitnormal"}
+    phi, sigma : float, optional
+        The Beta family's precision, 6.4 by default, or the logit-normal family's
+        standard deviation, 1 by default.
     sd_abundance, sd_presence, correlation : float
         Standard deviations of the two random intercepts, and their correlation.
     sd_slope, slope_correlation : float
@@ -59,9 +63,17 @@ def simulate_data(
     """
     check_count("n_subjects", n_subjects, 1)
     check_count("n_visits", n_visits, 1)
-    if not (phi > 0 and min(sd_abundance, sd_presence, sd_slope) >= 0 and 0 <= dropout < 1):
+    law, scales = find_family(family), {"phi": phi, "sigma": sigma}
+    scale = scales.pop(law.scale_name)
+    scale = law.example_scale if scale is None else scale
+    for name in (name for name in scales if scales[name] is not None):
+        raise ZIBRError(f"family={family!r} takes {law.scale_name}, not {name}.")
+    if not (
+        scale > 0 and min(sd_abundance, sd_presence, sd_slope) >= 0 and 0 <= dropout < 1
+    ):
         raise ZIBRError(
-            "phi must be positive, standard deviations not negative, and dropout in [0, 1)."
+            f"{law.scale_name} must be positive, standard deviations not negative, and "
+            "dropout in [0, 1)."
         )
     if not (abs(correlation) <= 1 and abs(slope_correlation) <= 1):
         raise ZIBRError("Correlations must be between -1 and 1.")
@@ -92,14 +104,14 @@ def simulate_data(
         "abundance": fixed(abundance) + sd_abundance * z[0] + slope * time,
         "presence": fixed(presence)
         + sd_presence * (correlation * z[0] + np.sqrt(1 - correlation**2) * z[1]),
-        "precision": np.full(len(time), np.log(phi)),
+        "precision": np.full(len(time), law.log_precision(scale)),
     }
     data = pd.DataFrame(
         {
             "subject": subject,
             "treat": treat,
             "time": time,
-            "y": draw_response(find_family("beta"), eta, generator),
+            "y": draw_response(law, eta, generator),
         }
     )
     kept = np.sort(generator.permutation(len(data))[round(dropout * len(data)) :])

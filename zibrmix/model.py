@@ -37,11 +37,12 @@ from zibrmix.results import ZIBRMixedResults
 
 
 class ZIBRMixed(LikelihoodModel):
-    """A zero-inflated Beta mixed model.
+    """A zero-inflated Beta, or logit-normal, mixed model.
 
     The response is zero with probability 1 - p, and otherwise Beta with mean u and
     precision phi. The *presence* part models logit p and the *abundance* part logit u,
-    each with normal random effects. Most users want :meth:`from_formula`.
+    each with normal random effects. With ``family="logitnormal"``, logit y is normal
+    instead, and the abundance part models its mean. Most users want :meth:`from_formula`.
 
     Parameters
     ----------
@@ -57,10 +58,10 @@ class ZIBRMixed(LikelihoodModel):
         Random-effects designs; ``False`` for none. The first defaults to an intercept,
         and the second to the first.
     exog_precision, exog_one : array_like, optional
-        Designs for log phi and for exact ones; constants by default.
+        Designs for the log precision and for exact ones; constants by default.
     offset, offset_presence : array_like, optional
         Added to each part's linear predictor.
-    re_cov, ones
+    family, re_cov, ones
         As in :meth:`from_formula`.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
@@ -79,6 +80,7 @@ class ZIBRMixed(LikelihoodModel):
         exog_one: Any = None,
         offset: Any = None,
         offset_presence: Any = None,
+        family: str = "beta",
         re_cov: str = "block",
         ones: str = "error",
         missing: str = "drop",
@@ -93,7 +95,7 @@ class ZIBRMixed(LikelihoodModel):
             "offset": offset,
             "offset_presence": offset_presence,
         }
-        options = Options(None, re_cov=re_cov, ones=ones, missing=missing)
+        options = Options(None, re_cov=re_cov, ones=ones, missing=missing, family=family)
         spec, dataset = assemble_arrays(options, endog, groups, arrays)
         self._attach(spec, dataset, find_structure(spec, dataset))
         warn(self._structure.notes)
@@ -105,6 +107,7 @@ class ZIBRMixed(LikelihoodModel):
         data: Any,
         groups: Any = None,
         *,
+        family: str = "beta",
         re_formula: str | None = None,
         re_cov: str = "block",
         ones: str = "error",
@@ -123,6 +126,9 @@ class ZIBRMixed(LikelihoodModel):
         data : pandas or polars DataFrame, or dict
         groups : str or array_like, optional
             The subject of each row. Each part gets a random intercept.
+        family : {"beta", "logitnormal"}
+            The law of the values between 0 and 1: Beta with the precision ``phi``, or
+            normal on the logit scale with the standard deviation ``sigma``.
         re_formula : str, optional
             Random terms: ``"1 + time"`` for both parts, or ``"1 + time | 0"`` in turn.
         re_cov : {"block", "diagonal", "full"}
@@ -148,7 +154,7 @@ class ZIBRMixed(LikelihoodModel):
         FormulaError, DataError
             For bad input. Both are ``ValueError``.
         """
-        options = Options(formula, re_formula, re_cov, ones, one_formula, missing)
+        options = Options(formula, re_formula, re_cov, ones, one_formula, missing, family)
         return cls._from_options(options, data, groups, subset, caller_scope(context))
 
     @classmethod

@@ -53,7 +53,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     ----------
     model : ZIBRMixed
     params : pandas.Series
-        Coefficients, ``phi``, standard deviations and correlations.
+        Coefficients, ``phi`` or ``sigma``, standard deviations and correlations.
     nobs, n_groups : int
         Rows and subjects used.
     df_model, df_resid : int
@@ -502,9 +502,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             New rows. One with a missing value gives NaN.
         which : str
             ``"mean"`` or ``"var"`` of the response; the probability of ``"presence"``;
-            the Beta mean, ``"abundance"``; ``"linear-presence"``; ``"linear-abundance"``;
+            the family's mean of y, ``"abundance"``; ``"linear-presence"``;
+            ``"linear-abundance"``;
             ``"nonzero"`` for the mean among the values between 0 and 1;
-            ``"one"`` for P(y = 1 | y > 0); or ``"precision"``.
+            ``"one"`` for P(y = 1 | y > 0); or ``"precision"``, phi or 1 / sigma^2.
         effects : {"marginal", "zero", "subject"}
             Integrate the random effects out, set them to zero, or use each subject's.
         groups : str or array_like, optional

@@ -34,7 +34,14 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     return _pick(
-        arguments, "groups", "re_formula", "re_cov", "ones", "one_formula", "subset"
+        arguments,
+        "groups",
+        "family",
+        "re_formula",
+        "re_cov",
+        "ones",
+        "one_formula",
+        "subset",
     )
 
 

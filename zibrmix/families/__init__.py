@@ -3,8 +3,11 @@
 from zibrmix._checks import check_choice
 from zibrmix.families.base import ProportionFamily
 from zibrmix.families.beta import Beta
+from zibrmix.families.logitnormal import LogitNormal
 
-FAMILIES: dict[str, ProportionFamily] = {family.name: family for family in [Beta()]}
+FAMILIES: dict[str, ProportionFamily] = {
+    family.name: family for family in [Beta(), LogitNormal()]
+}
 
 
 def find_family(name: str) -> ProportionFamily:

@@ -39,6 +39,7 @@ def fit_taxa(
     metadata: Any,
     groups: Any = None,
     *,
+    family: str = "beta",
     test: str | Sequence[str] | None = None,
     baseline: Any = None,
     scale: str | None = None,
@@ -85,7 +86,7 @@ def fit_taxa(
         Skip taxa whose share of non-zero samples, or mean proportion, is below this.
     sample_column : str, optional
         The metadata's column of sample names; by default the one that matches best.
-    re_formula, re_cov, ones, one_formula, missing, subset, context
+    family, re_formula, re_cov, ones, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
     method, control, cov_type, rng
         As in :meth:`ZIBRMixed.fit`.
@@ -125,6 +126,7 @@ def fit_taxa(
         ones,
         one_formula,
         missing,
+        family,
     )
     sheet = frames.as_frame(metadata, "metadata")
     mentioned = [

@@ -46,3 +46,18 @@ INLINE Density beta_density(vec eta, Row k, double observed) {
     d.g_g = observed * d.g + k.gamma.trigamma - of_a.trigamma - of_b.trigamma;
     return d;
 }
+
+/* The density of y itself: the last statistic is the log Jacobian of the logit. */
+INLINE Density logitnormal_density(vec eta, Row k, double observed) {
+    vec residual = k.statistic[0] - eta;
+    vec half_square = 0.5 * k.phi * (residual * residual + k.statistic[1]);
+
+    Density d;
+    d.value = 0.5 * k.log_phi - 0.91893853320467274 /* log(2 pi) / 2 */ - half_square + k.statistic[2];
+    d.eta = k.phi * residual;
+    d.g = 0.5 - half_square;
+    d.eta_eta = -k.phi;
+    d.eta_g = observed * d.eta;
+    d.g_g = observed * d.g - 0.5;
+    return d;
+}

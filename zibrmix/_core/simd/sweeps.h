@@ -10,7 +10,7 @@
 #define N_STATISTICS 3
 
 /* Each family's name, and whether it has a precision. densities.h defines name_density. */
-#define FAMILIES(X) X(bernoulli, 0) X(beta, 1)
+#define FAMILIES(X) X(bernoulli, 0) X(beta, 1) X(logitnormal, 1)
 
 #define AS_CONSTANT(name, has_precision) name##_family,
 #define AS_TEXT(name, has_precision) #name " "
