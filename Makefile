@@ -25,7 +25,7 @@ docs: .venv/installed-docs
 studies: .venv/installed
 	for study in paper_estimates paper_tests structures logit_normal lattice kernels scaling; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
-	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust; do \
+	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust discoveries; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
 	else echo "Skipped the studies of the public data: $(DATA) is absent."; fi
 

@@ -37,7 +37,7 @@ def ibd_study(arguments):
         "pvalue": "p",
         "qvalue": "q",
         "treatment_qvalue": "Published q",
-        "qvalue_robust": "Jackknife q",
+        "qvalue_robust": "Score q",
     }
     rows = (
         tests[list(headings)]
@@ -51,7 +51,7 @@ def ibd_study(arguments):
         "ibd",
         rows.reset_index(),
         arguments,
-        "Genera at 5% FDR: {} here, {} published, {} by the jackknife.".format(*counts),
+        "Genera at 5% FDR: {} here, {} published, {} by the score test.".format(*counts),
     )
 
     bse = result["Escherichia"].bse[
@@ -102,7 +102,7 @@ def romero_study(arguments):
                 "Taxa with p < 0.05": ours.sum(),
                 "Marked in the paper's table": theirs.sum(),
                 "Agreeing, of 57": (ours == theirs).sum(),
-                "By the jackknife": (tests["pvalue_robust"] < 0.05).sum(),
+                "By the score test": (tests["pvalue_robust"] < 0.05).sum(),
                 "Failed": tests["pvalue"].isna().sum(),
             }
         )

@@ -25,8 +25,7 @@ SETTINGS = {
 }
 
 
-def start(description, needs_data=False):
-    """Read the arguments, and hold BLAS to one thread."""
+def make_parser(description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--quick", action="store_true", help="a small run, to check the script"
@@ -37,6 +36,12 @@ def start(description, needs_data=False):
     parser.add_argument(
         "--data", type=Path, default=default, help="the folder of public data"
     )
+    return parser
+
+
+def start(parser, needs_data=False):
+    """Read the arguments of a parser or a description, and hold BLAS to one thread."""
+    parser = make_parser(parser) if isinstance(parser, str) else parser
     arguments = parser.parse_args()
     if arguments.quick and arguments.write:
         parser.error("a quick run is too small for the manual")

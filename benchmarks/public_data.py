@@ -1,5 +1,7 @@
 """The two case studies' tables, prepared from the published files."""
 
+from functools import cache
+
 import pandas as pd
 
 import zibrmix
@@ -52,3 +54,26 @@ def romero(folder):
     )
     scaled = (scaled - scaled.min()) / (scaled.max() - scaled.min())
     return table, scaled.assign(subject=sheet["Subect_ID"], pregnant=sheet["pregnant"])
+
+
+COUNTS = {
+    "Romero": ("romero/counts.csv", "Subect_ID", "GA_Days"),
+    "DiGiulio": ("digiulio/counts.csv.gz", "Subject", "weeks"),
+    "Vincent": ("vincent/counts.csv.gz", "subject", "days"),
+}
+
+
+@cache
+def counts(folder, name):
+    """Return a study's counts, and each sample's subject and ranked time."""
+    file, subject, time = COUNTS[name]
+    table = pd.read_csv(folder / file).drop(columns=["SampleID", "sample"], errors="ignore")
+    sheet = pd.read_csv((folder / file).with_name("samples.csv"))
+    times = sheet.groupby(subject)[time]
+    last = times.transform("size") - 1
+    rank = times.rank(method="first", na_option="bottom") - 1
+    samples = pd.DataFrame(
+        {"subject": sheet[subject], "time": (rank - last / 2) / last.clip(lower=1)}
+    )
+    names = pd.Index([f"sample{number}" for number in range(len(table))])
+    return table.set_axis(names), samples.set_axis(names)

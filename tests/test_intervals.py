@@ -83,6 +83,20 @@ def test_the_jackknife_takes_one_newton_step_without_each_subject(data):
     assert_allclose(influence, np.array(steps) / results.bse.to_numpy(), atol=1e-3)
 
 
+@pytest.mark.parametrize(("first", "reml"), [(0, False), (8, False), (16, True)])
+def test_with_few_subjects_the_jackknife_is_that_of_real_refits(data, first, reml):
+    subjects = data["subject"].unique()[
+        [*range(first, first + 4), *range(-first - 5, -first - 1)]
+    ]
+    rows, formula = data[data["subject"].isin(subjects)], "y ~ treat + time | time"
+    refits = [
+        model(formula, rows[rows["subject"] != name]).fit("quad", reml=reml).fe_params
+        for name in subjects
+    ]
+    results = model(formula, rows).fit(reml=reml, cov_type="jackknife")
+    assert_allclose(results.bse[:5], np.sqrt(7 * np.var(refits, axis=0)), rtol=0.05)
+
+
 @pytest.mark.parametrize("cov_type", ["cluster", "jackknife"])
 def test_everything_honours_a_robust_covariance(results, data, cov_type):
     robust, name = results.get_robustcov_results(cov_type), "presence_Intercept"

@@ -39,9 +39,7 @@ def test_each_row_is_that_of_a_single_fit(plain):
     assert_allclose(
         own[["statistic", "df", "pvalue"]], single.drop1()[["statistic", "df", "pvalue"]]
     )
-    assert_allclose(
-        own["pvalue_robust"], single.get_robustcov_results().wald_test_terms()["pvalue"]
-    )
+    assert_allclose(own["pvalue_robust"], single.score_test_terms()["pvalue"])
     assert_allclose(plain.coefficients.query("taxon == 'taxon02'")["std_err"], single.bse)
     assert str(plain["taxon02"].summary()) == str(single.summary())
     assert plain["taxon02"].update(". ~ . - time").llf == single.update(". ~ . - time").llf
@@ -114,7 +112,7 @@ def test_counts_are_normalised_before_they_are_filtered(plain):
     table = COUNTS.iloc[:, :4].assign(rest=0, scarce=(np.arange(200) < 10) * 50_000)
     table["rest"] = 100_000 - table.sum(axis=1)
     with pytest.warns(SpecificationWarning, match="1 exact_ones"):
-        result = study(table.mul(np.arange(1, 201), axis=0))
+        result = study(table.mul(np.arange(1, 201), axis=0), rarefy=False)
     assert result.scale == "counts" and result.taxa.at["scarce", "status"] == "filtered"
     assert_allclose(result.tests["statistic"][:24], plain.tests["statistic"], atol=1e-6)
     with pytest.raises(KeyError, match="prevalence"):
@@ -191,7 +189,7 @@ def test_troubled_taxa_get_a_status_and_their_valid_tests():
         "not_converged": "abundance",
     }
     tests = result.tests.set_index(["taxon", "part"])
-    assert np.isnan(tests.at[("separation", "presence"), "pvalue_robust"])
+    assert tests.at[("separation", "presence"), "pvalue_robust"] < 1e-4
     assert tests.at[("not_converged", "joint"), "status"] == "not_converged"
     with pytest.raises(DataError, match="ones='inflate'"):
         result["exact_ones"]
@@ -326,7 +324,11 @@ def test_the_ibd_study_finds_its_eleven_genera(shared, reference):
     )
     assert len(expected) == 11
     assert (
-        set(result.discoveries().query("term == 'treatment' and part == 'joint'")["taxon"])
+        set(
+            result.discoveries(by="lrt").query("term == 'treatment' and part == 'joint'")[
+                "taxon"
+            ]
+        )
         == expected
     )
 
@@ -339,7 +341,13 @@ def test_romeros_counts_give_the_reference_statistics(shared, reference):
     formula = "~ I(GA_Days * (1 + 6 * pregnant)) + pregnant + Age"
     with pytest.warns(SpecificationWarning):
         result = study(
-            counts, sheet, formula, "Subect_ID", test="pregnant", min_prevalence=0
+            counts,
+            sheet,
+            formula,
+            "Subect_ID",
+            test="pregnant",
+            min_prevalence=0,
+            rarefy=False,
         )
     joint = result.tests.query("part == 'joint'").set_index("taxon")
     assert len(joint) == 143 and not joint["status"].isin(["failed", ""]).any()

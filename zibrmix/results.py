@@ -23,8 +23,9 @@ from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import all_notes
 from zibrmix.inference.prediction import PredictionResults, Predictor
 from zibrmix.inference.profile import profile_intervals
+from zibrmix.inference.ratio_tests import drop1
 from zibrmix.inference.rows import read_exog
-from zibrmix.inference.terms import drop1, wald_terms
+from zibrmix.inference.score_tests import score_test_terms
 from zibrmix.report.archive import write_archive
 from zibrmix.report.document import Summary
 from zibrmix.report.plotting import PlotMethods
@@ -286,7 +287,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         return pd.DataFrame(wald.intervals(fit, alpha)[chosen], names)
 
     def get_robustcov_results(self, cov_type: str = "jackknife") -> "ZIBRMixedResults":
-        """Return the same fit with other standard errors, without refitting.
+        """Return the same fit with other standard errors.
 
         Parameters
         ----------
@@ -366,7 +367,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             ``statistic``, ``df`` and ``pvalue`` by term and part. The statistic is
             chi-square, or F under a robust covariance.
         """
-        return wald_terms(self._fit, terms)
+        return wald.wald_terms(self._fit, terms)
 
     def drop1(self, terms: Names | None = None) -> pd.DataFrame:
         """Test each term by a likelihood-ratio test: in each part, and jointly.
@@ -384,6 +385,26 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             ``aic``, by term and part. ``joint`` is presence and abundance together.
         """
         return drop1(self._fit, terms)
+
+    def score_test_terms(self, terms: Names | None = None) -> pd.DataFrame:
+        """Test each term by a score test that holds its level when the model is wrong.
+
+        Its variance comes from the differences between subjects. A Beta fit's abundance
+        is scored in the logit-normal family where that has the lower AIC.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            As in :meth:`drop1`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df``, ``pvalue`` and ``status``, by term and part. Unless the
+            status is ``ok``, the test is NaN and a warning says why. ``attrs["family"]``
+            names the family that was scored.
+        """
+        return score_test_terms(self._fit, terms)
 
     def t_test_pairwise(
         self, term: str, part: str = "abundance", method: str = "holm", alpha: float = 0.05
@@ -713,7 +734,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         return checks
 
     def get_influence(self) -> pd.DataFrame:
-        """Return each subject's influence, by one Newton step without that subject.
+        """Return each subject's influence, from the jackknife's fits without it.
 
         Returns
         -------

@@ -29,9 +29,9 @@ def _in_flags(message: object) -> str:
         lambda m: _FLAGS[m[1]] + " " * m[0].endswith("="),
         str(message),
     )
-    return re.sub(r"\b(family|groups|ones|scale|method)=", r"--\1 ", text).replace(
-        " ,", ","
-    )
+    return re.sub(
+        r"\b(depth|rarefy|reference|family|groups|ones|scale|method)=", r"--\1 ", text
+    ).replace(" ,", ",")
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:

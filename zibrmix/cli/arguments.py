@@ -6,6 +6,16 @@ from pathlib import Path
 from zibrmix import __version__
 
 
+def _read_rarefy(text: str) -> str | bool | int:
+    words: dict[str, str | bool] = {"auto": "auto", "yes": True, "no": False}
+    words |= {"true": True, "false": False}
+    if text.lower() in words:
+        return words[text.lower()]
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError("give auto, yes, no or a number of reads")
+    return int(text)
+
+
 def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
     add = command.add_argument_group("model").add_argument
     add("--formula", required=True, help=f"such as '{example}'")
@@ -93,6 +103,15 @@ def make_parser() -> argparse.ArgumentParser:
         choices=["counts", "percentages", "proportions"],
         help="by default, read from the values",
     )
+    add("--depth", metavar="COLUMN", help="the metadata's reads; with counts, the totals")
+    add(
+        "--rarefy",
+        type=_read_rarefy,
+        default="auto",
+        metavar="WHEN",
+        help="auto (if depth differs with a tested term), yes, no, or a number of reads",
+    )
+    add("--reference", metavar="TAXON", help="test abundance against it, or 'median'")
     add("--min-prevalence", type=float, default=0.1, metavar="SHARE", help="default 0.1")
     add(
         "--min-abundance",

@@ -133,6 +133,7 @@ def run_taxa(arguments: Namespace) -> None:
         arguments, "test", "baseline", "scale", "checkpoint", "sample_column"
     )
     options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
+    options |= _pick(arguments, "depth", "rarefy", "reference")
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,

@@ -4,6 +4,7 @@ A block's own parameter vector, theta, has its coefficients, the entries of L by
 column, and then its precision coefficients, all for standardised columns.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,6 +84,30 @@ def _standardise_effects(matrix: Array, clusters: Array, rotate: bool) -> Array:
     return transform
 
 
+@dataclass(frozen=True)
+class Restriction:
+    """The plane of thetas ``anchor + free @ theta``; ``free`` is a projection."""
+
+    free: Array
+    anchor: Array
+
+    @classmethod
+    def without(cls, directions: Array, anchor: Array | None = None) -> "Restriction":
+        """Return the plane through ``anchor`` on which orthonormal directions are held."""
+        held = directions @ directions.T
+        origin = np.zeros(len(held)) if anchor is None else held @ anchor
+        return cls(np.eye(len(held)) - held, origin)
+
+    def confine(self, theta: Array) -> Array:
+        """Return the nearest point of the plane."""
+        return self.anchor + self.free @ theta
+
+    def flatten(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
+        """Return derivatives from which Newton's method stays on the plane."""
+        held = np.eye(len(gradient)) - self.free
+        return self.free @ gradient, self.free @ hessian @ self.free - held
+
+
 class Block:
     """The kernel of a block, and the linear map from theta to the model's vector.
 
@@ -97,6 +122,9 @@ class Block:
         Make the columns orthogonal. Otherwise they are only scaled.
     n_threads : int
     """
+
+    restriction: Restriction | None = None
+    left_out: int | None = None  # a subject that the likelihood skips
 
     def __init__(
         self,
@@ -122,6 +150,12 @@ class Block:
         self._map_parameters(rotate)
         self.packed = [self._pack(part) for part in parts]
         self.kernel = Kernel(self.packed, self.q, self.n_params, n_threads)
+
+    def restricted(self, restriction: Restriction) -> "Block":
+        """Return a smaller model that shares this block's kernel and its theta."""
+        smaller = copy.copy(self)
+        smaller.restriction = restriction
+        return smaller
 
     def _map_parameters(self, rotate: bool) -> None:
         layout = self.layout

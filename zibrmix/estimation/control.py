@@ -56,6 +56,11 @@ class SAEMControl:
         if self.mcse_tolerance is not None:
             check_positive("mcse_tolerance", self.mcse_tolerance)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the fit ends at the maximum, and not merely near it."""
+        return self.refine
+
     @classmethod
     def paper(cls) -> "SAEMControl":
         """Return the algorithm of Barrera, Meza and Arribas-Gil, as they wrote it.

@@ -9,6 +9,7 @@ from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.likelihood import (
     Likelihood,
+    exact_control,
     exact_point,
     make_likelihood,
 )
@@ -19,9 +20,11 @@ from zibrmix.estimation.saem import Progress, SaemRun, iterate
 from zibrmix.estimation.search import (
     best_run,
     climb,
-    find_maximum,
+    climb_rivals,
     first_start,
     fit_fixed_effects,
+    is_singular,
+    off_boundary,
     settle_on_boundary,
 )
 from zibrmix.estimation.separation import Separation, find_separation, stand_in_for_infinity
@@ -31,6 +34,7 @@ from zibrmix.families.parts import PREDICTORS, Part
 
 _CONVERGED_GAIN = 1e-3
 _CONVERGED_GAIN_UNREFINED = 0.05
+_NEAR_THE_FULL_MODEL = 4.0  # in log-likelihood
 _FLAT_CURVATURE = 1e-7
 RUNAWAY_SD = 30.0  # on the logit scale; the likelihood is all but flat out there
 
@@ -91,16 +95,19 @@ def fit_block(
     is_simulated = is_random and not block.closed_form
     if isinstance(control, SAEMControl) and is_simulated:
         run = iterate(block, theta, control, rng, progress)
+    has_rivals = True
     refine = isinstance(control, QuadControl) or control.refine or not is_simulated
     if refine:
-        path = find_maximum(likelihood, run.iterates[-1], plain, progress)
+        path = climb(likelihood, likelihood, run.iterates[-1], progress)
+        higher, has_rivals = climb_rivals(likelihood, path[-1], plain, progress)
+        path += higher
         if settings.reml:
             path += climb(likelihood, objective, path[-1].theta, progress)[1:]
         path += settle_on_boundary(block, objective, path[-1])
     else:
         assert isinstance(control, SAEMControl)
         run, path = best_run(likelihood, run, plain, control, rng, progress)
-    fit = _record(block, likelihood, run, path, refine)
+    fit = replace(_record(block, likelihood, run, path, refine), has_rivals=has_rivals)
 
     if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
         fit = replace(
@@ -109,6 +116,32 @@ def fit_block(
     if separation is not None:
         fit = replace(fit, base=_limit(problem, parts[-1], separation, fit))
     return fit
+
+
+def refit_restricted(
+    block: Block, full: BlockFit, theta: Array, settings: Settings
+) -> BlockFit:
+    """Fit a restricted block by Newton's method alone, from the full model's theta."""
+    control = exact_control(block.q) if settings.control.is_exact else settings.control
+    likelihood = make_likelihood(block, control, settings.rng(block.parts))
+    path = climb(likelihood, likelihood, off_boundary(block, theta, 0.1), tolerance=1e-7)
+    # A second maximum close to the full model's would have shown in the full model too.
+    is_plain = path[-1].remaining_gain < _CONVERGED_GAIN and not is_singular(
+        block, path[-1].theta
+    )
+    if full.has_rivals or not is_plain or full.llf - path[-1].value > _NEAR_THE_FULL_MODEL:
+        path += climb_rivals(likelihood, path[-1], None, None)[0]
+    path += settle_on_boundary(block, likelihood, path[-1])
+    fit = _record(block, likelihood, SaemRun(theta[None], 0), path, refined=True)
+    if control == settings.control or not full.mcse or not fit.is_stationary:
+        return fit
+    # With the full fit's own draws, the two Monte Carlo errors largely cancel.
+    sample = make_likelihood(block, settings.control, settings.rng(block.parts))
+    sample.centres, sample.scales = likelihood.centres, likelihood.scales
+    point = sample.value_at(fit.theta)
+    while sample.sharpen(point):
+        point = sample.value_at(fit.theta)
+    return replace(fit, llf=point.value, mcse=sample.mcse(point))
 
 
 def prepare_block(

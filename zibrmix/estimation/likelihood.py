@@ -97,14 +97,31 @@ class Likelihood:
         """Return each subject's value, score and Hessian."""
         return self.integrate(theta, self.nodes(), derivatives=True)
 
+    def value_at(self, theta: Array) -> Point:
+        """Return a point without derivatives."""
+        subjects = self.integrate(theta, self.nodes())
+        return replace(
+            Point.out_of_reach(theta), value=subjects.values.sum(), subjects=subjects
+        )
+
     def __call__(self, theta: Array) -> Point:
         """Sum over the subjects."""
         factor = theta[self.block.positions["factor"]].tolist()
         if max(map(abs, factor), default=0) > _LARGEST_FACTOR:
             return Point.out_of_reach(theta)
+        if restriction := self.block.restriction:
+            theta = restriction.confine(theta)
         subjects = self.differentiate(theta)
-        totals = add_up(subjects.values, subjects.scores, subjects.hessians)
-        return Point(theta, *totals, subjects)
+        value, gradient, hessian = add_up(
+            subjects.values, subjects.scores, subjects.hessians
+        )
+        if (left_out := self.block.left_out) is not None:
+            value -= subjects.values[left_out]
+            gradient -= subjects.scores[left_out]
+            hessian -= subjects.hessians[left_out]
+        if restriction:
+            gradient, hessian = restriction.flatten(gradient, hessian)
+        return Point(theta, value, gradient, hessian, subjects)
 
 
 class ClosedForm(Likelihood):
@@ -169,17 +186,19 @@ class StableGrid(Likelihood):
         super().__init__(block)
         self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
         self._table, self._edges = hermite_grids(block.q, _LADDERS[block.q])
+        self._sizes = np.diff(self._edges)
         self._set_levels(np.ones(len(block.subjects), dtype=int))
 
     def _set_levels(self, levels: Array) -> None:
-        self._levels, self.counts = levels, np.diff(self._edges)[levels]
+        self._levels, self.counts = levels, self._sizes[levels]
+        self._present = self._grid(levels)
 
     def _grid(self, levels: Array, wanted: Array | bool = True) -> Grid:
-        return Grid(self._table, self._edges[levels], np.diff(self._edges)[levels] * wanted)
+        return Grid(self._table, self._edges[levels], self._sizes[levels] * wanted)
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
-        return self._grid(self._levels)
+        return self._present
 
     def sharpen(self, point: Point) -> bool:
         """Add nodes where they are too few at ``point``; tell whether any changed."""
@@ -295,6 +314,11 @@ def make_likelihood(block: Block, control: Control, rng: np.random.Generator) ->
     if control.is_exact:
         return StableGrid(block)
     return (AdaptedGrid if control.adaptive else FixedGrid)(block, control.n_nodes or 30)
+
+
+def exact_control(q: int) -> Control:
+    """Return the fastest exact method for Newton steps over q effects."""
+    return QuadControl() if q <= 2 else SAEMControl()
 
 
 def rough_likelihood(block: Block) -> Likelihood:

@@ -8,6 +8,9 @@ from zibrmix._arrays import Array
 # quadratic approximation says nothing, as happens near a variance of zero.
 _LEAST_REMAINING = 0.1
 _NOTHING_REMAINING = 1e-3
+_FEW_SUBJECTS = 30  # of whom any can move the fit far
+_FAR_MOVE = 1.0  # in standard errors
+_LARGE_LOSS = 0.4  # as a share of the information
 
 
 def _root(covariance: Array) -> Array:
@@ -38,6 +41,18 @@ def influences(
         )
         pulls = np.einsum("ijk,ik->ij", axes, along)
     return pulls @ root.T, _single_subject_variance(hessians, is_coefficient)
+
+
+def shortcut_is_doubtful(scores: Array, hessians: Array, covariance: Array) -> Array:
+    """Mask the subjects without which the fit moves far, or loses much information."""
+    if len(scores) <= _FEW_SUBJECTS:
+        return np.ones(len(scores), dtype=bool)
+    root = _root(covariance)
+    distances = np.linalg.norm(scores @ root, axis=1)
+    losses = np.linalg.norm(root.T @ hessians @ root, axis=(1, 2))
+    strains = np.maximum(distances / _FAR_MOVE, losses / _LARGE_LOSS)
+    # Where the shortcut fails for one subject, the model is suspect for others too.
+    return strains > (0.7 if strains.max() > 1 else 1)
 
 
 def _single_subject_variance(hessians: Array, is_coefficient: Array) -> Array:

@@ -21,12 +21,16 @@ def _fenced(block: Block, objective: Objective) -> Objective:
 
 
 def climb(
-    likelihood: Likelihood, objective: Objective, theta: Array, progress: Progress = None
+    likelihood: Likelihood,
+    objective: Objective,
+    theta: Array,
+    progress: Progress = None,
+    tolerance: float | None = None,
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
     objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
-    tolerance = 1e-8 if likelihood.block.q <= 1 else 1e-6
+    tolerance = tolerance or (1e-8 if likelihood.block.q <= 1 else 1e-6)
     for round_number in range(16):
         # Nodes chosen far from the maximum would be wasted, so the first round is rough.
         steps = maximise(
@@ -48,21 +52,26 @@ def climb(
     return path
 
 
-def find_maximum(
-    likelihood: Likelihood, theta: Array, plain: Point, progress: Progress
-) -> list[Point]:
-    """Climb from theta, and again from any start that leads higher."""
-    path = climb(likelihood, likelihood, theta, progress)
-    margin = 2 * likelihood.tolerance
-    for rival in _rivals(likelihood.block, plain, path[-1].theta):
-        promise = rival.value + (rival.remaining_gain + 0.05 * likelihood.block.q**2) * (
-            rival is not plain
-        )
+def climb_rivals(
+    likelihood: Likelihood, top: Point, plain: Point | None, progress: Progress
+) -> tuple[list[Point], bool]:
+    """Return the path from any other start that leads higher, and if one ended elsewhere.
+
+    ``plain`` is the fit without random effects, if it is already known.
+    """
+    block, path = likelihood.block, [top]
+    if plain is None and (_other_starts(block) or not top.remaining_gain < 1e-3):
+        plain = fit_fixed_effects(block)
+    margin, rivals = 2 * likelihood.tolerance, _rivals(block, plain, top.theta)
+    for rival in rivals:
+        promise = rival.value
+        if rival is not plain:  # a scout stops early, and its rule is rough
+            promise += rival.remaining_gain + 0.05 * block.q**2
         if not promise <= path[-1].value + margin:
             other = climb(likelihood, likelihood, rival.theta, progress)
             if not path[-1].value >= other[-1].value - margin:
                 path += other
-    return path
+    return path[1:], any(rival is not plain for rival in rivals)
 
 
 def best_run(
@@ -112,9 +121,8 @@ def fit_fixed_effects(block: Block) -> Point:
 
     def objective(theta: Array) -> Point:
         point = likelihood(theta)
-        return Point(
-            theta, point.value, point.gradient * is_free, point.hessian * both_free - held
-        )
+        gradient, hessian = point.gradient * is_free, point.hessian * both_free - held
+        return Point(point.theta, point.value, gradient, hessian)
 
     start = objective(block.moment_start())
     return maximise(_fenced(block, objective), start, 1e-5, max_steps=100)[-1]
@@ -141,14 +149,24 @@ def _spread_start(
     return theta
 
 
-def off_boundary(block: Block, theta: Array) -> Array:
-    """Keep L invertible, as SAEM needs it."""
+def off_boundary(block: Block, theta: Array, least: float = 1e-3) -> Array:
+    """Keep L invertible, as SAEM needs it, and off the saddle at zero."""
     theta, diagonal = theta.copy(), np.diag(block.factor_index)
-    theta[diagonal] = np.where(abs(theta[diagonal]) < 1e-3, 1e-3, theta[diagonal])
+    theta[diagonal] = np.where(abs(theta[diagonal]) < least, least, theta[diagonal])
     return theta
 
 
-def _rivals(block: Block, plain: Point, theta: Array) -> list[Point]:
+def is_singular(block: Block, theta: Array) -> bool:
+    """Tell whether some effect has almost no variance of its own."""
+    return bool(np.abs(theta[np.diag(block.factor_index)]).min(initial=1) < 0.3)
+
+
+def _other_starts(block: Block) -> tuple[tuple[float, float], ...]:
+    first = block.parts[0]
+    return first.family.other_starts if block.layout.effects_of(first.name) else ()
+
+
+def _rivals(block: Block, plain: Point | None, theta: Array) -> list[Point]:
     """Return points near the maxima that may lie away from theta.
 
     A family may name starts that lead to another. With several effects, each may take
@@ -156,18 +174,17 @@ def _rivals(block: Block, plain: Point, theta: Array) -> list[Point]:
     """
     if not block.q:
         return []
-    is_singular = np.abs(theta[np.diag(block.factor_index)]).min() < 0.3
-    starts = []
-    if block.layout.effects_of(block.parts[0].name):
-        spreads = block.parts[0].family.other_starts[: None if is_singular else 1]
+    singular, starts = is_singular(block, theta), []
+    if plain is not None:
+        spreads = _other_starts(block)[: None if singular else 1]
         starts = [_spread_start(block, plain.theta, *spread) for spread in spreads]
-    if is_singular and block.q > 1:
+    if singular and block.q > 1:
         starts += [_one_effect_start(block, theta, effect) for effect in range(block.q)]
     scouts = [_scout(block, start) for start in starts]
     apart = [
         s for s in scouts if s.is_finite and abs(abs(s.theta) - abs(theta)).max() > 0.1
     ]
-    return [plain, *apart]
+    return apart if plain is None else [plain, *apart]
 
 
 def _one_effect_start(block: Block, theta: Array, effect: int) -> Array:

@@ -1,5 +1,6 @@
 """What a fit found, block by block, and the same in the model's parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix.estimation.problem import Layout
-from zibrmix.estimation.robust import influences, robust_covariance
+from zibrmix.estimation.robust import influences
 from zibrmix.families.parts import Part
 
 COV_TYPES = ("nonrobust", "cluster", "jackknife")
@@ -68,6 +69,7 @@ class BlockFit:
     phase_lengths: tuple[int, ...]  # rows of `iterates` in each of PHASES
     units: Units | None  # None once the data are removed
     posteriors: tuple[Posterior, ...]
+    has_rivals: bool = True  # False if other starts are known to lead here too
 
     @property
     def predictors(self) -> list[str]:
@@ -138,20 +140,18 @@ class Solution:
         """Whether every block is at a stationary point of an accurate integral."""
         return all(block.is_stationary and block.is_accurate for block in self.blocks)
 
-    def covariance(self, cov_type: str) -> Array:
-        """Return the covariance of theta."""
-        if cov_type not in self.covariances:
-            self.covariances[cov_type] = self._compute_covariance(cov_type)
-        return self.covariances[cov_type]
+    @cached_property
+    def model_covariance(self) -> Array:
+        """The model-based covariance of theta."""
+        return _block_diagonal([block.covariance for block in self.blocks])
 
-    def _compute_covariance(self, cov_type: str) -> Array:
-        if cov_type == "nonrobust":
-            return _block_diagonal([block.covariance for block in self.blocks])
-        moves, unseen = self.influences(leave_out=cov_type == "jackknife")
-        return robust_covariance(moves, jackknife=cov_type == "jackknife") + unseen
+    def influences(
+        self, leave_out: bool, improve: Callable[[BlockFit, Array], Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Return each unit's pull on theta, and the variance that pulls cannot show.
 
-    def influences(self, leave_out: bool) -> tuple[Array, Array]:
-        """Return each subject's pull on theta, and the variance that pulls cannot show."""
+        ``improve`` may replace a block's pulls with better ones.
+        """
         moves, unseen = [], []
         for block in self.blocks:
             assert block.units is not None
@@ -162,7 +162,7 @@ class Solution:
                 units.scores, units.hessians, block.covariance, is_coefficient, leave_out
             )
             moves.append(np.zeros((self.n_units, len(block.theta))))
-            moves[-1][units.levels] = pulls
+            moves[-1][units.levels] = improve(block, pulls) if improve else pulls
             # At a standard deviation of zero, every subject's score for it is zero too.
             unseen.append(missed + block.covariance * np.outer(*[block.theta == 0] * 2))
         return np.hstack(moves), _block_diagonal(unseen)

@@ -8,6 +8,8 @@ from zibrmix.families.logitnormal import LogitNormal
 FAMILIES: dict[str, ProportionFamily] = {
     family.name: family for family in [Beta(), LogitNormal()]
 }
+# Its coefficients are differences in log odds, on one scale for rare and common taxa.
+LINEAR_FAMILY = LogitNormal.name
 
 
 def find_family(name: str) -> ProportionFamily:

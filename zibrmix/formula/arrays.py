@@ -18,7 +18,7 @@ from zibrmix.formula.plan import check_options, make_random_terms
 from zibrmix.formula.response import numeric_response, prepare_response
 from zibrmix.formula.selection import choose_rows, make_grouping, resolve_groups
 from zibrmix.formula.specification import Context, Dataset, Options, Specification
-from zibrmix.formula.terms import INTERCEPT, Recipe, Term
+from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
 
 # The constructor's argument for each recipe, and for each offset.
 MATRICES = {
@@ -30,7 +30,6 @@ MATRICES = {
     random_name(PRESENCE): "exog_re_presence",
 }
 OFFSETS = {ABUNDANCE: "offset", PRESENCE: "offset_presence"}
-_ONE_COLUMN = Term(INTERCEPT, (), ((),), (INTERCEPT,))
 
 
 def _split_columns(matrix: Any, index: pd.Index, role: str) -> list[tuple[Any, pd.Series]]:
@@ -120,7 +119,9 @@ def assemble_arrays(
         ):
             continue
         terms = (
-            (_ONE_COLUMN,) if matrix is None else _make_terms(matrix, index, role, given)
+            ONLY_INTERCEPT.terms
+            if matrix is None
+            else _make_terms(matrix, index, role, given)
         )
         offsets: tuple[str, ...] = ()
         if (offset := OFFSETS.get(recipe)) in arrays:

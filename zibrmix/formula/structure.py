@@ -64,6 +64,14 @@ class Structure:
             first + i for i, column in enumerate(self.kept[part]) if column in positions
         ]
 
+    def aliases(self, predictor: str) -> Array:
+        """Return each of a design's columns as a combination of those that were kept."""
+        kept, null = list(self.kept[predictor]), self.null[predictor]
+        aliases = np.eye(len(null))[kept]
+        dropped = [j for j in range(len(null)) if j not in kept]
+        aliases[:, dropped] = -null[kept] / np.diag(null[dropped])
+        return aliases
+
     def design(self, matrices: Mapping[str, Array], offsets: Mapping[str, Array]) -> Design:
         """Keep the estimated columns of whichever matrices are given."""
         kept = {

@@ -61,6 +61,9 @@ class Recipe:
         return any(set(term.factors) < set(other.factors) for other in self.terms)
 
 
+ONLY_INTERCEPT = Recipe((Term(INTERCEPT, (), ((),), (INTERCEPT,)),))
+
+
 def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
     """Expand a part into the texts of each term's factors; ``.`` means ``others``."""
     algebra, factors = name_factors(text, others)

@@ -93,12 +93,12 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
 def influence(fit: Fit) -> pd.DataFrame:
     """Tabulate how far each subject moves the estimates."""
     units, solution = fit.problem.groupings[0], fit.solution
-    pulls = solution.influences(leave_out=True)[0]
+    pulls = fit.leave_one_out()[0]
     gradients = fit.layout.natural_jacobian(solution.linear) @ solution.matrix
     is_coefficient = solution.matrix[fit.is_coefficient].any(axis=0)
     on_coefficients = pulls[:, is_coefficient]
     precision = np.linalg.pinv(
-        solution.covariance("nonrobust")[np.ix_(is_coefficient, is_coefficient)]
+        solution.model_covariance[np.ix_(is_coefficient, is_coefficient)]
     )
     distances = ((on_coefficients @ precision) * on_coefficients).sum(axis=1)
     table = pd.DataFrame(

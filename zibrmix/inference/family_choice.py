@@ -1,47 +1,67 @@
-"""Whether another family would fit the same model clearly better."""
+"""The same model in other families: whether one fits better, and which to test with."""
 
 from dataclasses import replace
 
 from zibrmix._notes import Note
 from zibrmix.estimation.block import block_parts
-from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings, fit_block
-from zibrmix.estimation.solution import BlockFit
-from zibrmix.families import FAMILIES
-from zibrmix.families.base import ProportionFamily
+from zibrmix.estimation.likelihood import exact_control
+from zibrmix.estimation.solution import Solution
+from zibrmix.families import FAMILIES, LINEAR_FAMILY
+from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
 
 CLEAR_AIC_GAIN = 10.0
 
 
-def _abundance_block(fit: Fit, family: ProportionFamily) -> BlockFit:
-    """Return the exact maximum-likelihood fit of the block that the family concerns."""
-    control = fit.settings.control
-    is_exact = control.is_exact if isinstance(control, QuadControl) else control.refine
-    if family == fit.layout.family and is_exact and not fit.settings.reml:
-        return fit.solution.blocks[0]
-    layout = replace(fit.layout, family=family)
-    parts = block_parts(layout)[0]
-    n_effects = sum(len(layout.effects_of(part.name)) for part in parts)
-    control = QuadControl() if n_effects <= 2 else SAEMControl()
-    settings = Settings(control, False, fit.settings.seed)
-    return fit_block(replace(fit.problem, layout=layout), parts, settings)
+def in_family(fit: Fit, name: str) -> Fit:
+    """Return the fit with its abundance block at that family's exact maximum."""
+    if (
+        name == fit.spec.options.family
+        and fit.settings.control.is_exact
+        and not fit.settings.reml
+    ):
+        return fit
+    if name not in fit.relatives:
+        layout = replace(fit.layout, family=FAMILIES[name])
+        parts = block_parts(layout)[0]
+        n_effects = sum(len(layout.effects_of(part.name)) for part in parts)
+        settings = Settings(exact_control(n_effects), False, fit.settings.seed)
+        block = fit_block(replace(fit.problem, layout=layout), parts, settings)
+        solution = Solution(
+            layout, fit.solution.n_levels, (block, *fit.solution.blocks[1:])
+        )
+        fit.relatives[name] = replace(
+            fit,
+            spec=replace(fit.spec, options=replace(fit.spec.options, family=name)),
+            structure=replace(fit.structure, layout=layout),
+            solution=solution,
+        )
+    return fit.relatives[name]
+
+
+def _aic_gain(fit: Fit, name: str) -> float:
+    """Return how much lower a family's AIC is; all have as many parameters."""
+    if name == fit.spec.options.family or ABUNDANCE not in fit.layout.sizes:
+        return 0.0
+    present, other = (
+        in_family(fit, each).solution.blocks[0] for each in (fit.spec.options.family, name)
+    )
+    return 2 * (other.llf - present.llf) if present.is_usable and other.is_usable else 0.0
 
 
 def better_family(fit: Fit) -> tuple[str, float] | None:
     """Return the family whose AIC is clearly lower than the fit's, and by how much."""
-    present = _abundance_block(fit, fit.layout.family)
-    if not present.is_usable:
-        return None
-    gains = {}
-    for name, family in FAMILIES.items():
-        if (
-            family != fit.layout.family
-            and (other := _abundance_block(fit, family)).is_usable
-        ):
-            gains[name] = 2 * (other.llf - present.llf)  # both have as many parameters
-    best = max(gains.items(), key=lambda pair: pair[1], default=None)
-    return best if best and best[1] > CLEAR_AIC_GAIN else None
+    gain, name = max((_aic_gain(fit, name), name) for name in FAMILIES)
+    return (name, gain) if gain > CLEAR_AIC_GAIN else None
+
+
+def working_fit(fit: Fit) -> Fit:
+    """Return the fit to take scores from: the linear family's, if that fits better.
+
+    Its scores are not dominated by a few large values, as the Beta's are on real data.
+    """
+    return in_family(fit, LINEAR_FAMILY) if _aic_gain(fit, LINEAR_FAMILY) > 0 else fit
 
 
 def family_notes(fit: Fit) -> list[Note]:

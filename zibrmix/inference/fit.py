@@ -8,10 +8,12 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix.estimation.fitting import Settings, solve
+from zibrmix.estimation.jackknife import refitted_pulls
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.rank import is_estimable
+from zibrmix.estimation.robust import robust_covariance
 from zibrmix.estimation.saem import Progress
-from zibrmix.estimation.solution import COV_TYPES, Solution
+from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
 from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
 
@@ -62,6 +64,7 @@ class Fit:
     solution: Solution
     dataset: Dataset | None
     cov_type: str = "nonrobust"
+    jackknife_refits: bool = True  # False keeps the numbers of a fit saved without them
 
     @property
     def layout(self) -> Layout:
@@ -84,6 +87,11 @@ class Fit:
         return self.structure.problem(self.data)
 
     @cached_property
+    def relatives(self) -> dict[str, "Fit"]:
+        """The same model in other families, as far as they have been fitted."""
+        return {}
+
+    @cached_property
     def params(self) -> Array:
         """The estimates."""
         return self.layout.to_natural(self.solution.linear)
@@ -92,11 +100,32 @@ class Fit:
     def _jacobian(self) -> Array:
         return self.layout.natural_jacobian(self.solution.linear)
 
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Return theta less its value without each unit, and the variance unseen there."""
+
+        def improve(block: BlockFit, pulls: Array) -> Array:
+            return refitted_pulls(self.problem, block, self.settings, pulls, None)
+
+        return self.solution.influences(True, improve if self.jackknife_refits else None)
+
+    def theta_covariance(self, cov_type: str) -> Array:
+        """Return a covariance of the blocks' own parameters, and keep it."""
+        known = self.solution.covariances
+        if cov_type == "nonrobust":
+            return self.solution.model_covariance
+        if cov_type not in known:
+            is_jackknife = cov_type == "jackknife"
+            pulls, unseen = (
+                self.leave_one_out() if is_jackknife else self.solution.influences(False)
+            )
+            known[cov_type] = robust_covariance(pulls, is_jackknife) + unseen
+        return known[cov_type]
+
     @cached_property
     def covariance(self) -> Array:
         """Covariance of the estimates. It holds only for contrasts that are testable."""
         gradients = self._jacobian @ self.solution.matrix
-        return gradients @ self.solution.covariance(self.cov_type) @ gradients.T
+        return gradients @ self.theta_covariance(self.cov_type) @ gradients.T
 
     @cached_property
     def is_boundary_correlation(self) -> Array:
@@ -153,7 +182,7 @@ class Fit:
 
     def without_data(self) -> "Fit":
         """Return the fit with nothing about single rows or subjects."""
-        covariances = {kind: self.solution.covariance(kind) for kind in COV_TYPES}
+        covariances = {kind: self.theta_covariance(kind) for kind in COV_TYPES}
         blocks = tuple(replace(b, units=None, posteriors=()) for b in self.solution.blocks)
         solution = replace(self.solution, blocks=blocks, covariances=covariances)
         return replace(self, solution=solution, dataset=None)

@@ -41,6 +41,15 @@ def _method_notes(fit: Fit) -> list[Note]:
             "The REML log-likelihood, AIC and BIC compare only fits with the same fixed "
             "effects."
         )
+    if (
+        fit.cov_type == "jackknife"
+        and not fit.jackknife_refits
+        and fit.solution.n_units < 30
+    ):
+        texts.append(
+            "This fit was saved with a one-step jackknife, which can be far too wide with "
+            "so few subjects. update() fits it again with the present one."
+        )
     return [Note("remark", text) for text in texts]
 
 
@@ -133,7 +142,7 @@ def _identification_notes(fit: Fit) -> list[Note]:
         )
     if PRECISION in fit.layout.sizes:
         rows = fit.solution.matrix[fit.layout.slices[PRECISION]].any(axis=0)
-        if (np.diag(fit.solution.covariance("nonrobust"))[rows] > 25).any():
+        if (np.diag(fit.solution.model_covariance)[rows] > 25).any():
             notes.append(
                 Note(
                     "unidentified",

@@ -111,7 +111,7 @@ def theta_gradient(fit: Fit, function: Callable[[Array], Array]) -> Array:
 
 def delta_variance(fit: Fit, gradient: Array) -> Array:
     """Return the variance of each row's function."""
-    covariance = fit.solution.covariance(fit.cov_type)
+    covariance = fit.theta_covariance(fit.cov_type)
     return np.maximum(((gradient @ covariance) * gradient).sum(axis=-1), 0)
 
 

@@ -1,5 +1,6 @@
 """Wald tests and intervals, under whichever covariance the fit has."""
 
+from collections.abc import Sequence
 from itertools import combinations, product
 from typing import Any
 
@@ -18,7 +19,9 @@ from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.formula.terms import build_matrix
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.terms import list_hypotheses, term_table
 
+WALD_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
 _WITHHELD = Note(
     "unidentified",
     "The hypothesis involves a parameter without a standard error, so its Wald statistic "
@@ -51,17 +54,9 @@ def wald_frame(
     """Tabulate estimates with tests against zero and symmetric intervals."""
     statistic = estimate / np.where(se > 0, se, np.nan)
     margin = critical_value(alpha, df) * se
-    return pd.DataFrame(
-        {
-            "estimate": estimate,
-            "std_err": se,
-            "statistic": statistic,
-            "pvalue": two_sided(statistic, df),
-            "ci_lower": estimate - margin,
-            "ci_upper": estimate + margin,
-        },
-        index=index,
-    )
+    columns = [estimate, se, statistic, two_sided(statistic, df)]
+    rows = np.column_stack([*columns, estimate - margin, estimate + margin])
+    return pd.DataFrame(rows, index, WALD_COLUMNS)
 
 
 def adjust_pvalues(pvalues: Any, method: str) -> Array:
@@ -115,11 +110,16 @@ def intervals(fit: Fit, alpha: float) -> Array:
     return limits
 
 
+def parameter_rows(fit: Fit, alpha: float) -> Array:
+    """Return the columns of a Wald table; only coefficients are tested against zero."""
+    statistic = fit.params / np.where(fit.is_coefficient & (fit.bse > 0), fit.bse, np.nan)
+    pvalue = two_sided(statistic, fit.df)
+    return np.column_stack([fit.params, fit.bse, statistic, pvalue, intervals(fit, alpha)])
+
+
 def parameter_table(fit: Fit, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
-    """Tabulate every parameter; only coefficients are tested against zero."""
-    table = wald_frame(fit.params, fit.bse, fit.df, alpha, fit.names)
-    table.loc[~fit.is_coefficient, ["statistic", "pvalue"]] = np.nan
-    table[["ci_lower", "ci_upper"]] = intervals(fit, alpha)
+    """Tabulate every parameter."""
+    table = pd.DataFrame(parameter_rows(fit, alpha), fit.names, WALD_COLUMNS)
     if exponentiate:
         scaled = (fit.is_coefficient, ["estimate", "ci_lower", "ci_upper"])
         with np.errstate(over="ignore"):
@@ -246,3 +246,11 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
     return with_adjusted(table, method, len(cells), fit.df)
+
+
+def wald_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
+    """Tabulate Wald tests: chi-square, or F under a robust covariance."""
+    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    rows = [term_test(fit, hypothesis.within(fit)) for hypothesis in hypotheses]
+    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue"])
+    return table if np.isinf(fit.df) else table.assign(df_denom=fit.df)

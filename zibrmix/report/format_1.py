@@ -48,6 +48,7 @@ def migrate(manifest: Json) -> Json:
             "aliases": fit["structure"]["null"],
             "notes": fit["structure"]["notes"],
             "blocks": [_block(block) for block in fit["solution"]["blocks"]["$tuple"]],
+            "jackknife_refits": False,
             "covariances": fit["solution"]["covariances"],
         },
     }

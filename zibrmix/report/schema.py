@@ -222,6 +222,7 @@ def write_fit(fit: Fit) -> Document:
             "aliases": fit.structure.null,
             "notes": [*map(_NOTE.write, fit.structure.notes)],
             "blocks": [*map(_write_block, fit.solution.blocks)],
+            "jackknife_refits": fit.jackknife_refits,
             "covariances": fit.solution.covariances,
         },
     }
@@ -241,4 +242,13 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
     )
     settings, cov_type = read_settings(document["settings"])
     dataset = document["data"] and read_data(document["data"])
-    return Fit(spec, structure, counts, settings, solution, dataset, cov_type)
+    return Fit(
+        spec,
+        structure,
+        counts,
+        settings,
+        solution,
+        dataset,
+        cov_type,
+        fit["jackknife_refits"],
+    )

@@ -33,6 +33,8 @@ class Abundances:
     metadata: pd.DataFrame
     matched: Array  # the mask of those rows in the caller's metadata
     scale: str
+    totals: Array  # of each sample, on that scale
+    are_reads: bool  # whether the values were whole counts
     left_out: list[tuple[Any, str]]  # samples, each with the reason
     notes: list[str]
     cautions: list[str]  # notes that deserve a warning
@@ -96,9 +98,20 @@ def read_abundances(
     rows = metadata[kept].set_axis(
         names if match.names is metadata.index else names.rename(None)
     )
-    own = proportions[match.positions[kept]]
+    found = match.positions[kept]
+    values = np.nan_to_num(table.to_numpy())
+    are_reads = chosen == "counts" and bool((values == values.round()).all())
     return Abundances(
-        own, list(table.columns), rows, kept, chosen, left_out, notes, cautions
+        proportions[found],
+        list(table.columns),
+        rows,
+        kept,
+        chosen,
+        totals[found],
+        are_reads,
+        left_out,
+        notes,
+        cautions,
     )
 
 

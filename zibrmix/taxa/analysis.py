@@ -1,35 +1,30 @@
 """One taxon's fit and tests, as plain rows. Trouble becomes a status, never an error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import DataError, ZIBRError
-from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE, is_inside
+from zibrmix.families import LINEAR_FAMILY
+from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, is_inside
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
-from zibrmix.inference.family_choice import better_family
+from zibrmix.inference.family_choice import better_family, in_family, working_fit
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.notes import fit_notes
-from zibrmix.inference.terms import list_hypotheses, ratio_tests
-from zibrmix.inference.wald import parameter_table, term_test
+from zibrmix.inference.null_fits import NullFits
+from zibrmix.inference.prediction import Predictor
+from zibrmix.inference.ratio_tests import ratio_test
+from zibrmix.inference.score_tests import ScoreTests
+from zibrmix.inference.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.wald import WALD_COLUMNS, parameter_rows
 from zibrmix.taxa.study import Study
 
 TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue", "pvalue_robust", "status"]
-COEFFICIENT_COLUMNS = [
-    "parameter",
-    "part",
-    "column",
-    "estimate",
-    "std_err",
-    "statistic",
-    "pvalue",
-    "ci_lower",
-    "ci_upper",
-    "status",
-]
+COEFFICIENT_COLUMNS = ["parameter", "part", "column", *WALD_COLUMNS, "status"]
 _FEWEST_NON_ZERO = 10  # and two for each coefficient; with fewer, chi-square is far off
 
 
@@ -112,6 +107,26 @@ def _status(fit: Fit, kinds: set[str]) -> str:
     return next((kind for kind in ("collinear", "unidentified") if kind in kinds), "ok")
 
 
+def _robust_pvalue(study: Study, scores: ScoreTests, hypothesis: Hypothesis) -> float:
+    reference, reach = study.references.get(hypothesis.term), {ABUNDANCE: 1.0}
+    if study.matched_depths is not None and PRESENCE in hypothesis.within(scores.fit):
+        reach[PRESENCE] = _presence_slope_in_depth(scores.fit, study.matched_depths)
+    if reference is None or not reach.keys() & hypothesis.columns.keys():
+        return scores.test(hypothesis).pvalue
+    null_value = reference.for_fit(scores.fit, hypothesis.term, reach)
+    return np.nan if null_value is None else scores.test(hypothesis, null_value).pvalue
+
+
+def _presence_slope_in_depth(fit: Fit, depths: Array) -> float:
+    """Return the slope of logit P(y > 0) in log depth.
+
+    For reads drawn at random, the slope of P(y > 0) is the chance of exactly one read.
+    """
+    present = Predictor(fit, None, PRESENCE, "subject").response().value(PRESENCE)
+    is_single = np.round(fit.data.y * depths[fit.data.positions]) == 1
+    return float(is_single.sum() / max(present @ (1 - present), 1.0))
+
+
 def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outcome:
     notes = [
         note
@@ -132,23 +147,23 @@ def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outco
         for h in list_hypotheses(fit.spec, [h.term for h in study.hypotheses])
     }
     hypotheses = [by_name[h.term, h.part] for h in study.hypotheses]
-    possible = [
-        h for h in hypotheses if h.within(fit) and not (obstacle and ABUNDANCE in h.columns)
-    ]
-    ratios = dict(zip(map(id, possible), ratio_tests(fit, possible), strict=True))
-    robust, tests = fit.with_covariance("jackknife"), []
+    nulls, tests = NullFits(fit), []
+    working = (
+        in_family(fit, LINEAR_FAMILY)
+        if study.references and not obstacle
+        else working_fit(fit)
+    )
+    scores = ScoreTests(nulls, working)
     for h in hypotheses:
-        if (ratio := ratios.get(id(h))) is None:
+        if not h.within(fit) or (obstacle and ABUNDANCE in h.columns):
             tests.append([h.term, h.part, np.nan, 0, np.nan, np.nan, status])
-        elif not ratio.converged or failed & h.columns.keys():
-            tests.append(
-                [h.term, h.part, np.nan, ratio.df, np.nan, np.nan, "not_converged"]
-            )
+            continue
+        ratio, robust = ratio_test(nulls, h), _robust_pvalue(study, scores, h)
+        if ratio.converged and not failed & h.columns.keys():
+            row = [ratio.statistic, ratio.df, ratio.pvalue, robust, status]
         else:
-            pvalue = term_test(robust, h.within(fit))[2] if ratio.df else np.nan
-            tests.append(
-                [h.term, h.part, ratio.statistic, ratio.df, ratio.pvalue, pvalue, status]
-            )
+            row = [np.nan, ratio.df, np.nan, robust, "not_converged"]
+        tests.append([h.term, h.part, *row])
 
     messages = [obstacle[1]] if obstacle else []
     messages += [note.text for note in notes if note.kind != "boundary"]
@@ -171,7 +186,7 @@ def _coefficient_rows(fit: Fit, status: str, failed: set[str]) -> list[list[Any]
     parts = [part for part, size in layout.sizes.items() for _ in range(size)]
     parts += [layout.effect_terms[a].part for a, _ in layout.entries]
     rows = []
-    for j, values in enumerate(parameter_table(fit, 0.05).to_numpy().tolist()):
+    for j, values in enumerate(parameter_rows(fit, 0.05).tolist()):
         name, part = fit.names[j], parts[j]
         if part in failed or fit.is_separated[j]:
             values = [np.nan] * len(values)
@@ -188,3 +203,23 @@ def full_fit(study: Study, name: Any, proportions: Array) -> Fit:
     if obstacle := abundance_obstacle(spec, dataset):
         raise DataError(f"{name!r} has no full fit. {obstacle[1]}")
     return fit_taxon(study, spec, dataset)
+
+
+def linear_fit(study: Study, name: Any, proportions: Array) -> Fit | None:
+    """Fit a taxon's abundance alone as a linear mixed model, if it has one to fit."""
+    spec, dataset = study.for_taxon(name, proportions)
+    if abundance_obstacle(spec, dataset):
+        return None
+    try:
+        return fit_linear(spec, dataset, study.settings)
+    except TooFewNonZeroError:
+        return None
+
+
+def fit_linear(spec: Specification, dataset: Dataset, settings: Settings) -> Fit:
+    """Fit the abundance part alone, in the logit-normal family."""
+    recipes = {name: r for name, r in spec.recipes.items() if name not in (PRESENCE, ONE)}
+    spec = replace(
+        spec, recipes=recipes, options=replace(spec.options, family=LINEAR_FAMILY)
+    )
+    return run_fit(spec, dataset, find_structure(spec, dataset), settings)

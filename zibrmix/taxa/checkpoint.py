@@ -26,7 +26,7 @@ def _digest(*items: Any) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(study: Study, taxa: Sequence[Any], columns: Array) -> str:
+def fingerprint(study: Study, taxa: Sequence[Any], columns: Sequence[Array]) -> str:
     """Sum up all that the results depend on, which the order of the taxa is not."""
     dataset = study.dataset
     arrays = [
@@ -45,6 +45,8 @@ def fingerprint(study: Study, taxa: Sequence[Any], columns: Array) -> str:
         study.settings,
         study.cov_type,
     ]
+    for reference in study.references.values():
+        arrays += [reference.values, reference.errors, np.array(reference.taxon or "")]
     return _digest(__version__, *model, *arrays, study.baseline_rows, *each)
 
 

@@ -13,13 +13,18 @@ _MOST_IN_FOREST = 25
 
 def study_page(results: Any, fdr: float, n_panels: int) -> str:
     """Lay out a `TaxaResults`."""
-    recipes, tests = results._study.spec.recipes, results.tests.dropna(subset="pvalue")
+    recipes, tests = (
+        results._study.spec.recipes,
+        results.tests.dropna(subset="pvalue_robust"),
+    )
     # Nearly every taxon depends on its baseline, which is seldom the question.
     if (tests["term"] != BASELINE).any():
         tests = tests[tests["term"] != BASELINE]
     forests = []
     for label, own in tests.groupby("term", sort=False):
-        best = own.sort_values("pvalue", kind="stable")["taxon"].unique()[:_MOST_IN_FOREST]
+        best = own.sort_values("pvalue_robust", kind="stable")["taxon"].unique()[
+            :_MOST_IN_FOREST
+        ]
         terms = [term for recipe in recipes.values() if (term := recipe.find(label))]
         rows = results.coefficients[
             results.coefficients["column"].isin([c for t in terms for c in t.columns])
@@ -29,7 +34,7 @@ def study_page(results: Any, fdr: float, n_panels: int) -> str:
             (label, pages.image(pages.taxon_forest(rows, list(best), set(hits))))
         )
 
-    top = tests.sort_values("pvalue", kind="stable").drop_duplicates("taxon")
+    top = tests.sort_values("pvalue_robust", kind="stable").drop_duplicates("taxon")
     has_fit = top["taxon"].isin(
         results.coefficients.loc[results.coefficients["part"] == ABUNDANCE, "taxon"]
     )

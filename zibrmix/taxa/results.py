@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._checks import check_share
+from zibrmix._checks import check_choice, check_share
 from zibrmix._files import PathLike, replacing
 from zibrmix._wording import list_some, suggest
 from zibrmix.families import FAMILIES
@@ -16,7 +16,10 @@ from zibrmix.model import restore_results
 from zibrmix.report.document import Summary
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, full_fit
+from zibrmix.taxa.composition import one_sided_notes
 from zibrmix.taxa.study import Study
+
+_SUFFIXES = {"robust": "_robust", "lrt": ""}
 
 
 class TaxaResults:
@@ -29,7 +32,7 @@ class TaxaResults:
     ----------
     tests : pandas.DataFrame
         One row for each taxon, term and part. ``pvalue`` is the likelihood-ratio test and
-        ``pvalue_robust`` the jackknife Wald test. Each q-value is Benjamini-Hochberg's,
+        ``pvalue_robust`` the score test. Each q-value is Benjamini-Hochberg's,
         across taxa within a term and part.
     coefficients : pandas.DataFrame
         One row for each taxon and parameter, with 95% Wald intervals.
@@ -61,7 +64,7 @@ class TaxaResults:
         self.coefficients = pd.DataFrame(rows, columns=["taxon", *COEFFICIENT_COLUMNS])
         rows = [[name, *row] for name, outcome in pairs for row in outcome.tests]
         self.tests = pd.DataFrame(rows, columns=["taxon", *TEST_COLUMNS])
-        for suffix in ("", "_robust"):
+        for suffix in _SUFFIXES.values():
             families = self.tests.groupby(["term", "part"])[f"pvalue{suffix}"]
             position = self.tests.columns.get_loc(f"pvalue{suffix}") + 1
             self.tests.insert(
@@ -91,19 +94,24 @@ class TaxaResults:
             ".summary().>"
         )
 
-    def discoveries(self, fdr: float = 0.05) -> pd.DataFrame:
+    def discoveries(self, fdr: float = 0.05, by: str = "robust") -> pd.DataFrame:
         """Return the rows of :attr:`tests` with a q-value within ``fdr``, best first.
 
         Parameters
         ----------
         fdr : float
+        by : {"robust", "lrt"}
+            The score test, or the likelihood-ratio test. On real data the second list
+            has far more false discoveries than ``fdr``.
 
         Returns
         -------
         pandas.DataFrame
         """
         check_share("fdr", fdr)
-        return self.tests[self.tests["qvalue"] <= fdr].sort_values("pvalue", kind="stable")
+        check_choice("by", by, tuple(_SUFFIXES))
+        found = self.tests[self.tests[f"qvalue{_SUFFIXES[by]}"] <= fdr]
+        return found.sort_values(f"pvalue{_SUFFIXES[by]}", kind="stable")
 
     def summary(self, fdr: float = 0.05) -> Summary:
         """List each term's discoveries, and what was read and left out.
@@ -123,7 +131,7 @@ class TaxaResults:
             "Samples": f"{len(dataset.y)} ({len(self.left_out)} left out)",
             "Subjects": str(max((len(g.levels) for g in dataset.groupings), default=0)),
             "Taxa": f"{len(self)} of {len(self.taxa)}",
-            "FDR": f"{100 * fdr:g}%",
+            "FDR": f"{100 * fdr:g}%, by score tests",
         }
         notes = []
         for term, own in self.tests.groupby("term", sort=False):
@@ -133,12 +141,10 @@ class TaxaResults:
                 continue
             parts = list(own["part"].unique())
             main = "joint" if "joint" in parts else parts[0]
-            table = own.pivot(index="taxon", columns="part", values="qvalue")[
+            table = own.pivot(index="taxon", columns="part", values="qvalue_robust")[
                 parts
             ].add_prefix("q ")
-            table[f"q robust {main}"] = own[own["part"] == main].set_index("taxon")[
-                "qvalue_robust"
-            ]
+            table[f"q LRT {main}"] = own[own["part"] == main].set_index("taxon")["qvalue"]
             title = (
                 f"{term}: {(hits['part'] == main).sum()} taxa by the {main} test, "
                 f"{hits['taxon'].nunique()} by any"
@@ -146,6 +152,7 @@ class TaxaResults:
             sections[title] = table.loc[hits["taxon"].unique()].sort_values(
                 f"q {main}", kind="stable"
             )
+        notes += one_sided_notes(self._study, self.coefficients)
         for name, count in self.taxa["better_family"].value_counts().items():
             if name:
                 notes.append(

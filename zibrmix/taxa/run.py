@@ -15,7 +15,7 @@ from zibrmix._notes import Note, warn
 from zibrmix.estimation.control import Control
 from zibrmix.estimation.likelihood import check_grid
 from zibrmix.estimation.solution import COV_TYPES
-from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import frames
 from zibrmix.formula.names import caller_scope
@@ -27,6 +27,9 @@ from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import Outcome, analyse
 from zibrmix.taxa.checkpoint import Checkpoint, fingerprint
+from zibrmix.taxa.composition import check_reference
+from zibrmix.taxa.depth import check_rarefy, read_depths
+from zibrmix.taxa.preparation import Choices, prepare
 from zibrmix.taxa.results import TaxaResults
 from zibrmix.taxa.study import Study, design_study, read_formula
 
@@ -43,6 +46,9 @@ def fit_taxa(
     test: str | Sequence[str] | None = None,
     baseline: Any = None,
     scale: str | None = None,
+    depth: Any = None,
+    rarefy: str | bool | int = "auto",
+    reference: Any = None,
     min_prevalence: float = 0.1,
     min_abundance: float = 0.0,
     sample_column: str | None = None,
@@ -82,6 +88,15 @@ def fit_taxa(
         out. The covariate joins both parts unless the formula already places it.
     scale : {"counts", "percentages", "proportions"}, optional
         By default it is read from the values. Only counts are divided by their total.
+    depth : str or array_like, optional
+        Each sample's number of reads, or the metadata's column of them. With counts, the
+        totals serve.
+    rarefy : "auto", bool or int
+        Thin all samples to a common depth: if depth differs with a tested term, always,
+        never, or to this many reads. It follows ``rng``.
+    reference : "median" or a taxon, optional
+        Test each abundance effect against the typical taxon's, or this one's, and not
+        against zero. It changes ``pvalue_robust`` alone.
     min_prevalence, min_abundance : float
         Skip taxa whose share of non-zero samples, or mean proportion, is below this.
     sample_column : str, optional
@@ -106,7 +121,8 @@ def fit_taxa(
     Warns
     -----
     SpecificationWarning
-        Once, if the table is in doubt, samples were lost, or a taxon is not ``ok``.
+        Once, if the table is in doubt, reads or samples were lost, or a taxon is not
+        ``ok``.
     """
     scope = caller_scope(context)
     if reml:
@@ -117,6 +133,7 @@ def fit_taxa(
     ):
         if not isinstance(share, Real) or not 0 <= float(share) <= 1:
             raise ZIBRError(f"{name} must be a share between 0 and 1, not {share!r}.")
+    check_rarefy(rarefy)
     check_choice("cov_type", cov_type, COV_TYPES)
     settings = make_settings(method, control, False, rng)
     options = Options(
@@ -134,7 +151,7 @@ def fit_taxa(
         for name in sheet.columns
         if any(
             isinstance(text, str) and mentions(text, name)
-            for text in (formula, groups, baseline, subset, re_formula)
+            for text in (formula, groups, baseline, subset, re_formula, depth)
         )
     ]
 
@@ -142,31 +159,43 @@ def fit_taxa(
     groups, subset, baseline = (
         _on_matched_rows(value, sheet, data) for value in (groups, subset, baseline)
     )
-    study, unused = design_study(
-        options, data.metadata, groups, subset, baseline, test, scope, settings, cov_type
-    )
-    refuse_spoilt_columns(sheet, study.spec.bare_variables())
-    sizes = [
-        len(term.clusters)
-        for term in study.spec.random_terms
-        if re_cov == "full" or term.part != ABUNDANCE or not study.spec.family.closed_form
-    ]
-    check_grid(sum(sizes) if re_cov == "full" else max(sizes, default=0), settings.control)
+    check_reference(reference, data.taxa)
 
-    taxa = _describe_taxa(data, study, min_prevalence, min_abundance)
+    def design(too_shallow: Array) -> tuple[Study, list[tuple[Any, str]]]:
+        study, unused = design_study(
+            options,
+            data.metadata,
+            groups,
+            subset,
+            baseline,
+            test,
+            scope,
+            settings,
+            cov_type,
+            too_shallow,
+        )
+        refuse_spoilt_columns(sheet, study.spec.bare_variables())
+        _check_grid(study)
+        return study, unused
+
+    choices = Choices(min_prevalence, min_abundance, rarefy, reference, n_jobs)
+    prepared = prepare(design, data, read_depths(depth, sheet, data), choices)
+    study, taxa = prepared.study, prepared.taxa
+    outcomes = _run(study, prepared.proportions, n_jobs, checkpoint, disp)
     kept = np.flatnonzero(taxa["status"] != "filtered")
-    names, columns = (
-        [data.taxa[j] for j in kept],
-        np.ascontiguousarray(data.proportions[:, kept].T),
-    )
-    outcomes = _run(study, names, columns, n_jobs, checkpoint, disp)
     taxa.iloc[kept, -3:] = [[o.status, o.message, o.better_family] for o in outcomes]
-    left_out = pd.DataFrame([*data.left_out, *unused], columns=["sample", "reason"])
-    cautions = [*data.cautions, *(note.text for note in study.spec.notes)]
-    notes = [*data.notes, *cautions]
+    left_out = pd.DataFrame(
+        [*data.left_out, *prepared.unused], columns=["sample", "reason"]
+    )
+    cautions = [
+        *data.cautions,
+        *prepared.cautions,
+        *(note.text for note in study.spec.notes),
+    ]
+    notes = [*data.notes, *prepared.notes, *cautions]
     results = TaxaResults(
         study,
-        dict(zip(names, columns, strict=True)),
+        prepared.proportions,
         outcomes,
         taxa,
         left_out,
@@ -177,6 +206,17 @@ def fit_taxa(
     return results
 
 
+def _check_grid(study: Study) -> None:
+    """Refuse once what quadrature would refuse for every taxon."""
+    is_linked = study.spec.options.re_cov == "full"
+    sizes = [
+        len(term.clusters)
+        for term in study.spec.random_terms
+        if is_linked or term.part != ABUNDANCE or not study.spec.family.closed_form
+    ]
+    check_grid(sum(sizes) if is_linked else max(sizes, default=0), study.settings.control)
+
+
 def _on_matched_rows(value: Any, sheet: pd.DataFrame, data: Abundances) -> Any:
     """Cut a vector over the metadata down to the rows that have abundances."""
     if value is None or isinstance(value, str) or np.shape(value)[:1] != (len(sheet),):
@@ -184,36 +224,14 @@ def _on_matched_rows(value: Any, sheet: pd.DataFrame, data: Abundances) -> Any:
     return frames.as_vector(value, sheet.index, "A vector").to_numpy()[data.matched]
 
 
-def _describe_taxa(
-    data: Abundances, study: Study, min_prevalence: float, min_abundance: float
-) -> pd.DataFrame:
-    values = data.proportions[study.dataset.positions]
-    known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    prevalence, mean = (values > 0).sum(axis=0) / known, np.nansum(values, axis=0) / known
-    messages = np.select(
-        [prevalence < min_prevalence, mean < min_abundance],
-        [
-            f"Its prevalence is below {min_prevalence:g}.",
-            f"Its mean abundance is below {min_abundance:g}.",
-        ],
-        "",
-    )
-    if (messages != "").all():
-        raise DataError("No taxon passes min_prevalence and min_abundance; lower them.")
-    columns = {"prevalence": prevalence, "mean_abundance": mean}
-    columns |= {"status": np.where(messages == "", "", "filtered"), "message": messages}
-    columns["better_family"] = np.full(len(mean), "")
-    return pd.DataFrame(columns, pd.Index(data.taxa, name="taxon", tupleize_cols=False))
-
-
 def _run(
     study: Study,
-    names: list[Any],
-    columns: Array,
+    proportions: dict[Any, Array],
     n_jobs: int | None,
     folder: PathLike | None,
     disp: bool | None,
 ) -> list[Outcome]:
+    names, columns = list(proportions), list(proportions.values())
     store = (
         None if folder is None else Checkpoint(folder, fingerprint(study, names, columns))
     )

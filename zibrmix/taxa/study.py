@@ -1,7 +1,7 @@
 """The design that all taxa share, and each taxon's data set."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from zibrmix.formula.selection import resolve_groups, select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
+from zibrmix.taxa.reference import Reference
 
 BASELINE = "baseline"
 
@@ -34,6 +35,25 @@ class Study:
     hypotheses: list[Hypothesis]
     settings: Settings
     cov_type: str
+    references: dict[str, Reference] = field(default_factory=dict)  # by term
+    matched_depths: Array | None = None  # if rarefying gave the reference equal reads
+
+    @property
+    def units(self) -> pd.Index:
+        """The labels of the independent units."""
+        return (
+            self.dataset.groupings[0].levels
+            if self.dataset.groupings
+            else self.dataset.index
+        )
+
+    @property
+    def shared_terms(self) -> list[str]:
+        """The tested terms that mean the same for every taxon, as a baseline does not."""
+        terms = list(dict.fromkeys(hypothesis.term for hypothesis in self.hypotheses))
+        if self.baseline_rows is None:
+            return terms
+        return [term for term in terms if not syntax.mentions(term, BASELINE)]
 
     def for_taxon(self, name: Any, proportions: Array) -> tuple[Specification, Dataset]:
         """Put one taxon into the shared design. Exact ones are left for the caller."""
@@ -113,13 +133,17 @@ def design_study(
     scope: Mapping[str, Any],
     settings: Settings,
     cov_type: str,
+    too_shallow: Array,
 ) -> tuple[Study, list[tuple[Any, str]]]:
     """Build the designs, and list the samples that are left out with the reason."""
     chosen, own_baseline = select_subset(metadata, subset), None
     reasons = np.where(chosen, "missing a covariate", "not in the subset").astype(object)
+    reasons[chosen & too_shallow] = "too few reads to rarefy"
+    chosen = chosen & ~too_shallow
     if baseline is not None:
         subjects = resolve_groups(plan_formula(options, groups).group or groups, metadata)
         is_baseline, own_baseline = _baseline_rows(metadata, subjects, baseline)
+        own_baseline[too_shallow[own_baseline]] = -1
         reasons[chosen & (own_baseline < 0)] = "subject has no baseline"
         reasons[is_baseline] = "used as baseline"
         chosen = chosen & ~is_baseline & (own_baseline >= 0)

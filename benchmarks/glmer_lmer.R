@@ -1,0 +1,20 @@
+# The tests of a user who fits glmer to presence and lmer to log abundance.
+# Arguments: a CSV file, the fixed terms, and the tested column. Taxa are named taxon*.
+# Prints each taxon's two Wald p-values; lmer's uses Satterthwaite's degrees of freedom.
+suppressMessages({library(lme4); library(lmerTest)})
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[1])
+formula <- as.formula(paste("y ~", arguments[2], "+ (1 | subject)"))
+
+pvalue <- function(model) {
+  tryCatch({
+    table <- coef(summary(suppressMessages(suppressWarnings(model))))
+    table[arguments[3], ncol(table)]
+  }, error = function(error) NaN)
+}
+for (taxon in grep("^taxon", names(data), value = TRUE)) {
+  share <- data[[taxon]]
+  presence <- pvalue(glmer(formula, transform(data, y = share > 0), binomial))
+  abundance <- pvalue(lmer(formula, transform(data, y = log2(share))[share > 0, ]))
+  cat(presence, abundance, "\n")
+}

@@ -1,0 +1,149 @@
+"""Studies in which depth, or a bloom, moves every taxon."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import zibrmix
+from zibrmix.cli import main
+from zibrmix.exceptions import DataError, SpecificationWarning, ZIBRError
+from zibrmix.taxa.depth import rarefied
+
+pytestmark = pytest.mark.filterwarnings("ignore:Some taxa have a status")
+
+SUBJECT = np.arange(36).repeat(5)
+SHEET = pd.DataFrame(
+    {"subject": SUBJECT, "arm": SUBJECT % 2}, [f"s{i}" for i in range(len(SUBJECT))]
+)
+ARM = SHEET["arm"].to_numpy()
+
+
+def sequence(depth, growth=1.0, level=-7.0, seed=0):
+    """Return counts of 16 rare taxa, the first of which the arm raises, and of the rest."""
+    rng = np.random.default_rng(seed)
+    logs = level + rng.normal(0, 0.4, (36, 16))[SUBJECT] + rng.normal(0, 0.7, (180, 16))
+    logs[:, 0] += 1.5 * ARM
+    amounts = np.c_[np.exp(logs), growth**ARM]
+    reads = (depth * rng.uniform(0.8, 1.25, 180)).astype(int)
+    counts = rng.multinomial(reads, amounts / amounts.sum(axis=1, keepdims=True))
+    return pd.DataFrame(counts, SHEET.index, [*(f"t{j}" for j in range(16)), "rest"])
+
+
+def study(table, sheet=SHEET, **options):
+    options = {"family": "logitnormal", "method": "quad", "ones": "inflate", **options}
+    return zibrmix.fit_taxa("~ arm", table, sheet, "subject", **options)
+
+
+def found(results):
+    return set(results.discoveries().query("part == 'joint'")["taxon"]) - {"rest"}
+
+
+SHALLOW = sequence(np.where(ARM, 1000, 4000))
+
+
+@pytest.fixture(scope="module")
+def mended():
+    with pytest.warns(SpecificationWarning, match=r"differs with arm \(4.0-fold.*cost"):
+        return study(SHALLOW)
+
+
+def test_a_shallow_arm_is_rarefied_and_the_cost_is_told(mended):
+    assert len(found(study(SHALLOW, rarefy=False))) > 12
+    assert found(mended) == {"t0"}
+    totals = SHALLOW.sum(axis=1)
+    cost = f"to {totals.min():,} reads, which cost {(totals - totals.min()).sum():,} reads"
+    assert any(cost in note for note in mended.summary().notes)
+
+
+@pytest.mark.filterwarnings("ignore:Read depth differs")
+def test_rarefying_follows_the_seed_whatever_the_order_or_scale(mended):
+    def tests(results):
+        return results.tests.set_index(["taxon", "part"])["pvalue_robust"].loc[["t3", "t1"]]
+
+    totals = SHALLOW.sum(axis=1)
+    shares = SHALLOW.div(totals, axis=0)[["t3", "t1"]]
+    for depth in ("reads", totals[::-1], totals.to_numpy()):
+        other = study(shares, SHEET.assign(reads=totals), depth=depth)
+        assert_allclose(tests(other), tests(mended))
+    assert not np.allclose(tests(study(shares, depth=totals, rng=1)), tests(mended))
+
+
+def test_equal_depths_are_left_alone_unless_asked():
+    table = sequence(3000).iloc[:, -3:]
+    table.iloc[0] = [1, 1, 5]
+    pd.testing.assert_frame_equal(study(table).tests, study(table, rarefy=False).tests)
+    for rarefy in (True, 2000):
+        with pytest.warns(SpecificationWarning, match="1 too few reads to rarefy"):
+            results = study(table, rarefy=rarefy)
+        assert results.left_out["sample"].tolist() == ["s0"]
+    reads = results["t15"].model.endog * 2000
+    assert_allclose(reads, reads.round())
+
+
+def test_rarefying_draws_reads_without_replacement():
+    depths = np.full(20_000, 40.0)
+    drawn = 10 * rarefied("a", np.full(20_000, 0.3), depths, depths, depths / 4, 0)
+    assert_allclose(
+        [drawn.mean(), drawn.var()], stats.hypergeom(40, 12, 10).stats(), rtol=0.03
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Read depth")
+@pytest.mark.parametrize("reference", ["median", "t5"])
+@pytest.mark.parametrize(
+    "depth", [np.where(ARM, 12_000, 3000), 8000], ids=["added", "fixed"]
+)
+def test_a_reference_allows_for_a_bloom(reference, depth):
+    table = sequence(depth, growth=4.0, level=-6.5)
+    plain = study(table, rarefy=False)
+    assert len(found(plain)) > 12
+    assert any("reference='median'" in note for note in plain.summary().notes)
+    results = study(table, reference=reference)
+    tests = results.tests.set_index(["taxon", "part"])["pvalue_robust"]
+    assert tests["t0", "abundance"] < 0.01 and len(found(results) - {"t0"}) <= 1
+    assert any("are against the logit-normal effect" in note for note in results.notes)
+
+
+def test_against_one_taxon_the_test_is_that_of_the_log_ratio():
+    table = sequence(1e7, growth=4.0)
+    results = study(table, reference="t5", rarefy=False)
+    tests = results.tests.query("part == 'abundance'").set_index("taxon")["pvalue_robust"]
+    ratios = np.log(table.div(table["t5"], axis=0)).groupby(SUBJECT).mean().iloc[:, 1:5]
+    expected = stats.ttest_ind(ratios[::2], ratios[1::2]).pvalue
+    assert_allclose(tests[ratios.columns], expected, rtol=0.1)
+    assert np.isnan(tests["t5"])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"rarefy": "yes"}, ZIBRError, "'auto', True, False"),
+        ({"rarefy": 10**7}, DataError, "Almost no sample"),
+        ({"depth": "reads"}, DataError, "no column 'reads'"),
+        ({"depth": np.full(180, 10)}, DataError, "fewer than the table's own"),
+        ({"reference": "t55"}, ZIBRError, "Did you mean 't5'"),
+        ({"reference": "median", "min_abundance": 0.5}, DataError, "needs 5 taxa"),
+    ],
+)
+def test_bad_options_are_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        study(SHALLOW, **options)
+
+
+def test_proportions_cannot_be_rarefied_without_depths():
+    with pytest.raises(DataError, match="depth="):
+        study(SHALLOW / 10_000, rarefy=True)
+
+
+def test_the_command_takes_them(tmp_path, capsys):
+    SHALLOW.div(SHALLOW.sum(axis=1), axis=0).iloc[:, :6].to_csv(tmp_path / "table.csv")
+    SHEET.assign(reads=SHALLOW.sum(axis=1)).to_csv(tmp_path / "sheet.csv")
+    files = [str(tmp_path / name) for name in ("table.csv", "sheet.csv")]
+    options = (
+        "--formula ~arm --groups subject --depth reads --rarefy 800 --reference median"
+    )
+    assert main(["taxa", *files, *options.split(), "--out", str(tmp_path)]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "rarefied to 800 reads" in printed and "the median taxon" in printed

@@ -1,0 +1,240 @@
+"""Score statistics whose variance comes from independent units, and not from the model.
+
+docs/method.md has the formulas. Every array has one row for each unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from zibrmix._arrays import Array
+
+_DRIFTS = np.r_[0, np.geomspace(0.03, 100, 12)]
+_NO_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
+_MOST_CONFOUNDING = 0.25
+_MOST_FLIPPED = 10
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the units say against a null hypothesis, in some of its directions."""
+
+    contributions: Array  # each unit's, which add up to the score
+    sensitivity: Array  # how fast the score falls along each entry of theta
+
+
+@dataclass(frozen=True)
+class PooledEvidence(Evidence):
+    """Evidence whose contributions are a unit's contrasts times its residuals."""
+
+    contrasts: Array
+    residuals: Array  # after the term is fitted too, scaled up for what that took
+    weights: Array  # the variance of a unit's residuals, up to a factor
+    df_resid: float
+
+
+@dataclass(frozen=True)
+class Score:
+    """A score vector, its estimated variance, and what its reference law needs."""
+
+    contributions: Array
+    variance: Array
+    df_resid: float
+    n_responses: int = 0  # columns of pooled residuals, or 0 for the sandwich
+    n_contrasts: int = 0
+
+
+def orthonormal(columns: Array) -> Array:
+    """Return an orthonormal basis of the span of some columns."""
+    norms = np.linalg.norm(columns, axis=0)
+    axes, sizes, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), False)
+    return axes[:, sizes > 1e-7]
+
+
+def _whitened(directions: Array, information: Array) -> Array:
+    """Combine directions into uncorrelated ones, without those that the data lack."""
+    sizes, axes = np.linalg.eigh(directions.T @ information @ directions)
+    kept = sizes > _NO_INFORMATION
+    return directions @ axes[:, kept] / np.sqrt(sizes[kept])
+
+
+def _adjusted(directions: Array, nuisance: Array, information: Array) -> Array:
+    """Return whitened directions whose scores do not move with the nuisance ones."""
+    nuisance = _whitened(nuisance, information)
+    overlap = nuisance.T @ information @ directions
+    return _whitened(directions - nuisance @ overlap, information)
+
+
+def efficient_evidence(
+    scores: Array, hessians: Array, tested: Array, nuisance: Array
+) -> Evidence:
+    """Project the nuisance directions out of each unit's score."""
+    information = -hessians.sum(axis=0)
+    directions = _adjusted(tested, nuisance, information)
+    return Evidence(scores @ directions, directions.T @ information)
+
+
+def _drift(residuals: Array, weights: Array) -> float:
+    """Return the likeliest t, if a unit's residuals have the variance w (1 + t w)."""
+    known = weights > 0
+    variances = weights[known] * (1 + _DRIFTS[:, None] * weights[known])
+    spread = ((residuals[known] ** 2).sum(axis=1) / variances).sum(axis=1)
+    deviance = np.log(variances).sum(axis=1) + known.sum() * np.log(spread + 1e-300)
+    return float(_DRIFTS[deviance.argmin()])
+
+
+def _weighted_basis(columns: Array, weights: Array) -> Array:
+    """Return combinations of the columns that are orthonormal under the weights."""
+    sizes, axes = np.linalg.eigh(columns.T @ (columns * weights[:, None]))
+    kept = sizes > 1e-9 * weights.sum()
+    return columns @ axes[:, kept] / np.sqrt(sizes[kept])
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """A term as columns that are constant within units, times one common pattern."""
+
+    between: Array  # the term's unit-level columns, scaled
+    covariates: Array  # unit-level columns that the null model has with that pattern
+    pattern: Array  # directions of theta: an intercept, or a term such as time
+    levels: Array  # directions of unit-level coefficients, if the pattern is not one
+
+
+def _what_fitting_leaves(basis: Array, weights: Array) -> tuple[float, float]:
+    """Return the share of the squares left in residuals, and its Satterthwaite df.
+
+    Where a few units have most of the weight, the df are far fewer than the units.
+    """
+    squares = weights**2 * (basis**2).sum(axis=1)
+    left = weights.sum() - squares.sum()
+    if left < 1e-6 * weights.sum():
+        return 1.0, 0.0
+    overlap = basis.T @ (basis * weights[:, None] ** 2)
+    spread = weights @ weights - 2 * weights @ squares + (overlap**2).sum()
+    return left / weights.sum(), left**2 / spread
+
+
+def pooled_evidence(
+    scores: Array, hessians: Array, term: Factorisation, nuisance: Array
+) -> PooledEvidence | None:
+    """Regress each unit's score for the pattern on its unit-level columns.
+
+    Return None where that would ignore too much of the other coefficients' share.
+    """
+    information = -hessians.sum(axis=0)
+    pattern = _adjusted(term.pattern, term.levels, information)
+    pulls = -pattern.T @ hessians
+    weights = np.einsum("iap,pa->i", pulls, pattern)
+    is_informative = weights > 1e-6 * weights.max(initial=0)
+    if not is_informative.any():
+        return None
+    weights = is_informative * weights / weights[is_informative].mean()
+    residuals = is_informative[:, None] * scores @ pattern
+    shrinkage = is_informative * 1.0
+    if term.levels.size:  # units drift, as a random slope would have them do
+        shrinkage /= 1 + _drift(residuals, weights) * weights
+    residuals, weights = residuals * shrinkage[:, None], weights * shrinkage
+
+    covariates = _weighted_basis(term.covariates, weights)
+    explained = covariates @ (covariates.T @ (term.between * weights[:, None]))
+    contrasts = _weighted_basis(term.between - explained, weights)
+    residuals -= weights[:, None] * covariates @ (covariates.T @ residuals)
+    contributions = (contrasts[:, :, None] * residuals[:, None]).reshape(len(scores), -1)
+    residuals -= weights[:, None] * contrasts @ (contrasts.T @ residuals)
+    share_left, df_resid = _what_fitting_leaves(np.hstack([covariates, contrasts]), weights)
+    residuals /= np.sqrt(share_left)
+
+    shrunk = contrasts * shrinkage[:, None]
+    sensitivity = (shrunk.T @ pulls.reshape(len(pulls), -1)).reshape(-1, len(information))
+    total = (shrunk**2).sum(axis=1) @ np.einsum("iap,pa->i", pulls, pattern)
+    confounded = ((sensitivity @ _whitened(nuisance, information)) ** 2).sum()
+    if confounded > _MOST_CONFOUNDING * total:
+        return None
+    return PooledEvidence(
+        contributions, sensitivity, contrasts, residuals, weights, df_resid
+    )
+
+
+def sandwich_score(pieces: Sequence[Evidence]) -> Score:
+    """Take the variance from the contributions themselves."""
+    contributions = np.hstack([piece.contributions for piece in pieces])
+    sizes = (contributions**2).sum(axis=1)
+    n_units = int((sizes > 1e-12 * sizes.max(initial=0)).sum())
+    return Score(contributions, contributions.T @ contributions, n_units)
+
+
+def pooled_score(pieces: Sequence[PooledEvidence]) -> Score:
+    """Take the variance of the residuals from all units, whatever their contrasts."""
+    contrasts = [each.contrasts * np.sqrt(each.weights)[:, None] for each in pieces]
+    rows = []
+    for a, first in enumerate(pieces):
+        row = []
+        for b, second in enumerate(pieces):
+            shared = max(np.sqrt(first.weights * second.weights).sum(), 1e-300)
+            design = contrasts[a].T @ contrasts[b] / shared
+            row.append(np.kron(design, first.residuals.T @ second.residuals))
+        rows.append(row)
+    widths = [each.residuals.shape[1] for each in pieces]
+    inverse_df = np.average([1 / each.df_resid for each in pieces], weights=widths)
+    return Score(
+        np.hstack([each.contributions for each in pieces]),
+        np.block(rows),
+        1 / inverse_df,
+        sum(widths),
+        max(each.contrasts.shape[1] for each in pieces),
+    )
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    sizes, axes = np.linalg.eigh(matrix)
+    kept = sizes > 1e-12 * sizes.max(initial=0)
+    return axes[:, kept] * sizes[kept] ** exponent @ axes[:, kept].T
+
+
+def variance_beside(score: Score, errors: Array) -> Array:
+    """Return the variance of the score less the sum of each unit's error."""
+    centred = score.contributions - score.contributions.mean(axis=0)
+    # Contributions that have the score's own variance give its covariance with the errors.
+    matched = centred @ _power(centred.T @ centred, -0.5) @ _power(score.variance, 0.5)
+    return (matched - errors).T @ (matched - errors)
+
+
+def _sandwich_reference(statistic: float, whitened: Array, n: int) -> tuple[float, float]:
+    k = whitened.shape[1]
+    if n <= k:
+        return np.nan, np.nan
+    pvalue = special.betainc((n - k) / 2, k / 2, max(1 - statistic / n, 0))
+    # A handful of units can all point one way by chance, which a smooth law overlooks.
+    sizes = (whitened**2).sum(axis=1)
+    largest = np.argsort(sizes)[-_MOST_FLIPPED:]
+    if sizes[largest].sum() > 0.99 * k:
+        signs = 1 - 2 * (
+            np.arange(2 ** len(largest))[:, None] >> np.arange(len(largest)) & 1
+        )
+        flipped = ((signs @ whitened[largest]) ** 2).sum(axis=1)
+        pvalue = max(pvalue, np.mean(flipped >= flipped[0] * (1 - 1e-9)))
+    return statistic, float(pvalue)
+
+
+def score_pvalue(score: Score) -> tuple[float, float]:
+    """Return the statistic and its p-value, or NaN if the units are too few."""
+    total, k = score.contributions.sum(axis=0), score.contributions.shape[1]
+    scale = np.sqrt(np.diag(score.variance))
+    if not k or not (scale > 0).all():
+        return np.nan, np.nan
+    sizes, axes = np.linalg.eigh(score.variance / np.outer(scale, scale))
+    if sizes[0] < 1e-9:
+        return np.nan, np.nan
+    statistic = float(((total / scale @ axes) ** 2 / sizes).sum())
+    if not score.n_responses:
+        whitened = score.contributions / scale @ axes / np.sqrt(sizes)
+        return _sandwich_reference(statistic, whitened, int(score.df_resid))
+    # Hotelling's F, and Pillai and Samson's approximation if both sides have several.
+    roots = min(score.n_responses, score.n_contrasts)
+    df_denom = roots * (score.df_resid - score.n_responses - 1) + 2
+    if df_denom < 1:
+        return np.nan, np.nan
+    ratio = statistic / score.df_resid * df_denom / (roots * k)
+    return statistic, float(special.fdtrc(k, df_denom, ratio))

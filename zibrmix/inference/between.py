@@ -1,0 +1,71 @@
+"""Splitting a term into what is constant within subjects and what varies there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zibrmix._arrays import Array
+from zibrmix.estimation.random_terms import Grouping
+from zibrmix.estimation.score_statistics import orthonormal
+from zibrmix.inference.fit import Fit
+
+
+@dataclass(frozen=True)
+class Split:
+    """A term such as ``arm:time``, as unit-level columns times a pattern within units."""
+
+    between: Array  # arm, with a row for each unit
+    covariates: Array  # 1, and age if the model also has age:time
+    pattern: Array  # time, as combinations of the design's columns
+    unit_level_columns: list[int]  # the design's, unless the pattern is the intercept
+
+
+def split_term(fit: Fit, predictor: str, columns: range) -> Split | None:
+    """Return None if the term has no unit-level factor, or the design lacks its margins."""
+    recipe, matrix = fit.spec.recipes[predictor], fit.data.matrices[predictor]
+    units = fit.problem.groupings[0]
+    by_unit, is_constant = _unit_level_columns(matrix, units)
+    positions = {frozenset(term.factors): recipe.positions(term) for term in recipe.terms}
+    unit_level = [j for j in np.flatnonzero(is_constant).tolist() if j not in columns]
+    if frozenset() not in positions:
+        return None
+    if is_constant[columns].all():
+        intercept = np.eye(matrix.shape[1])[:, positions[frozenset()]]
+        return Split(
+            _scaled(by_unit[:, columns]), _scaled(by_unit[:, unit_level]), intercept, []
+        )
+
+    constant_factors = {
+        key for term in positions if is_constant[positions[term]].all() for key in term
+    }
+    tested = next(term for term in positions if positions[term] == columns)
+    between, within = tested & constant_factors, tested - constant_factors
+    if not between or between not in positions or within not in positions:
+        return None
+    if len(positions[between]) * len(positions[within]) != len(columns):
+        return None
+    covariates = [
+        j
+        for term in positions
+        if term != tested and term - constant_factors == within
+        for j in positions.get(term - within, ())
+    ]
+    return Split(
+        _scaled(by_unit[:, positions[between]]),
+        _scaled(by_unit[:, covariates]),
+        np.eye(matrix.shape[1])[:, positions[within]],
+        unit_level,
+    )
+
+
+def _unit_level_columns(matrix: Array, units: Grouping) -> tuple[Array, Array]:
+    """Return one row of each unit, and which columns equal it on all the unit's rows."""
+    by_unit = np.empty((len(units.levels), matrix.shape[1]))
+    by_unit[units.codes] = matrix
+    # Transforms such as poly() can round differently from row to row.
+    differences = np.abs(by_unit[units.codes] - matrix).max(axis=0, initial=0)
+    return by_unit, differences <= 1e-10 * np.ptp(matrix, axis=0)
+
+
+def _scaled(columns: Array) -> Array:
+    return orthonormal(columns) * np.sqrt(len(columns))

@@ -1,0 +1,140 @@
+"""A fit's blocks refitted without a term, which ratio tests and score tests both need."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from zibrmix._arrays import Array
+from zibrmix.estimation.block import Block, Restriction
+from zibrmix.estimation.control import QuadControl
+from zibrmix.estimation.fitting import fit_block, refit_restricted
+from zibrmix.estimation.likelihood import exact_point
+from zibrmix.estimation.score_statistics import orthonormal
+from zibrmix.estimation.search import first_start
+from zibrmix.estimation.solution import BlockFit
+from zibrmix.families.parts import ABUNDANCE, Part
+from zibrmix.formula.structure import find_structure
+from zibrmix.inference.fit import Fit
+
+Columns = dict[str, range]  # of each predictor's design, dropped columns included
+
+
+@dataclass(frozen=True)
+class Null:
+    """One block under a null hypothesis. Directions and theta are the full block's."""
+
+    block: Block
+    full: BlockFit
+    reduced: BlockFit
+    columns: Columns
+    tested: Array  # orthonormal directions, one for each degree of freedom
+    theta: Array
+
+    def unit_derivatives(self, n_units: int) -> tuple[Array, Array]:
+        """Return each unit's score and Hessian of the full model, at the null's fit."""
+        units = self.reduced.units
+        assert units is not None
+        found: tuple[Any, Any] = units.scores, units.hessians
+        if self.reduced.matrix is not self.block.matrix:
+            subjects = exact_point(self.block, self.theta).subjects
+            found = (subjects.scores, subjects.hessians) if subjects else (np.nan, np.nan)
+        scores = np.zeros((n_units, len(self.theta)))
+        hessians = np.zeros((n_units, len(self.theta), len(self.theta)))
+        scores[self.block.subjects], hessians[self.block.subjects] = found
+        return scores, hessians
+
+
+class NullFits:
+    """Fits only the blocks that a hypothesis touches, and each reduced block once."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self._blocks: dict[tuple[Part, ...], Block] = {}
+        self._nulls: dict[tuple[object, ...], Null | None] = {}
+
+    def under(self, columns: Columns, values: Array | None = None) -> list[Null]:
+        """Return the blocks that change, with the columns' coefficients held at zero.
+
+        ``values`` holds those of the abundance part elsewhere.
+        """
+        found = []
+        for full in self.fit.solution.blocks:
+            touched = {name: columns[name] for name in full.predictors if name in columns}
+            shift = values if ABUNDANCE in touched else None
+            key = (full.parts, *touched.items(), shift is None or shift.tobytes())
+            if touched and key not in self._nulls:
+                self._nulls[key] = self._fit_null(full, touched, shift)
+            if touched and (null := self._nulls[key]):
+                found.append(null)
+        return found
+
+    def for_family(self, other: Fit) -> "NullFits":
+        """Return those of the same model in another family, sharing the other blocks."""
+        nulls = NullFits(other)
+        nulls._blocks, nulls._nulls = self._blocks, self._nulls
+        return nulls
+
+    def directions(self, block: Block, predictor: str) -> Array:
+        """Return the direction in theta of each column of a design, dropped or not."""
+        stretch = self.fit.layout.slices[predictor]
+        return block.inverse[:, stretch] @ self.fit.structure.aliases(predictor)
+
+    def _fit_null(
+        self, full: BlockFit, columns: Columns, values: Array | None
+    ) -> Null | None:
+        if full.parts not in self._blocks:
+            self._blocks[full.parts] = Block(self.fit.problem, full.parts)
+        block, settings = self._blocks[full.parts], self.fit.settings
+        tested, anchor = np.zeros((block.n_params, 0)), np.zeros(block.n_params)
+        for name, positions in columns.items():
+            directions = self.directions(block, name)
+            others = orthonormal(np.delete(directions, positions, axis=1))
+            everything = np.eye(block.n_params)[:, block.positions[name]]
+            axes, sizes, _ = np.linalg.svd(
+                everything - others @ others.T @ everything, False
+            )
+            tested = np.hstack([tested, axes[:, sizes > 0.5]])
+            if values is not None and name == ABUNDANCE:
+                anchor = directions[:, positions] @ values
+        if not tested.size:
+            return None
+
+        is_refined = isinstance(settings.control, QuadControl) or settings.control.refine
+        if values is not None or (is_refined and not full.separated.size):
+            restriction = Restriction.without(tested, anchor)
+            start = _nearest_likely(block, full, self.fit.solution.linear, tested, anchor)
+            reduced = refit_restricted(block.restricted(restriction), full, start, settings)
+            return Null(block, full, reduced, columns, tested, reduced.theta)
+        return Null(block, full, *self._fit_afresh(block, columns, tested))
+
+    def _fit_afresh(
+        self, block: Block, columns: Columns, tested: Array
+    ) -> tuple[BlockFit, Columns, Array, Array]:
+        """Fit the smaller model as any other, since it may separate other rows."""
+        fit = self.fit
+        structure = find_structure(
+            fit.spec, fit.data, columns, ABUNDANCE in fit.layout.sizes
+        )
+        settings = replace(fit.settings, reml=False)
+        reduced = fit_block(structure.problem(fit.data), block.parts, settings)
+        linear = reduced.matrix @ reduced.theta + reduced.base
+        theta = block.inverse[:, fit.layout.n_fixed :] @ linear[structure.layout.n_fixed :]
+        for name in reduced.predictors:
+            directions = self.directions(block, name)[:, structure.kept[name]]
+            theta += directions @ linear[structure.layout.slices[name]]
+        return reduced, columns, tested, theta
+
+
+def _nearest_likely(
+    block: Block, full: BlockFit, linear: Array, tested: Array, anchor: Array
+) -> Array:
+    """Return the maximum under the null of the likelihood's quadratic approximation."""
+    theta = block.inverse @ linear
+    excess = tested.T @ (theta - anchor)
+    if full.covariance.shape[0] != len(theta) or not full.is_stationary:
+        return first_start(block, block.moment_start(), None)
+    pulls = full.covariance @ tested
+    move = pulls @ np.linalg.lstsq(tested.T @ pulls, excess, rcond=None)[0]
+    move[block.positions["factor"]] = 0  # a missing term adds to them, whatever its sign
+    return theta - move

@@ -1,0 +1,180 @@
+"""Score tests of each term, which assume only that the subjects are independent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix._notes import Note, warn
+from zibrmix.estimation import score_statistics as statistics
+from zibrmix.estimation.score_statistics import (
+    Evidence,
+    Factorisation,
+    PooledEvidence,
+    Score,
+    orthonormal,
+)
+from zibrmix.inference.between import split_term
+from zibrmix.inference.family_choice import working_fit
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.null_fits import Null, NullFits
+from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
+
+_WHY_MISSING = {
+    "not_converged": "a fit without the term did not converge",
+    "too_few_units": "too few subjects say anything about it",
+    "not_estimable": "the data cannot tell it from the other terms",
+}
+
+
+@dataclass(frozen=True)
+class ScoreTest:
+    """A score test. It is NaN unless its status is "ok"."""
+
+    statistic: float
+    df: int
+    pvalue: float
+    status: str
+
+
+@dataclass(frozen=True)
+class NullValue:
+    """An estimate that stands in the place of zero, for a term's abundance coefficients."""
+
+    values: Array
+    errors: Array  # each unit's share of its error
+    other_variance: Array  # of the error that no unit accounts for
+    reach: dict[str, float]  # how far its error moves each predictor's coefficients
+
+
+class ScoreTests:
+    """The score tests of one fit, which share its reduced fits."""
+
+    def __init__(self, nulls: NullFits, working: Fit) -> None:
+        self.fit = working
+        self._nulls = nulls if working is nulls.fit else nulls.for_family(working)
+        self._evidence: dict[tuple[int, bool], list[tuple[Null, Evidence]] | None] = {}
+
+    def test(
+        self, hypothesis: Hypothesis, null_value: NullValue | None = None
+    ) -> ScoreTest:
+        """Test one hypothesis."""
+        values = None if null_value is None else null_value.values
+        nulls = self._nulls.under(hypothesis.columns, values)
+        if not nulls:
+            return ScoreTest(np.nan, 0, np.nan, "not_estimable")
+        # The pooled score is centred, so it has mean zero even away from the maximum.
+        found = [self._gather(null, pooled=True) for null in nulls]
+        is_pooled = None not in found
+        if not is_pooled:
+            found = [self._gather(null, pooled=False) for null in nulls]
+        df = sum(null.tested.shape[1] for null in nulls)
+        if None in found:
+            return ScoreTest(np.nan, df, np.nan, "not_converged")
+        pairs = [pair for each in found for pair in each or []]
+        pieces = [evidence for _, evidence in pairs]
+        if not pieces:
+            return ScoreTest(np.nan, df, np.nan, "too_few_units")
+        pooled = [piece for piece in pieces if isinstance(piece, PooledEvidence)]
+        score = (
+            statistics.pooled_score(pooled)
+            if is_pooled
+            else statistics.sandwich_score(pieces)
+        )
+        if null_value is not None:
+            score = self._allow_for(score, pairs, null_value)
+        statistic, pvalue = statistics.score_pvalue(score)
+        status = "too_few_units" if np.isnan(pvalue) else "ok"
+        return ScoreTest(statistic, score.contributions.shape[1], pvalue, status)
+
+    def _gather(self, null: Null, pooled: bool) -> list[tuple[Null, Evidence]] | None:
+        if (key := (id(null), pooled)) not in self._evidence:
+            pieces = self._pieces(null, pooled)
+            self._evidence[key] = None if pieces is None else [(null, p) for p in pieces]
+        return self._evidence[key]
+
+    def _pieces(self, null: Null, pooled: bool) -> list[Evidence] | None:
+        """Return a block's evidence, or None if that kind is not valid here."""
+        scores, hessians = null.unit_derivatives(self.fit.solution.n_units)
+        if not (np.isfinite(scores).all() and np.isfinite(hessians).all()):
+            return None
+        # Only coefficients are projected out: real data belie the model's variances.
+        names = dict.fromkeys([*(part.name for part in null.block.parts), *null.columns])
+        directions = {name: self._nulls.directions(null.block, name) for name in names}
+        others = [np.delete(directions[n], null.columns.get(n, []), axis=1) for n in names]
+        nuisance = orthonormal(np.hstack(others))
+        if not pooled:
+            if not null.reduced.is_usable:
+                return None
+            evidence = statistics.efficient_evidence(
+                scores, hessians, null.tested, nuisance
+            )
+            return [evidence] if evidence.contributions.size else []
+
+        pieces: list[Evidence] = []
+        for name, columns in null.columns.items():
+            if (split := split_term(self.fit, name, columns)) is None:
+                return None
+            term = Factorisation(
+                split.between,
+                split.covariates,
+                orthonormal(directions[name] @ split.pattern),
+                orthonormal(directions[name][:, split.unit_level_columns]),
+            )
+            if (
+                piece := statistics.pooled_evidence(scores, hessians, term, nuisance)
+            ) is None:
+                return None
+            if piece.contributions.size and piece.df_resid > piece.residuals.shape[1]:
+                pieces.append(piece)
+        return pieces
+
+    def _allow_for(
+        self, score: Score, pairs: list[tuple[Null, Evidence]], null_value: NullValue
+    ) -> Score:
+        """Add the uncertainty of the null value to the score's variance."""
+        slopes = []
+        for null, piece in pairs:
+            moves = np.zeros((null.block.n_params, len(null_value.values)))
+            for name in null.columns.keys() & null_value.reach.keys():
+                directions = self._nulls.directions(null.block, name)[:, null.columns[name]]
+                if directions.shape == moves.shape:
+                    moves += null_value.reach[name] * directions
+            slopes.append(piece.sensitivity @ moves)
+        slope = np.vstack(slopes)
+        variance = statistics.variance_beside(score, null_value.errors @ slope.T)
+        variance += slope @ null_value.other_variance @ slope.T
+        if score.n_responses:
+            return replace(score, variance=variance)
+        # That variance is about the mean, so the reference is Hotelling's.
+        n_units, k = score.df_resid, len(variance)
+        return Score(
+            score.contributions, variance * n_units / (n_units - 1), n_units - 1, k, 1
+        )
+
+
+def score_test_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
+    """Tabulate score tests."""
+    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    tester = ScoreTests(NullFits(fit), working_fit(fit))
+    tests = [tester.test(hypothesis) for hypothesis in hypotheses]
+    for status, reason in _WHY_MISSING.items():
+        pairs = zip(hypotheses, tests, strict=True)
+        if missing := [
+            f"{h.term} ({h.part})" for h, test in pairs if test.status == status
+        ]:
+            text = f"There is no score test of {', '.join(missing)}: {reason}."
+            warn(
+                [
+                    Note(
+                        "not_converged" if status == "not_converged" else "unidentified",
+                        text,
+                    )
+                ]
+            )
+    rows = [(test.statistic, test.df, test.pvalue, test.status) for test in tests]
+    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue", "status"])
+    table.attrs["family"] = tester.fit.layout.family.name
+    return table

@@ -1,0 +1,171 @@
+"""From matched abundances to the taxa that are fitted: filters, rarefying, a reference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix.exceptions import DataError
+from zibrmix.families.parts import ABUNDANCE
+from zibrmix.taxa import depth
+from zibrmix.taxa.abundances import Abundances
+from zibrmix.taxa.composition import reference_notes, with_references
+from zibrmix.taxa.reference import MEDIAN
+from zibrmix.taxa.study import Study
+
+# Builds the study without the samples of a mask, and lists all that are left out.
+Designer = Callable[[Array], tuple[Study, list[tuple[Any, str]]]]
+
+_REFERENCE_ROUNDS = 3  # rarefying moves the reference, which sets how far to rarefy
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The arguments of `fit_taxa` that decide which proportions are fitted."""
+
+    min_prevalence: float
+    min_abundance: float
+    rarefy: Any
+    reference: Any
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A study that is ready to run."""
+
+    study: Study
+    unused: list[tuple[Any, str]]
+    taxa: pd.DataFrame
+    proportions: dict[Any, Array]  # of the taxa that pass the filters
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+
+def prepare(
+    design: Designer, data: Abundances, depths: Array | None, choices: Choices
+) -> Prepared:
+    """Filter the taxa, and rarefy them if that is asked for or needed."""
+    prepared = _select(*design(np.zeros(len(data.metadata), dtype=bool)), data, choices)
+    is_automatic = isinstance(choices.rarefy, str)
+    if depths is None and choices.rarefy and not is_automatic:
+        raise DataError("rarefy needs whole counts, or each sample's reads in depth=.")
+    if depths is None or not choices.rarefy:
+        return replace(prepared, notes=tuple(reference_notes(prepared.study)))
+    depth.check_depths(depths, data, _used_rows(prepared.study, len(depths)))
+    associations = depth.find_associations(prepared.study, depths) if is_automatic else []
+    if is_automatic and not associations:
+        note = "Read depth does not differ with a tested term, so nothing was rarefied."
+        return replace(prepared, notes=(note, *reference_notes(prepared.study)))
+
+    prepared, account = _rarefy(prepared, design, data, depths, choices)
+    notes = tuple(reference_notes(prepared.study))
+    if not associations:
+        return replace(prepared, notes=(account, *notes))
+    beside = ", beside the reference," if prepared.study.references else ""
+    caution = (
+        f"Read depth{beside} differs with {' and '.join(map(str, associations))}, which "
+        f"would give false discoveries. {account} rarefy=False turns this off."
+    )
+    return replace(prepared, notes=notes, cautions=(caution,))
+
+
+def _used_rows(study: Study, n_rows: int) -> Array:
+    used = np.zeros(n_rows, dtype=bool)
+    used[study.dataset.positions] = True
+    if study.baseline_rows is not None:
+        used[study.baseline_rows] = True
+    return used
+
+
+def _rarefy(
+    prepared: Prepared, design: Designer, data: Abundances, depths: Array, choices: Choices
+) -> tuple[Prepared, str]:
+    """Return the rarefied study, and a sentence on what that cost."""
+    was_used = _used_rows(prepared.study, len(depths))
+    common = depth.common_depth(depths[was_used], choices.rarefy)
+    too_shallow = was_used & (depths < common)
+    study, unused = design(too_shallow)
+    used = _used_rows(study, len(depths))
+    totals = data.totals if data.are_reads else depths
+    is_fixed = not isinstance(choices.rarefy, str)
+    for _ in range(1 if choices.reference is None or is_fixed else _REFERENCE_ROUNDS):
+        targets = np.where(used, common, depths)
+        if not is_fixed:
+            targets = _equal_for_reference(study, prepared.study, depths, targets)
+        columns = [
+            depth.rarefied(name, column, totals, depths, targets, study.settings.seed)
+            for name, column in zip(data.taxa, data.proportions.T, strict=True)
+        ]
+        thinned = replace(data, proportions=np.column_stack(columns))
+        prepared = _select(study, unused, thinned, choices)
+    if prepared.study.references and not is_fixed:
+        prepared = replace(prepared, study=replace(prepared.study, matched_depths=targets))
+
+    span = " to ".join(dict.fromkeys(f"{f(targets[used]):,.0f}" for f in (np.min, np.max)))
+    lost = depths[was_used].sum() - targets[used].sum()
+    account = (
+        f"Samples were rarefied to {span} reads, which cost {lost:,.0f} reads "
+        f"({lost / depths[was_used].sum():.0%})"
+    )
+    if too_shallow.any():
+        account += f" and the {too_shallow.sum()} samples that had fewer"
+    return prepared, f"{account}."
+
+
+def _equal_for_reference(
+    study: Study, earlier: Study, depths: Array, targets: Array
+) -> Array:
+    """Return depths at which the reference has as many reads, whatever the terms."""
+    if not earlier.references:
+        return targets
+    names, rows = study.spec.recipes[ABUNDANCE].columns, study.dataset.positions
+    log_share = np.zeros(len(rows))
+    for reference in earlier.references.values():
+        for name, value in zip(reference.columns, reference.values, strict=True):
+            if name in names:
+                log_share += value * study.dataset.matrices[ABUNDANCE][:, names.index(name)]
+    targets = targets.copy()
+    reference_reads = (depths[rows] * np.exp(log_share)).min()
+    targets[rows] = np.maximum(np.round(reference_reads * np.exp(-log_share)), 1)
+    return targets
+
+
+def _select(
+    study: Study, unused: list[tuple[Any, str]], data: Abundances, choices: Choices
+) -> Prepared:
+    taxa = _describe_taxa(data, study, choices.min_prevalence, choices.min_abundance)
+    kept = np.flatnonzero(taxa["status"] != "filtered")
+    columns = np.ascontiguousarray(data.proportions[:, kept].T)
+    proportions = {data.taxa[j]: column for j, column in zip(kept, columns, strict=True)}
+    if (reference := choices.reference) is not None:
+        members = proportions
+        if reference != MEDIAN:
+            members = {reference: data.proportions[:, data.taxa.index(reference)]}
+        study = with_references(study, reference, members, choices.n_jobs)
+    return Prepared(study, unused, taxa, proportions)
+
+
+def _describe_taxa(
+    data: Abundances, study: Study, min_prevalence: float, min_abundance: float
+) -> pd.DataFrame:
+    values = data.proportions[study.dataset.positions]
+    known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    prevalence, mean = (values > 0).sum(axis=0) / known, np.nansum(values, axis=0) / known
+    messages = np.select(
+        [prevalence < min_prevalence, mean < min_abundance],
+        [
+            f"Its prevalence is below {min_prevalence:g}.",
+            f"Its mean abundance is below {min_abundance:g}.",
+        ],
+        "",
+    )
+    if (messages != "").all():
+        raise DataError("No taxon passes min_prevalence and min_abundance; lower them.")
+    columns = {"prevalence": prevalence, "mean_abundance": mean}
+    columns |= {"status": np.where(messages == "", "", "filtered"), "message": messages}
+    columns["better_family"] = np.full(len(mean), "")
+    return pd.DataFrame(columns, pd.Index(data.taxa, name="taxon", tupleize_cols=False))

@@ -1,0 +1,101 @@
+"""The abundance effect that other taxa are tested against: the median's, or one taxon's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix.families.parts import ABUNDANCE
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.score_tests import NullValue
+
+MEDIAN = "median"
+FEWEST_FOR_A_MEDIAN = 5
+_N_RESAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A term's abundance coefficients in the logit-normal family, and their errors."""
+
+    columns: tuple[str, ...]
+    values: Array
+    units: pd.Index
+    errors: Array  # each unit's share
+    other_variance: Array
+    taxon: str | None  # None for a median
+
+    @property
+    def std_err(self) -> Array:
+        """The standard errors of the values."""
+        return np.sqrt((self.errors**2).sum(axis=0) + np.diag(self.other_variance))
+
+    def for_fit(self, fit: Fit, term: str, reach: dict[str, float]) -> NullValue | None:
+        """Return it as one taxon's null value; None if that taxon cannot be compared."""
+        found = fit.spec.recipes[ABUNDANCE].find(term)
+        if (
+            found is None
+            or found.columns != self.columns
+            or fit.spec.response == self.taxon
+        ):
+            return None
+        # A taxon with missing values may lack some units, whose errors then stand alone.
+        shared = self.units.get_indexer(fit.problem.groupings[0].levels)
+        absent = np.delete(self.errors, shared, axis=0)
+        other_variance = self.other_variance + absent.T @ absent
+        return NullValue(self.values, self.errors[shared], other_variance, reach)
+
+
+def _names(fit: Fit, columns: range) -> tuple[str, ...]:
+    names = fit.spec.recipes[ABUNDANCE].columns
+    return tuple(names[j] for j in columns)
+
+
+def taxon_reference(fit: Fit, columns: range, units: pd.Index) -> Reference | None:
+    """Return one taxon's effect, unless it has no estimate of every column."""
+    chosen, block = fit.structure.parameters(ABUNDANCE, columns), fit.solution.blocks[0]
+    if (
+        fit.structure.null[ABUNDANCE].size
+        or not block.is_usable
+        or block.flat[chosen].any()
+    ):
+        return None
+    pulls = fit.solution.influences(leave_out=False)[0] @ fit.solution.matrix[chosen].T
+    errors = np.zeros((len(units), len(chosen)))
+    n_units, n_coefficients = len(pulls), fit.layout.sizes[ABUNDANCE]
+    inflation = np.sqrt(n_units / max(n_units - n_coefficients, 1))
+    errors[units.get_indexer(fit.problem.groupings[0].levels)] = pulls * inflation
+    no_more = np.zeros((len(chosen), len(chosen)))
+    return Reference(
+        _names(fit, columns), fit.params[chosen], units, errors, no_more, fit.spec.response
+    )
+
+
+def median_reference(taxa: Sequence[Reference], rng: Any) -> Reference:
+    """Return the median effect. Units are resampled for all taxa at once.
+
+    Taxa share their subjects, so their errors are correlated, and the median's error does
+    not vanish with their number.
+    """
+    first = taxa[0]
+    values = np.array([taxon.values for taxon in taxa])
+    errors = np.stack([taxon.errors for taxon in taxa], axis=-1)
+    signs = np.random.default_rng(rng).choice([-1.0, 1.0], (_N_RESAMPLES, len(first.units)))
+    medians, shares = (
+        np.zeros((_N_RESAMPLES, len(first.columns))),
+        np.zeros_like(first.errors),
+    )
+    for j, column in enumerate(values.T):
+        resampled = column + signs @ errors[:, j]
+        medians[:, j] = np.median(resampled, axis=1)
+        # The median follows each taxon as often as that taxon is near the middle.
+        low, high = np.quantile(resampled, [0.3, 0.7], axis=1, keepdims=True)
+        nearness = ((low <= resampled) & (resampled <= high)).mean(axis=0)
+        shares[:, j] = errors[:, j] @ nearness / nearness.sum()
+    rest = np.atleast_2d(np.cov(medians - signs @ shares, rowvar=False))
+    return Reference(
+        first.columns, np.median(values, axis=0), first.units, shares, rest, None
+    )
