@@ -313,11 +313,8 @@ def test_lme4_terms_equal_re_formula(data, inline, options):
     [
         ("y ~ time + 1|subject", {"groups": None}, r"\(1 \| subject\)"),
         ("y ~ time | subject", {}, r"\(1 \| subject\)"),
-        ("y ~ time + (1|subject) + (1|site)", {}, "one grouping factor"),
-        ("y ~ time + (1|site/subject)", {}, "nested or crossed"),
-        ("y ~ time + (1|site)", {}, "one grouping factor"),
-        ("y ~ time", {"groups": ["site", "subject"]}, "one grouping factor"),
-        ("y ~ time", {"groups": "site/subject"}, "one grouping factor"),
+        ("y ~ time + (1|site)", {}, r"Add \(1 \| subject\)"),
+        ("y ~ time + (1|log(age))", {"groups": None}, "Cannot group by"),
         ("y ~ time + (1|subject)", {"re_formula": "1"}, "not in both"),
         ("y ~ time", {"re_formula": "1 | subject"}, "terms alone"),
         ("y ~ time", {"re_formula": "1", "groups": None}, "needs groups"),

@@ -224,6 +224,7 @@ def two_humps(rows):
         ("dispersion", lambda rows: fit("y ~ 1", rows, re_formula="0 | 1")),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The logit-normal family fits better")
 def test_checks_flag_a_wrong_model(check, wrong):
     rows = simulate_data(
         80, 8, presence={"Intercept": 1.5}, sd_presence=1.5, sd_abundance=0.8, rng=3

@@ -124,8 +124,9 @@ class ZIBRMixed(LikelihoodModel):
             ``"y ~ abundance | presence | precision"``. With no bar, abundance and
             presence get the same terms. It may hold lme4's ``(1 + time | subject)``.
         data : pandas or polars DataFrame, or dict
-        groups : str or array_like, optional
-            The subject of each row. Each part gets a random intercept.
+        groups : str, array_like or list of str, optional
+            The subject of each row, or several factors, such as ``["cage", "mouse"]`` or
+            ``"cage/mouse"``. Each gets a random intercept in each part.
         family : {"beta", "logitnormal"}
             The law of the values between 0 and 1: Beta with the precision ``phi``, or
             normal on the logit scale with the standard deviation ``sigma``.
@@ -208,9 +209,12 @@ class ZIBRMixed(LikelihoodModel):
         return self._from_options(*inputs, {**scope, **self._spec.context})
 
     @property
-    def groups(self) -> pd.Series | None:
-        """The subject of each row that is used."""
+    def groups(self) -> pd.Series | pd.DataFrame | None:
+        """The subject of each row that is used; with several factors, a column for each."""
         dataset = require_data(self._dataset)
+        if len(names := self._spec.grouping_names) > 1:
+            columns = {name: dataset.labels(k).array for k, name in enumerate(names)}
+            return pd.DataFrame(columns, dataset.index)
         return dataset.labels(0) if dataset.groupings else None
 
     def _evaluate(self, params: Any, derivatives: bool = True) -> Point:

@@ -1,6 +1,6 @@
 """The results class."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.names import caller_scope
 from zibrmix.inference import comparison, diagnostics, margins, prediction, wald
 from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
+from zibrmix.inference.effects import LevelEffects, level_effects, posterior_effects
 from zibrmix.inference.family_choice import family_notes
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import all_notes
@@ -56,7 +57,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     params : pandas.Series
         Coefficients, ``phi`` or ``sigma``, standard deviations and correlations.
     nobs, n_groups : int
-        Rows and subjects used.
+        Rows and subjects used. With several factors, subjects are the finest's levels.
     df_model, df_resid : int
         The parameters less an intercept, and the rows less the parameters.
     llf, llf_mcse : float
@@ -93,11 +94,6 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             raise TypeError(f"Unexpected argument {next(iter(arrays))!r} without exog.")
         return None if exog is None else read_exog(self._fit.spec, exog, arrays or {})
 
-    @property
-    def _levels(self) -> pd.Index:
-        groupings = self._fit.data.groupings
-        return groupings[0].levels if groupings else pd.Index([])
-
     def __repr__(self) -> str:
         model = self.model.formula or self.model.endog_names
         return f"<ZIBRMixedResults: {model}; llf {self.llf:.3f}. See .summary().>"
@@ -132,30 +128,40 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """The coefficients, without phi and the variance components."""
         return self.params[self._fit.is_coefficient]
 
+    def _by_factor(self, make: Callable[[LevelEffects], pd.DataFrame]) -> Any:
+        tables = [make(effects) for effects in level_effects(self._fit)]
+        names = self._fit.spec.grouping_names
+        return dict(zip(names, tables, strict=True)) if len(tables) > 1 else tables[0]
+
     @property
-    def cov_re(self) -> pd.DataFrame:
-        """The covariance matrix of the random effects."""
-        factor, names = (
-            self._fit.layout.factor(self._fit.solution.linear),
-            self._fit.structure.effect_names,
+    def cov_re(self) -> Any:
+        """The covariance matrix of the random effects; with several factors, a dict."""
+        return self._by_factor(
+            lambda of: pd.DataFrame(of.prior_covariance, of.names, of.names)
         )
-        return pd.DataFrame(factor @ factor.T, names, names)
 
     @property
-    def random_effects(self) -> pd.DataFrame:
-        """Each subject's posterior mean effects."""
-        means = prediction.random_effects(self._fit)[0]
-        return pd.DataFrame(means, self._levels, self._fit.structure.effect_names)
+    def random_effects(self) -> Any:
+        """Each subject's posterior mean effects; with several factors, a dict."""
+
+        def table(of: LevelEffects) -> pd.DataFrame:
+            levels, means, _ = posterior_effects(self._fit, of.grouping)
+            return pd.DataFrame(means, levels, of.names)
+
+        return self._by_factor(table)
 
     @property
-    def random_effects_cov(self) -> pd.DataFrame:
+    def random_effects_cov(self) -> Any:
         """Their posterior covariances; ``.loc[subject]`` is one subject's matrix."""
-        covariances, names = (
-            prediction.random_effects(self._fit)[1],
-            self._fit.structure.effect_names,
-        )
-        index = pd.MultiIndex.from_product([self._levels, names])
-        return pd.DataFrame(covariances.reshape(len(index), len(names)), index, names)
+
+        def table(of: LevelEffects) -> pd.DataFrame:
+            levels, _, covariances = posterior_effects(self._fit, of.grouping)
+            index = pd.MultiIndex.from_product([levels, of.names])
+            return pd.DataFrame(
+                covariances.reshape(len(index), len(of.names)), index, of.names
+            )
+
+        return self._by_factor(table)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -400,7 +406,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         Returns
         -------
         pandas.DataFrame
-            ``statistic``, ``df``, ``pvalue`` and ``status``, by term and part. Unless the
+            ``statistic``, ``df``, ``pvalue``, ``status``, and the ``units`` that count as
+            independent, by term and part. Unless the
             status is ``ok``, the test is NaN and a warning says why. ``attrs["family"]``
             names the family that was scored.
         """
@@ -531,8 +538,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Integrate the random effects out, set them to zero, or use each subject's.
         groups : str or array_like, optional
             The subjects of the new rows, unless they are in the fit's grouping column.
+            With several factors, a table of their columns.
         allow_new_groups : bool
-            Give an unseen subject effects of zero, in place of an error.
+            Give an unseen level of any factor effects of zero, in place of an error.
         **arrays
             For a model made from arrays: ``exog_presence`` and the like.
 

@@ -103,7 +103,7 @@ cdef class Draws(Nodes):
 cdef class Integration(Task):
     cdef Kernel kernel
     cdef Nodes nodes
-    cdef const double[::1] theta
+    cdef const double[:, ::1] thetas
     cdef double[:, ::1] centres, scores, means
     cdef double[:, :, ::1] scales, hessians, covariances, slopes
     cdef double[::1] values, variances
@@ -116,7 +116,7 @@ cdef class Integration(Task):
         cdef double total = 0, spread = 0, peak
         if self.nodes.counts[subject] == 0:
             return
-        self.kernel.load(w, subject, &self.theta[0])
+        self.kernel.load(w, subject, &self.thetas[subject % self.thetas.shape[0], 0])
         if self.mode_tolerance > 0:
             self.kernel.find_mode(
                 w, &self.centres[subject, 0], &self.scales[subject, 0, 0],
@@ -295,10 +295,10 @@ def integrate(
     posterior modes. Returns the fields of `estimation.likelihood.Subjects`.
     """
     n, p, q = kernel.n_subjects, kernel.n_params, kernel.q
-    if len(theta) != p or len(nodes.counts) != n or scales.shape != (n, q, q):
+    if len(nodes.counts) != n or scales.shape != (n, q, q):
         raise ValueError("The arrays do not match the kernel.")
     cdef Integration task = Integration()
-    task.kernel, task.nodes, task.theta = kernel, nodes, theta
+    task.kernel, task.nodes, task.thetas = kernel, nodes, kernel.rows_of(theta)
     task.centres, task.scales, task.mode_tolerance = centres, scales, mode_tolerance
     task.follow_mode, task.derivatives = follow_mode, derivatives
     results = [np.zeros(n), np.zeros(n)]

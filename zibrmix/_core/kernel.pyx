@@ -68,6 +68,12 @@ cdef class Kernel:
     def __dealloc__(self):
         free(self.workspaces)
 
+    def rows_of(self, theta):
+        """Check one theta for all subjects, or one for each, and return it as rows."""
+        if theta.shape not in ((self.n_params,), (self.n_subjects, self.n_params)):
+            raise ValueError("The arrays do not match the kernel.")
+        return theta[None] if theta.ndim == 1 else theta
+
     cdef double *allocate(self, Py_ssize_t size) except NULL:
         cdef double[::1] memory = np.zeros(size + PAD)
         self.arrays.append(memory)

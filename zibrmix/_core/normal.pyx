@@ -20,7 +20,7 @@ cdef enum:
 
 cdef class NormalIntegration(Task):
     cdef Kernel kernel
-    cdef const double[::1] theta
+    cdef const double[:, ::1] thetas
     cdef double[::1] values
     cdef double[:, ::1] scores, means, forms  # the last is scratch, by thread
     cdef double[:, :, ::1] hessians, covariances, slopes
@@ -29,7 +29,7 @@ cdef class NormalIntegration(Task):
         cdef int q = self.kernel.q
         # Row 0 is the constant 1, and row a + 1 is effect a, as linear forms in (1, x).
         cdef double effects[MOST_FORMS * MOST_FORMS]
-        self.kernel.load(w, subject, &self.theta[0])
+        self.kernel.load(w, subject, &self.thetas[subject % self.thetas.shape[0], 0])
         self.values[subject] = self.find_posterior(&w.rows[0], effects)
         self.values[subject] += self.add_rows(w, effects)
         self.differentiate(w, subject, effects)
@@ -163,12 +163,10 @@ cdef class NormalIntegration(Task):
 def integrate_normal(Kernel kernel, theta):
     """Return the fields of `estimation.likelihood.Subjects`, for a logit-normal block."""
     n, p, q = kernel.n_subjects, kernel.n_params, kernel.q
-    if len(theta) != p:
-        raise ValueError("The arrays do not match the kernel.")
     cdef NormalIntegration task = NormalIntegration()
     shapes = [(), (), (p,), (p, p), (q,), (q, q), (p, q)]
     results = [np.zeros((n, *shape)) for shape in shapes]
-    task.kernel, task.theta, task.values = kernel, theta, results[0]
+    task.kernel, task.thetas, task.values = kernel, kernel.rows_of(theta), results[0]
     task.forms = np.zeros((kernel.n_threads, p * (q + 1) ** 2 + 16))
     task.scores, task.hessians, task.means, task.covariances, task.slopes = results[2:]
     with nogil:

@@ -19,7 +19,12 @@ def _read_rarefy(text: str) -> str | bool | int:
 def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
     add = command.add_argument_group("model").add_argument
     add("--formula", required=True, help=f"such as '{example}'")
-    add("--groups", metavar="COLUMN", help="the subject of each row")
+    add(
+        "--groups",
+        nargs="+",
+        metavar="COLUMN",
+        help="the subject of each row, or several factors",
+    )
     add("--family", default="beta", help="beta (the default) or logitnormal")
     add("--re-formula", metavar="TERMS", help="random terms, such as '1 + time'")
     add(

@@ -12,11 +12,11 @@ import joblib
 
 from zibrmix._checks import check_share
 from zibrmix._files import replacing
+from zibrmix.cli.outputs import STUDY_FILES, write_study
 from zibrmix.exceptions import ZIBRError
 from zibrmix.io.metadata import read_data, read_metadata, refuse_spoilt_columns
 from zibrmix.io.tables import read_table
 from zibrmix.model import ZIBRMixed
-from zibrmix.report.document import spreadsheet_text
 from zibrmix.taxa.run import fit_taxa
 
 _REPORT_FORMATS = {
@@ -25,7 +25,6 @@ _REPORT_FORMATS = {
     ".csv": "as_csv",
     ".txt": "as_text",
 }
-_OUTPUTS = ("tests.tsv", "coefficients.tsv", "report.html")
 
 
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -33,9 +32,9 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
-    return _pick(
+    groups = arguments.groups
+    return {"groups": groups[0] if groups and len(groups) == 1 else groups} | _pick(
         arguments,
-        "groups",
         "family",
         "re_formula",
         "re_cov",
@@ -115,8 +114,8 @@ def _backend(scheduler: str | None) -> Iterator[None]:
 
 
 def run_taxa(arguments: Namespace) -> None:
-    """Analyse a study. The three outputs are replaced only once all are ready."""
-    outputs = [arguments.out / name for name in _OUTPUTS]
+    """Analyse a study."""
+    outputs = [arguments.out / name for name in STUDY_FILES]
     _check_outputs(outputs, [arguments.table, arguments.metadata], make_folders=True)
     check_share("--fdr", arguments.fdr)
     shared = _pick(arguments, "decimal", "encoding")
@@ -143,14 +142,6 @@ def run_taxa(arguments: Namespace) -> None:
             n_jobs=arguments.jobs,
             **options,
         )
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        tests, coefficients, page = (
-            stack.enter_context(replacing(path)) for path in outputs
-        )
-        for frame, path in ((results.tests, tests), (results.coefficients, coefficients)):
-            frame.map(spreadsheet_text).to_csv(path, sep="\t", index=False, na_rep="NA")
-        results.write_report(page, arguments.fdr)
-    _print(
-        f"{results.summary(arguments.fdr)}\nWrote {', '.join(_OUTPUTS)} to {arguments.out}."
-    )
+    write_study(results, arguments.out, arguments.fdr)
+    _print(results.summary(arguments.fdr))
+    _print(f"Wrote {', '.join(STUDY_FILES)} to {arguments.out}.")

@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
 from zibrmix.estimation.pooling import Pools, pool_rows
 from zibrmix.estimation.problem import Layout, Problem
+from zibrmix.estimation.random_terms import finest
 from zibrmix.estimation.rank import column_norms, find_basis
 from zibrmix.estimation.separation import Separation
 from zibrmix.families.base import Family
@@ -35,6 +37,14 @@ def block_parts(layout: Layout) -> list[tuple[Part, ...]]:
             blocks.append((part,))
         earlier |= clusters
     return blocks
+
+
+def block_groupings(problem: Problem, parts: tuple[Part, ...]) -> list[int]:
+    """List the groupings of a block's effects. The first, the finest, has its subjects."""
+    names = [part.name for part in parts]
+    used = {term.grouping for term in problem.layout.random_terms if term.part in names}
+    subjects = finest(problem.groupings, used or None)
+    return [subjects, *sorted(used - {subjects})]
 
 
 @dataclass(frozen=True)
@@ -124,7 +134,7 @@ class Block:
     """
 
     restriction: Restriction | None = None
-    left_out: int | None = None  # a subject that the likelihood skips
+    left_out: Array | None = None  # terms of the likelihood's sum that it skips
 
     def __init__(
         self,
@@ -137,18 +147,21 @@ class Block:
         self.parts, self.layout = parts, problem.layout
         self.effects = [a for part in parts for a in self.layout.effects_of(part.name)]
         self.q = len(self.effects)
-        self.grouping = self.layout.effect_terms[self.effects[0]].grouping if self.q else 0
-        grouping = problem.groupings[self.grouping]
+        self.groupings = block_groupings(problem, parts)
+        grouping = problem.groupings[self.groupings[0]]
         self.pools: dict[Part, Pools] = {}
         for part in parts:
             kept = ~separation.rows if separation and part.can_separate else None
-            self.pools[part] = pool_rows(problem, part, grouping.codes, kept)
+            self.pools[part] = pool_rows(problem, part, self.groupings, kept)
         seen = np.zeros(len(grouping.levels), dtype=bool)
         for pools in self.pools.values():
             seen[pools.codes] = True
         self.subjects = np.flatnonzero(seen)
         self._map_parameters(rotate)
-        self.packed = [self._pack(part) for part in parts]
+        self._make_kernel(n_threads)
+
+    def _make_kernel(self, n_threads: int) -> None:
+        self.packed = [self._pack(part) for part in self.parts]
         self.kernel = Kernel(self.packed, self.q, self.n_params, n_threads)
 
     def restricted(self, restriction: Restriction) -> "Block":
@@ -209,22 +222,33 @@ class Block:
         terms = self.layout.effect_terms
         return np.flatnonzero([terms[a].part == part.name for a in self.effects])
 
+    def _random_columns(self, part: Part) -> tuple[Array, Array]:
+        """Return a part's effects, and their standardised columns on its pools."""
+        effects = self._effects_of(part)
+        transform = self.effect_transform[np.ix_(effects, effects)]
+        return effects, self.pools[part].random @ transform
+
     def _pack(self, part: Part) -> PackedPart:
-        pools, effects = self.pools[part], self._effects_of(part)
-        random = pools.random @ self.effect_transform[np.ix_(effects, effects)]
+        effects, random = self._random_columns(part)
         slot, row = np.nonzero(self.factor_index[effects].T >= 0)
-        columns = [self.columns[name] for name in part.predictors]
-        slots = [np.full(x.shape[1], k * (self.q + 1)) for k, x in enumerate(columns)]
-        parameters = [self.positions[name] for name in part.predictors]
-        columns.insert(1, random[:, row])
-        slots.insert(1, slot + 1)
-        parameters.insert(1, self.factor_index[effects[row], slot])
+        pieces: list[tuple[Array, Any, Array]] = [
+            (self.columns[part.name], 0, self.positions[part.name])
+        ]
+        pieces.append((random[:, row], slot + 1, self.factor_index[effects[row], slot]))
+        for name in part.predictors[1:]:
+            pieces.append((self.columns[name], self.q + 1, self.positions[name]))
+        return self._join(part, pieces)
+
+    def _join(self, part: Part, pieces: list[tuple[Array, Any, Array]]) -> PackedPart:
+        """Pack pieces of a design, each with its columns' slots and parameters."""
+        pools = self.pools[part]
+        slots = [np.broadcast_to(slot, len(parameters)) for _, slot, parameters in pieces]
         return PackedPart(
             part.family,
             np.append(pools.codes.searchsorted(self.subjects), len(pools.codes)),
-            np.ascontiguousarray(np.hstack(columns)),
+            np.ascontiguousarray(np.hstack([columns for columns, _, _ in pieces])),
             np.concatenate(slots).astype(np.intc),
-            np.concatenate(parameters).astype(np.intc),
+            np.concatenate([parameters for _, _, parameters in pieces]).astype(np.intc),
             np.vstack([pools.count, pools.statistics, pools.offsets]),
         )
 

@@ -7,16 +7,14 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
-from zibrmix.estimation.likelihood import (
-    Likelihood,
-    exact_control,
-    exact_point,
-    make_likelihood,
-)
+from zibrmix.estimation.likelihood import Likelihood
 from zibrmix.estimation.newton import Point
+from zibrmix.estimation.outer_block import make_block
+from zibrmix.estimation.outer_likelihood import Sets
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.reml import restricted
-from zibrmix.estimation.saem import Progress, SaemRun, iterate
+from zibrmix.estimation.rules import exact_control, exact_point, make_likelihood
+from zibrmix.estimation.saem import Progress, SaemRun
 from zibrmix.estimation.search import (
     best_run,
     climb,
@@ -25,10 +23,12 @@ from zibrmix.estimation.search import (
     fit_fixed_effects,
     is_singular,
     off_boundary,
+    run_saem,
     settle_on_boundary,
 )
 from zibrmix.estimation.separation import Separation, find_separation, stand_in_for_infinity
-from zibrmix.estimation.solution import BlockFit, Posterior, Solution, Units
+from zibrmix.estimation.solution import BlockFit, Solution
+from zibrmix.estimation.units import find_posteriors, units_by
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import PREDICTORS, Part
 
@@ -71,7 +71,7 @@ def solve(
         fit_block(problem, parts, settings, start, n_threads, progress)
         for parts in block_parts(problem.layout)
     ]
-    return Solution(problem.layout, problem.n_levels, tuple(blocks))
+    return Solution(problem.layout, problem.n_levels, problem.unit_grouping, tuple(blocks))
 
 
 def fit_block(
@@ -94,7 +94,7 @@ def fit_block(
     run = SaemRun(theta[None], 0)
     is_simulated = is_random and not block.closed_form
     if isinstance(control, SAEMControl) and is_simulated:
-        run = iterate(block, theta, control, rng, progress)
+        run = run_saem(block, theta, control, rng, progress)
     has_rivals = True
     refine = isinstance(control, QuadControl) or control.refine or not is_simulated
     if refine:
@@ -107,7 +107,9 @@ def fit_block(
     else:
         assert isinstance(control, SAEMControl)
         run, path = best_run(likelihood, run, plain, control, rng, progress)
-    fit = replace(_record(block, likelihood, run, path, refine), has_rivals=has_rivals)
+    fit = replace(
+        _record(problem, block, likelihood, run, path, refine), has_rivals=has_rivals
+    )
 
     if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
         fit = replace(
@@ -119,10 +121,11 @@ def fit_block(
 
 
 def refit_restricted(
-    block: Block, full: BlockFit, theta: Array, settings: Settings
+    problem: Problem, block: Block, full: BlockFit, theta: Array, settings: Settings
 ) -> BlockFit:
     """Fit a restricted block by Newton's method alone, from the full model's theta."""
-    control = exact_control(block.q) if settings.control.is_exact else settings.control
+    is_quick = settings.control.is_exact and len(block.groupings) == 1
+    control = exact_control(block.q) if is_quick else settings.control
     likelihood = make_likelihood(block, control, settings.rng(block.parts))
     path = climb(likelihood, likelihood, off_boundary(block, theta, 0.1), tolerance=1e-7)
     # A second maximum close to the full model's would have shown in the full model too.
@@ -132,7 +135,7 @@ def refit_restricted(
     if full.has_rivals or not is_plain or full.llf - path[-1].value > _NEAR_THE_FULL_MODEL:
         path += climb_rivals(likelihood, path[-1], None, None)[0]
     path += settle_on_boundary(block, likelihood, path[-1])
-    fit = _record(block, likelihood, SaemRun(theta[None], 0), path, refined=True)
+    fit = _record(problem, block, likelihood, SaemRun(theta[None], 0), path, refined=True)
     if control == settings.control or not full.mcse or not fit.is_stationary:
         return fit
     # With the full fit's own draws, the two Monte Carlo errors largely cancel.
@@ -148,7 +151,7 @@ def prepare_block(
     problem: Problem, parts: tuple[Part, ...], rotate: bool = True, n_threads: int = 1
 ) -> tuple[Block, Separation | None, Point]:
     """Build a block without its separated rows, and fit it without random effects."""
-    block = Block(problem, parts, None, rotate, n_threads)
+    block = make_block(problem, parts, None, rotate, n_threads)
     plain, separation = fit_fixed_effects(block), None
     if (part := parts[-1]).can_separate:
         design, rows = problem.design, part.rows(problem.y)
@@ -157,7 +160,7 @@ def prepare_block(
             design.fixed[part.name][rows], part.response(problem.y), logits[rows]
         )
     if separation is not None:
-        block = Block(problem, parts, separation, rotate, n_threads)
+        block = make_block(problem, parts, separation, rotate, n_threads)
         plain = fit_fixed_effects(block)
     return block, separation, plain
 
@@ -173,7 +176,12 @@ def _invert_information(hessian: Array) -> tuple[Array, Array]:
 
 
 def _record(
-    block: Block, likelihood: Likelihood, run: SaemRun, path: list[Point], refined: bool
+    problem: Problem,
+    block: Block,
+    likelihood: Likelihood,
+    run: SaemRun,
+    path: list[Point],
+    refined: bool,
 ) -> BlockFit:
     point = path[-1]
     llf, mcse, hessian = point.value, 0.0, point.hessian
@@ -190,14 +198,10 @@ def _record(
     runs_away = bool((np.abs(point.theta[block.positions["factor"]]) > RUNAWAY_SD).any())
     steps = [step.theta for step in path[1:]]
     subjects = point.subjects or likelihood.differentiate(point.theta)
-    posterior = Posterior(
-        block.grouping,
-        block.subjects,
-        tuple(block.effects),
-        subjects.z_means,
-        subjects.z_covariances,
-        subjects.z_slopes,
-    )
+    if isinstance(subjects, Sets) and subjects.mode is None:
+        raise ZIBRError(
+            "The likelihood cannot be evaluated here. Try fewer random effects."
+        )
     return BlockFit(
         parts=block.parts,
         theta=point.theta,
@@ -215,8 +219,8 @@ def _record(
         most_nodes=int(likelihood.counts.max(initial=0)),
         iterates=np.vstack([run.iterates, *steps]),
         phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
-        units=Units(block.grouping, block.subjects, subjects.scores, subjects.hessians),
-        posteriors=(posterior,) if block.q else (),
+        units=units_by(problem, block, subjects, problem.unit_grouping),
+        posteriors=tuple(find_posteriors(block, subjects)),
     )
 
 

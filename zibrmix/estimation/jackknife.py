@@ -5,14 +5,17 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.fitting import RUNAWAY_SD, Settings, prepare_block
-from zibrmix.estimation.likelihood import Likelihood, exact_control, make_likelihood
+from zibrmix.estimation.likelihood import Likelihood
 from zibrmix.estimation.newton import Point
+from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.reml import restricted
 from zibrmix.estimation.robust import shortcut_is_doubtful
+from zibrmix.estimation.rules import exact_control, make_likelihood
 from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.search import climb, climb_rivals, off_boundary
 from zibrmix.estimation.solution import BlockFit
+from zibrmix.estimation.units import summand_units
 
 _LEAST_CURVATURE = 1e-3  # below it, a coefficient rests on that subject or is separated
 
@@ -23,21 +26,24 @@ def refitted_pulls(
     """Return each unit's pull on theta, with the doubtful ones in ``pulls`` replaced."""
     assert fit.units is not None
     doubtful = shortcut_is_doubtful(fit.units.scores, fit.units.hessians, fit.covariance)
+    if problem.unit_grouping is None:  # crossed levels cannot be left out one by one
+        return pulls
     if not (doubtful.any() and fit.is_stationary and settings.control.is_exact):
         return pulls
     block = (
         prepare_block(problem, fit.parts)[0]
         if fit.separated.size
-        else Block(problem, fit.parts)
+        else make_block(problem, fit.parts)
     )
     likelihood = make_likelihood(block, exact_control(block.q), settings.rng(fit.parts))
     to_block, to_fit = (
         block.inverse @ fit.matrix,
         np.linalg.pinv(block.inverse @ fit.matrix),
     )
+    holders = summand_units(problem, block, problem.unit_grouping)
     theta, pulls = to_block @ fit.theta, pulls.copy()
     for unit in np.flatnonzero(doubtful).tolist():
-        block.left_out = unit
+        block.left_out = holders == fit.units.levels[unit]
         if (end := _refit(likelihood, theta, settings.reml)) is not None:
             pulls[unit] = to_fit @ (theta - _with_signs_of(theta, end.theta, block))
         if progress is not None:

@@ -1,6 +1,7 @@
 """A block's marginal likelihood, by quadrature or by importance sampling."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,20 +16,19 @@ from zibrmix._core.integrate import (
     integrate,
 )
 from zibrmix.estimation.block import Block
-from zibrmix.estimation.control import Control, QuadControl, SAEMControl
+from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.newton import Point
 from zibrmix.estimation.nodes import (
     LATTICE_BITS,
-    MOST_GRID_NODES,
     hermite_grids,
     lattice_points,
     proposal_table,
 )
-from zibrmix.exceptions import ZIBRError
+from zibrmix.estimation.outer_block import InnerBlock
 
 # Nodes for each random effect, by the number of effects.
-_LADDERS = {
+LADDERS = {
     1: (8, 16, 32, 64, 128, 256, 512, 1024),
     2: (6, 10, 16, 24, 36, 56, 88, 136, 208),
     3: (5, 7, 10, 14, 20, 28, 40, 56),
@@ -58,10 +58,11 @@ class Likelihood:
     """An integration rule for each subject of a block. Calling it gives a `Point`."""
 
     tolerance = 1e-9  # how far the value may be from the integral
+    gain_tolerance: float | None = None  # for Newton's method, if the rule is too noisy
     is_accurate = True
     counts: Array
 
-    def __init__(self, block: Block, mode_tolerance: float = 1e-6) -> None:
+    def __init__(self, block: Any, mode_tolerance: float = 1e-6) -> None:
         self.block, self.mode_tolerance = block, mode_tolerance if block.q else 0.0
         self.follow_mode = self.mode_tolerance > 0
         self.centres = np.zeros((len(block.subjects), block.q))
@@ -116,9 +117,9 @@ class Likelihood:
             subjects.values, subjects.scores, subjects.hessians
         )
         if (left_out := self.block.left_out) is not None:
-            value -= subjects.values[left_out]
-            gradient -= subjects.scores[left_out]
-            hessian -= subjects.hessians[left_out]
+            value -= subjects.values[left_out].sum()
+            gradient -= subjects.scores[left_out].sum(axis=0)
+            hessian -= subjects.hessians[left_out].sum(axis=0)
         if restriction:
             gradient, hessian = restriction.flatten(gradient, hessian)
         return Point(theta, value, gradient, hessian, subjects)
@@ -127,7 +128,7 @@ class Likelihood:
 class ClosedForm(Likelihood):
     """No rule at all, where the family's own kernel has the integral."""
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block | InnerBlock) -> None:
         super().__init__(block)
         self.counts = np.zeros(len(block.subjects), dtype=np.intp)
 
@@ -140,7 +141,9 @@ class ClosedForm(Likelihood):
 class FixedGrid(Likelihood):
     """The same nodes for every subject. One node gives the fixed-effects likelihood."""
 
-    def __init__(self, block: Block, n_nodes: int, mode_tolerance: float = 0.0) -> None:
+    def __init__(
+        self, block: Block | InnerBlock, n_nodes: int, mode_tolerance: float = 0.0
+    ) -> None:
         super().__init__(block, mode_tolerance)
         table, edges = hermite_grids(block.q, (n_nodes,))
         self.counts = np.full(len(block.subjects), edges[1])
@@ -182,10 +185,10 @@ class AdaptedGrid(FixedGrid):
 class StableGrid(Likelihood):
     """Adaptive quadrature in which each subject's nodes rise until its value is stable."""
 
-    def __init__(self, block: Block, tolerance: float | None = None) -> None:
+    def __init__(self, block: Block | InnerBlock, tolerance: float | None = None) -> None:
         super().__init__(block)
         self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
-        self._table, self._edges = hermite_grids(block.q, _LADDERS[block.q])
+        self._table, self._edges = hermite_grids(block.q, LADDERS[block.q])
         self._sizes = np.diff(self._edges)
         self._set_levels(np.ones(len(block.subjects), dtype=int))
 
@@ -215,6 +218,23 @@ class StableGrid(Likelihood):
         changed = bool((levels != self._levels).any())
         self._set_levels(levels)
         return changed
+
+
+class FrugalGrid(StableGrid):
+    """The coarser of the two grids that agree, for a rule that is run at many nodes."""
+
+    def __init__(self, block: InnerBlock, tolerance: float) -> None:
+        super().__init__(block, tolerance)
+        self.mode_tolerance = 1e-2
+
+    def _set_levels(self, levels: Array) -> None:
+        super()._set_levels(levels)
+        self._present = self._grid(levels - 1)
+
+    def sharpen(self, point: Point) -> bool:
+        """Add nodes where they are too few at ``point``; tell whether any changed."""
+        finer = self.integrate(point.theta, self._grid(self._levels))
+        return super().sharpen(replace(point, subjects=finer))
 
 
 class ImportanceSample(Likelihood):
@@ -285,60 +305,6 @@ class IndependentSample(ImportanceSample):
         self.centres, self.scales, self.mode_tolerance = centres, scales, 0.0
         self.counts[:] = -(-(control.n_importance or 500) // N_REPLICATES) * N_REPLICATES
         self._points, self._table = None, proposal_table(control.df, TABLE_SIZE)
-
-
-def check_grid(q: int, control: Control) -> None:
-    """Refuse a quadrature whose grid would be too large."""
-    if isinstance(control, SAEMControl):
-        return
-    if (
-        q > max(_LADDERS)
-        if control.is_exact
-        else (control.n_nodes or 30) ** q > MOST_GRID_NODES
-    ):
-        raise ZIBRError(
-            f"Quadrature over {q} random effects for each subject needs too large a grid. "
-            "Use method='saem', which handles them."
-        )
-
-
-def make_likelihood(block: Block, control: Control, rng: np.random.Generator) -> Likelihood:
-    """Return the rule that ``control`` asks for."""
-    if block.closed_form:
-        return ClosedForm(block)
-    check_grid(block.q, control)
-    if block.q == 0 or not len(block.subjects):
-        return FixedGrid(block, 1)
-    if isinstance(control, SAEMControl):
-        return ImportanceSample(block, control, rng)
-    if control.is_exact:
-        return StableGrid(block)
-    return (AdaptedGrid if control.adaptive else FixedGrid)(block, control.n_nodes or 30)
-
-
-def exact_control(q: int) -> Control:
-    """Return the fastest exact method for Newton steps over q effects."""
-    return QuadControl() if q <= 2 else SAEMControl()
-
-
-def rough_likelihood(block: Block) -> Likelihood:
-    """Return a cheap rule that is good enough to find the way to a maximum."""
-    if block.closed_form:
-        return ClosedForm(block)
-    if block.q <= 2:
-        return FixedGrid(block, (8, 4)[block.q - 1], mode_tolerance=1e-2)
-    return ImportanceSample(block, SAEMControl(n_importance=1024), np.random.default_rng(0))
-
-
-def exact_point(block: Block, theta: Array) -> Point:
-    """Evaluate the likelihood tightly, with the same nodes on every call."""
-    likelihood: Likelihood
-    if 1 <= block.q <= 3 and not block.closed_form:
-        likelihood = StableGrid(block, tolerance=(1e-8, 1e-5, 1e-3)[block.q - 1])
-    else:
-        control = SAEMControl() if block.q else QuadControl()
-        likelihood = make_likelihood(block, control, np.random.default_rng(0))
-    return sharpened(likelihood, likelihood(theta))
 
 
 def sharpened(likelihood: Likelihood, point: Point) -> Point:

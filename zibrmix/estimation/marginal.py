@@ -3,11 +3,12 @@
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.block import Block, block_parts
+from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.differences import two_derivatives
-from zibrmix.estimation.likelihood import exact_point
 from zibrmix.estimation.newton import Point
+from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.rules import exact_point
 
 
 def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
@@ -15,7 +16,7 @@ def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
     layout, linear = problem.layout, problem.layout.to_linear(natural)
     value, gradient, hessian = 0.0, np.zeros(len(linear)), np.zeros((len(linear),) * 2)
     for parts in block_parts(layout):
-        block = Block(problem, parts)
+        block = make_block(problem, parts)
         point = exact_point(block, block.inverse @ linear)
         if not point.is_finite or block.is_too_precise(point.theta):
             return Point(natural, np.nan, gradient * np.nan, hessian * np.nan)

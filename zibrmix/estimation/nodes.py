@@ -50,3 +50,24 @@ def lattice_points(q: int) -> Array:
         reversed_bits = np.concatenate([reversed_bits, reversed_bits + (1 << 31 - bit)])
     generator = np.resize(_LATTICE_GENERATOR, q).astype(np.uint32)
     return generator[:, None] * reversed_bits.astype(np.uint32)
+
+
+def spherical_draws(
+    n_draws: int, n_sets: int, dimension: int, rng: np.random.Generator
+) -> tuple[Array, int]:
+    """Return standard normal draws by draw and set, and the size of a replicate.
+
+    A replicate has antithetic pairs along orthogonal axes, at stratified distances. It
+    integrates odd terms exactly and quadratic ones nearly so.
+    """
+    n_axes = min(dimension, n_draws // 2)
+    n_frames = -(-min(16, n_draws // 2) // n_axes)
+    n_pairs = n_frames * n_axes
+    n_replicates = -(-n_draws // (2 * n_pairs))
+    normals = rng.standard_normal((n_replicates, n_frames, n_sets, dimension, n_axes))
+    axes = np.linalg.qr(normals)[0].transpose(0, 1, 4, 2, 3)
+    shape = (n_replicates, n_pairs, n_sets)
+    strata = rng.permuted(np.broadcast_to(np.arange(n_pairs)[:, None], shape), axis=1)
+    radii = np.sqrt(special.chdtri(dimension, (strata + rng.random(shape)) / n_pairs))
+    halves = axes.reshape(-1, n_sets, dimension) * radii.reshape(-1, n_sets, 1)
+    return np.stack([halves, -halves], axis=1).reshape(-1, n_sets, dimension), 2 * n_pairs

@@ -14,7 +14,8 @@ from zibrmix.families.parts import Part
 class Pools:
     """Each pool stands for the rows that share a subject and all covariates."""
 
-    codes: Array
+    codes: Array  # of the subjects
+    other_codes: Array  # a column for each of the block's other groupings
     fixed: dict[str, Array]  # by predictor
     random: Array
     count: Array
@@ -22,8 +23,10 @@ class Pools:
     offsets: Array  # two rows: of the part's own predictor, and of its precision
 
 
-def pool_rows(problem: Problem, part: Part, codes: Array, kept: Array | None) -> Pools:
-    """Pool a part's rows, or those of them that are ``kept``."""
+def pool_rows(
+    problem: Problem, part: Part, groupings: list[int], kept: Array | None
+) -> Pools:
+    """Pool a part's rows, or those that are ``kept``. The subjects' grouping is first."""
     design, rows = problem.design, np.flatnonzero(part.rows(problem.y))
     response = part.response(problem.y)
     if kept is not None:
@@ -31,7 +34,8 @@ def pool_rows(problem: Problem, part: Part, codes: Array, kept: Array | None) ->
     matrices = [design.fixed[name] for name in part.predictors]
     matrices.insert(1, design.random.get(part.name, np.zeros((len(problem.y), 0))))
     offsets = [design.offsets[part.predictors[0]], design.offsets[part.predictors[-1]]]
-    covariates = np.column_stack([*matrices, *offsets])[rows]
+    codes, *others = (problem.groupings[position].codes for position in groupings)
+    covariates = np.column_stack([*matrices, *offsets, *others])[rows]
     codes = codes[rows]
 
     # Any key puts equal rows side by side; rows are merged only if they are equal.
@@ -48,7 +52,10 @@ def pool_rows(problem: Problem, part: Part, codes: Array, kept: Array | None) ->
     for row, values in enumerate(part.family.statistics(response[order], pool)):
         statistics[row] = values
     edges = np.cumsum([matrix.shape[1] for matrix in matrices])
-    *pieces, pooled_offsets = np.split(covariates[starts_pool], edges, axis=1)
+    *pieces, rest = np.split(covariates[starts_pool], edges, axis=1)
     random = pieces.pop(1)
     fixed = dict(zip(part.predictors, pieces, strict=True))
-    return Pools(codes[starts_pool], fixed, random, count, statistics, pooled_offsets.T)
+    other_codes = rest[:, 2:].astype(np.intp)
+    return Pools(
+        codes[starts_pool], other_codes, fixed, random, count, statistics, rest[:, :2].T
+    )

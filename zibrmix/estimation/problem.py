@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.random_terms import Grouping, RandomTerm
+from zibrmix.estimation.random_terms import Grouping, RandomTerm, outermost
 from zibrmix.families.base import ProportionFamily
 from zibrmix.families.parts import PRECISION, Part, all_parts
 
@@ -183,6 +183,11 @@ class Problem:
     groupings: tuple[Grouping, ...]  # without any, each row is a level of its own
     design: Design
     layout: Layout
+
+    @cached_property
+    def unit_grouping(self) -> int | None:
+        """The grouping whose levels are independent; None if the groupings are crossed."""
+        return outermost(self.groupings)
 
     @property
     def n_levels(self) -> tuple[int, ...]:

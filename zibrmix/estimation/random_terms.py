@@ -1,7 +1,10 @@
 """Grouping factors, and the random terms that vary over their levels."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from zibrmix._arrays import Array
 
@@ -35,3 +38,24 @@ class RandomTerm:
 def random_name(part: str, grouping: int = 0) -> str:
     """Name the design matrix of a random term."""
     return f"random_{part}_{grouping + 1}" if grouping else f"random_{part}"
+
+
+def parent_levels(fine: Grouping, coarse: Grouping) -> Array | None:
+    """Return the level of ``coarse`` that holds each of ``fine``; None unless nested."""
+    parents = np.empty(len(fine.levels), dtype=np.intp)
+    parents[fine.codes] = coarse.codes
+    return parents if (parents[fine.codes] == coarse.codes).all() else None
+
+
+def finest(groupings: Sequence[Grouping], among: Iterable[int] | None = None) -> int:
+    """Return the position of the grouping with most levels."""
+    positions = range(len(groupings)) if among is None else sorted(among)
+    return max(positions, key=lambda position: len(groupings[position].levels))
+
+
+def outermost(groupings: Sequence[Grouping]) -> int | None:
+    """Return the position of the grouping that all are nested in, if there is one."""
+    position = min(range(len(groupings)), key=lambda k: len(groupings[k].levels))
+    others = [each for k, each in enumerate(groupings) if k != position]
+    is_nested = all(parent_levels(each, groupings[position]) is not None for each in others)
+    return position if is_nested else None

@@ -5,9 +5,10 @@ docs/method.md has the formulas. Every array has one row for each unit.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, sparse, special
 
 from zibrmix._arrays import Array
 
@@ -23,6 +24,7 @@ class Evidence:
 
     contributions: Array  # each unit's, which add up to the score
     sensitivity: Array  # how fast the score falls along each entry of theta
+    unseen: Array  # variance that the contributions do not show
 
 
 @dataclass(frozen=True)
@@ -68,12 +70,13 @@ def _adjusted(directions: Array, nuisance: Array, information: Array) -> Array:
 
 
 def efficient_evidence(
-    scores: Array, hessians: Array, tested: Array, nuisance: Array
+    scores: Array, hessians: Array, unseen: Array | None, tested: Array, nuisance: Array
 ) -> Evidence:
     """Project the nuisance directions out of each unit's score."""
     information = -hessians.sum(axis=0)
     directions = _adjusted(tested, nuisance, information)
-    return Evidence(scores @ directions, directions.T @ information)
+    hidden = directions.T @ (0 * information if unseen is None else unseen) @ directions
+    return Evidence(scores @ directions, directions.T @ information, hidden)
 
 
 def _drift(residuals: Array, weights: Array) -> float:
@@ -100,9 +103,27 @@ class Factorisation:
     covariates: Array  # unit-level columns that the null model has with that pattern
     pattern: Array  # directions of theta: an intercept, or a term such as time
     levels: Array  # directions of unit-level coefficients, if the pattern is not one
+    strata: Array | None = None  # units are compared within these
 
 
-def _what_fitting_leaves(basis: Array, weights: Array) -> tuple[float, float]:
+def _side_by_side(left: Any, right: Array) -> Any:
+    if sparse.issparse(left):
+        return sparse.csr_array(sparse.hstack([left, sparse.csr_array(right)]))
+    return np.hstack([left, right])
+
+
+def _covariate_basis(term: Factorisation, weights: Array) -> Any:
+    """Return a weighted basis of the covariates; a sparse one if it has the strata too."""
+    if term.strata is None:
+        return _weighted_basis(term.covariates, weights)
+    scales = np.maximum(np.bincount(term.strata, weights), 1e-100) ** -0.5
+    entries = (weights > 0) * scales[term.strata], (np.arange(len(weights)), term.strata)
+    strata = sparse.csr_array(entries)
+    rest = term.covariates - strata @ (strata.T @ (term.covariates * weights[:, None]))
+    return _side_by_side(strata, _weighted_basis(rest, weights))
+
+
+def _what_fitting_leaves(basis: Any, weights: Array) -> tuple[float, float]:
     """Return the share of the squares left in residuals, and its Satterthwaite df.
 
     Where a few units have most of the weight, the df are far fewer than the units.
@@ -137,13 +158,15 @@ def pooled_evidence(
         shrinkage /= 1 + _drift(residuals, weights) * weights
     residuals, weights = residuals * shrinkage[:, None], weights * shrinkage
 
-    covariates = _weighted_basis(term.covariates, weights)
+    covariates = _covariate_basis(term, weights)
     explained = covariates @ (covariates.T @ (term.between * weights[:, None]))
     contrasts = _weighted_basis(term.between - explained, weights)
-    residuals -= weights[:, None] * covariates @ (covariates.T @ residuals)
+    residuals -= weights[:, None] * (covariates @ (covariates.T @ residuals))
     contributions = (contrasts[:, :, None] * residuals[:, None]).reshape(len(scores), -1)
     residuals -= weights[:, None] * contrasts @ (contrasts.T @ residuals)
-    share_left, df_resid = _what_fitting_leaves(np.hstack([covariates, contrasts]), weights)
+    share_left, df_resid = _what_fitting_leaves(
+        _side_by_side(covariates, contrasts), weights
+    )
     residuals /= np.sqrt(share_left)
 
     shrunk = contrasts * shrinkage[:, None]
@@ -153,7 +176,13 @@ def pooled_evidence(
     if confounded > _MOST_CONFOUNDING * total:
         return None
     return PooledEvidence(
-        contributions, sensitivity, contrasts, residuals, weights, df_resid
+        contributions,
+        sensitivity,
+        np.zeros((0, 0)),
+        contrasts,
+        residuals,
+        weights,
+        df_resid,
     )
 
 
@@ -162,7 +191,10 @@ def sandwich_score(pieces: Sequence[Evidence]) -> Score:
     contributions = np.hstack([piece.contributions for piece in pieces])
     sizes = (contributions**2).sum(axis=1)
     n_units = int((sizes > 1e-12 * sizes.max(initial=0)).sum())
-    return Score(contributions, contributions.T @ contributions, n_units)
+    variance = contributions.T @ contributions
+    if any(piece.unseen.any() for piece in pieces):
+        variance += linalg.block_diag(*(piece.unseen for piece in pieces))
+    return Score(contributions, variance, n_units)
 
 
 def pooled_score(pieces: Sequence[PooledEvidence]) -> Score:

@@ -5,8 +5,11 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
-from zibrmix.estimation.likelihood import FixedGrid, Likelihood, rough_likelihood, sharpened
+from zibrmix.estimation.likelihood import Likelihood, sharpened
 from zibrmix.estimation.newton import Objective, Point, maximise
+from zibrmix.estimation.outer_block import OuterBlock
+from zibrmix.estimation.outer_saem import iterate_outer
+from zibrmix.estimation.rules import outer_rule, plain_likelihood, rough_likelihood
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
 from zibrmix.families.parts import PRECISION
 
@@ -30,7 +33,8 @@ def climb(
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
     objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
-    tolerance = tolerance or (1e-8 if likelihood.block.q <= 1 else 1e-6)
+    usual = 1e-8 if likelihood.block.q <= 1 else 1e-6
+    tolerance = likelihood.gain_tolerance or tolerance or usual
     for round_number in range(16):
         # Nodes chosen far from the maximum would be wasted, so the first round is rough.
         steps = maximise(
@@ -87,7 +91,9 @@ def best_run(
     point = sharpened(likelihood, objective(run.iterates[-1]))
     for rival in _rivals(block, plain, point.theta) if control.n_explore is None else []:
         if rival.value > point.value + point.remaining_gain + 0.1:
-            again = iterate(block, off_boundary(block, rival.theta), control, rng, progress)
+            again = run_saem(
+                block, off_boundary(block, rival.theta), control, rng, progress
+            )
             other = sharpened(likelihood, objective(again.iterates[-1]))
             if other.value > point.value:
                 run, point = again, other
@@ -114,7 +120,7 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
 
 def fit_fixed_effects(block: Block) -> Point:
     """Maximise with L held at zero."""
-    likelihood = FixedGrid(block, 1)
+    likelihood = plain_likelihood(block)
     is_free = np.ones(block.n_params)
     is_free[block.positions["factor"]] = 0
     both_free, held = np.outer(is_free, is_free), np.diag(1 - is_free)
@@ -181,10 +187,30 @@ def _rivals(block: Block, plain: Point | None, theta: Array) -> list[Point]:
     if singular and block.q > 1:
         starts += [_one_effect_start(block, theta, effect) for effect in range(block.q)]
     scouts = [_scout(block, start) for start in starts]
-    apart = [
-        s for s in scouts if s.is_finite and abs(abs(s.theta) - abs(theta)).max() > 0.1
-    ]
+    apart = [scout for scout in scouts if _is_apart(block, scout, theta)]
     return apart if plain is None else [plain, *apart]
+
+
+def _is_apart(block: Block, scout: Point, theta: Array) -> bool:
+    if not scout.is_finite or abs(abs(scout.theta) - abs(theta)).max() <= 0.1:
+        return False
+    # The rough rule for outer effects is noisy, so a scout must end beyond that noise.
+    move, factor = scout.theta - theta, block.positions["factor"]
+    move[factor] = scout.theta[factor] - np.copysign(theta, scout.theta)[factor]
+    return len(block.groupings) == 1 or bool(abs(move @ scout.hessian @ move) > 2)
+
+
+def run_saem(
+    block: Block,
+    theta: Array,
+    control: SAEMControl,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SaemRun:
+    """Run the SAEM that suits the block."""
+    if isinstance(block, OuterBlock):
+        return iterate_outer(outer_rule(block, rng), theta, control, rng, progress)
+    return iterate(block, theta, control, rng, progress)
 
 
 def _one_effect_start(block: Block, theta: Array, effect: int) -> Array:

@@ -27,12 +27,19 @@ def _block_diagonal(blocks: list[Array]) -> Array:
 
 @dataclass(frozen=True)
 class Units:
-    """The score and Hessian of each level of a grouping that has rows in a block."""
+    """The score and Hessian of each independent unit that has rows in a block."""
 
-    grouping: int
     levels: Array
     scores: Array
     hessians: Array
+    unseen: Array | None = None  # variance of the score that its shares do not show
+
+    def spread_over(self, n_units: int) -> tuple[Array, Array]:
+        """Return the scores and Hessians with a row for every unit."""
+        scores = np.zeros((n_units, *self.scores.shape[1:]))
+        hessians = np.zeros((n_units, *self.hessians.shape[1:]))
+        scores[self.levels], hessians[self.levels] = self.scores, self.hessians
+        return scores, hessians
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,9 @@ class Posterior:
     means: Array
     covariances: Array
     slopes: Array  # derivative of the means in each entry of theta
+    # With several groupings, levels of one set have the covariance roots @ roots.T.
+    sets: Array | None = None
+    roots: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -97,13 +107,18 @@ class Solution:
 
     layout: Layout
     n_levels: tuple[int, ...]  # of each grouping
+    unit_grouping: int | None  # whose levels are independent; None if they are crossed
     blocks: tuple[BlockFit, ...]
     covariances: dict[str, Array] = field(default_factory=dict)  # by type, as computed
 
     @property
     def n_units(self) -> int:
-        """The number of independent units, which robust covariances rest on."""
-        return self.n_levels[0]
+        """The number of independent units: the levels of all groupings, if crossed."""
+        return (
+            sum(self.n_levels)
+            if self.unit_grouping is None
+            else self.n_levels[self.unit_grouping]
+        )
 
     @cached_property
     def matrix(self) -> Array:
@@ -164,7 +179,11 @@ class Solution:
             moves.append(np.zeros((self.n_units, len(block.theta))))
             moves[-1][units.levels] = improve(block, pulls) if improve else pulls
             # At a standard deviation of zero, every subject's score for it is zero too.
-            unseen.append(missed + block.covariance * np.outer(*[block.theta == 0] * 2))
+            is_modelled = block.theta == 0
+            if units.unseen is not None:  # crossed factors' shares lack their variances
+                is_modelled |= block.matrix[self.layout.n_fixed :].any(axis=0)
+                missed = block.covariance @ units.unseen @ block.covariance
+            unseen.append(missed + block.covariance * np.outer(is_modelled, is_modelled))
         return np.hstack(moves), _block_diagonal(unseen)
 
     @cached_property

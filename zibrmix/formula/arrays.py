@@ -14,9 +14,10 @@ from zibrmix.formula import frames
 from zibrmix.formula.assemble import build_matrices
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
+from zibrmix.formula.groups import group_columns, make_grouping, read_groups
 from zibrmix.formula.plan import check_options, make_random_terms
 from zibrmix.formula.response import numeric_response, prepare_response
-from zibrmix.formula.selection import choose_rows, make_grouping, resolve_groups
+from zibrmix.formula.selection import choose_rows
 from zibrmix.formula.specification import Context, Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
 
@@ -104,7 +105,10 @@ def assemble_arrays(
     response = frames.as_vector(endog, index, "endog")
     if isinstance(groups, str):
         raise DataError("With arrays, groups must be a vector with one label for each row.")
-    labels = resolve_groups(groups, pd.DataFrame(index=index))
+    factors, vectors = read_groups(groups, pd.DataFrame(index=index))
+    if len(factors) > 1:
+        raise DataError("For several grouping factors, use from_formula.")
+    labels = group_columns(factors, pd.DataFrame(index=index), vectors).get("")
 
     given: frames.Columns = {}
     recipes = {}

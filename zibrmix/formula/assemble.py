@@ -15,18 +15,28 @@ from zibrmix.families.parts import PRECISION
 from zibrmix.formula import frames, syntax
 from zibrmix.formula.expressions import Expression, evaluate
 from zibrmix.formula.factors import Factor, learn_factor
+from zibrmix.formula.groups import (
+    check_groupings,
+    group_columns,
+    make_groupings,
+    read_groups,
+    row_labels,
+)
 from zibrmix.formula.names import Names
 from zibrmix.formula.plan import Plan, make_random_terms, plan_formula
 from zibrmix.formula.response import numeric_response, prepare_response
 from zibrmix.formula.selection import (
-    check_same_grouping,
     choose_rows,
-    make_grouping,
-    resolve_groups,
     select_subset,
 )
 from zibrmix.formula.specification import Context, Dataset, Options, Specification
-from zibrmix.formula.terms import Recipe, build_matrix, make_recipe, read_terms
+from zibrmix.formula.terms import (
+    ONLY_INTERCEPT,
+    Recipe,
+    build_matrix,
+    make_recipe,
+    read_terms,
+)
 
 Terms = list[tuple[str, ...]]
 
@@ -41,51 +51,52 @@ def assemble(
     options: Options, data: Any, groups: Any, subset: Any, outer: Mapping[str, Any]
 ) -> tuple[Specification, Dataset]:
     """Learn a model's designs. Without a response in the formula, y is left empty."""
-    frame, plan = frames.as_frame(data), plan_formula(options, groups)
+    frame = frames.as_frame(data)
+    given, vectors = read_groups(groups, frame)
+    plan = plan_formula(options, given)
     if not len(frame):
         raise DataError("The data have no rows.")
     names = Names(frame, outer)
     response = names.compile(plan.response) if plan.response else None
-    labels = resolve_groups(plan.group or groups, frame)
-    if plan.is_inline and groups is not None and not isinstance(groups, str):
-        check_same_grouping(labels, resolve_groups(groups, frame))
-    taken = {*names.columns, plan.group, getattr(groups, "name", None)}
+    labels = group_columns(plan.grouped_by, frame, vectors)
+    if () in given and () not in plan.grouped_by:
+        _check_same_grouping(plan, labels, vectors[""])
+    taken = {*names.columns, *labels, getattr(groups, "name", None)}
     fixed, random, texts = _expand_terms(
         plan, [c for c in names.headings if c not in taken]
     )
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
     chosen = select_subset(frame, subset)
-    checked = names.columns | ({} if labels is None else {plan.group or "groups": labels})
+    checked = names.columns | {name or "groups": each for name, each in labels.items()}
     rows = choose_rows(checked, frame.index, chosen, options.missing)
     index, context = frame.index[rows], names.context
-    columns = {
-        name: frames.take_rows(column, rows) for name, column in names.columns.items()
-    }
+    # One column's labels are kept as its levels; several must be kept as they are.
+    stored = names.columns | labels if len(labels) > 1 else names.columns
+    columns = {name: frames.take_rows(column, rows) for name, column in stored.items()}
     name = plan.response.strip("`") if plan.response.count("`") == 2 else plan.response
     y = np.full(len(index), np.nan)
     if response:
         y = _response_values(response, name, columns, index, context)
         y = prepare_response(y, name, index, options)
-    groupings = () if labels is None else (make_grouping(labels, rows, plan.group),)
-    grouped_by = tuple((plan.group,) if plan.group else () for _ in groupings)
+    groupings = make_groupings(plan.grouped_by, labels, rows)
 
     learnt = {
         key: learn_factor(e, columns, index, context) for key, e in expressions.items()
     }
     factors = {key: factor for key, (factor, _) in learnt.items()}
     recipes = {part: make_recipe(terms, factors) for part, terms in fixed.items()}
+    fixed_factors = {part: _factor_terms(recipes[part], factors) for part in recipes}
     random_terms = _add_random_recipes(recipes, plan, random, factors, options.re_cov)
     notes = _numbers_as_text(factors)
+    notes += check_groupings(plan.grouped_by, groupings, random_terms, fixed_factors)
     if not groupings and options.re_formula is None:
         notes.append(_NO_RANDOM_EFFECTS)
-    constant = (
-        recipes[PRECISION].columns == ["Intercept"] and not recipes[PRECISION].offsets
-    )
+    constant = recipes[PRECISION] == ONLY_INTERCEPT
     spec = Specification(
         options,
         name,
-        grouped_by,
+        plan.grouped_by,
         recipes,
         factors,
         random_terms,
@@ -101,14 +112,33 @@ def assemble(
     )
 
 
+def _check_same_grouping(plan: Plan, labels: frames.Columns, given: pd.Series) -> None:
+    codes = pd.factorize(given)[0]
+    named = (pd.factorize(row_labels(columns, labels))[0] for columns in plan.grouped_by)
+    if not any(np.array_equal(codes, each) for each in named):
+        raise FormulaError(
+            "groups differs from the formula's grouping. Make it a column, and give it a "
+            "random term there."
+        )
+
+
+def _factor_terms(recipe: Recipe, factors: Mapping[str, Factor]) -> list[frozenset[str]]:
+    """List the columns of each term that consists of factors alone."""
+    return [
+        frozenset(name for key in term.factors for name in factors[key].variables)
+        for term in recipe.terms
+        if term.factors and all(factors[key].levels for key in term.factors)
+    ]
+
+
 def _expand_terms(
     plan: Plan, others: list[str]
-) -> tuple[dict[str, Terms], dict[str, list[Terms]], dict[str, str]]:
+) -> tuple[dict[str, Terms], dict[tuple[str, int], list[Terms]], dict[str, str]]:
     """Return the fixed terms, each random term's terms, and the text of every factor."""
     fixed = {part: read_terms(text, others) for part, text in plan.fixed.items()}
     random = {
-        part: [read_terms(term.terms, others) for term in own]
-        for part, own in plan.random.items()
+        key: [read_terms(term.terms, others) for term in terms]
+        for key, terms in plan.random.items()
     }
     texts: dict[str, str] = {}
     for terms in chain(fixed.values(), *random.values()):
@@ -177,19 +207,17 @@ def build_matrices(
 def _add_random_recipes(
     recipes: dict[str, Recipe],
     plan: Plan,
-    random: dict[str, list[Terms]],
+    random: dict[tuple[str, int], list[Terms]],
     factors: Mapping[str, Factor],
     re_cov: str,
 ) -> tuple[RandomTerm, ...]:
     shapes = {}
-    for part, term_lists in random.items():
+    for key, term_lists in random.items():
         brackets = [make_recipe(terms, factors) for terms in term_lists]
         if any(recipe.offsets for recipe in brackets):
             raise FormulaError("An offset cannot be a random effect.")
         if terms := tuple(term for recipe in brackets for term in recipe.terms):
-            recipes[random_name(part)] = Recipe(terms)
-            pairs = zip(brackets, plan.random[part], strict=True)
-            shapes[part, 0] = [
-                (len(recipe.columns), term.correlated) for recipe, term in pairs
-            ]
+            recipes[random_name(*key)] = Recipe(terms)
+            pairs = zip(brackets, plan.random[key], strict=True)
+            shapes[key] = [(len(recipe.columns), term.correlated) for recipe, term in pairs]
     return make_random_terms(shapes, re_cov)

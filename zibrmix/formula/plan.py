@@ -1,5 +1,6 @@
 """What a formula and its options ask for, before any data are read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.parts import FORMULA_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import syntax
+from zibrmix.formula.groups import GroupColumns, read_group_columns
 from zibrmix.formula.response import ONES
 from zibrmix.formula.specification import (
     Options,
@@ -23,9 +25,8 @@ class Plan:
 
     response: str
     fixed: dict[str, str]
-    random: dict[str, list[syntax.RandomTerm]]
-    group: str | None
-    is_inline: bool  # whether the random terms stand in the formula
+    grouped_by: tuple[GroupColumns, ...]
+    random: dict[tuple[str, int], list[syntax.RandomTerm]]  # by part and grouping
 
 
 def check_options(options: Options) -> None:
@@ -49,49 +50,70 @@ def _right_side(text: Any, role: str, most_parts: int) -> list[str]:
     return parts
 
 
-def plan_formula(options: Options, groups: Any) -> Plan:
+def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
     """Split a formula, and settle where its random effects come from."""
     check_options(options)
     assert options.formula is not None
     response, texts = syntax.split_formula(options.formula)
-    group = groups if isinstance(groups, str) else None
-    syntax.refuse_bare_random_term(texts, group)
+    group_names = [name for columns in groups for name in columns]
+    syntax.refuse_bare_random_term(texts, group_names)
     by_part = dict(zip(FORMULA_PARTS, texts, strict=False))
     by_part = {PRESENCE: texts[0], PRECISION: "1", **by_part}
     if options.ones == "inflate":
         by_part[ONE] = _right_side(options.one_formula or "1", "one_formula", 1)[0]
     split = {part: syntax.extract_random_terms(text) for part, text in by_part.items()}
     fixed = {part: text for part, (text, _) in split.items()}
-    random = {part: split[part][1] for part in RANDOM_PARTS}
     if refused := [part for part in split if split[part][1] and part not in RANDOM_PARTS]:
         raise FormulaError(f"The {refused[0]} part cannot have random effects.")
 
-    named = {term.group.strip("`") for terms in random.values() for term in terms}
-    if len(named | ({group} if group else set())) > 1:
-        listed = list_some(sorted(named | ({group} if group else set())))
-        raise FormulaError(f"The model groups by {listed}. {syntax.ONE_GROUPING}")
-    if named and options.re_formula is not None:
+    factors: dict[frozenset[str], GroupColumns] = {}
+    random: dict[tuple[str, int], list[syntax.RandomTerm]] = {}
+    for part in RANDOM_PARTS:
+        for term in split[part][1]:
+            for columns in read_group_columns(term.group):
+                factors.setdefault(frozenset(columns), columns)
+                grouping = list(factors).index(frozenset(columns))
+                random.setdefault((part, grouping), []).append(term)
+    if not factors:
+        terms = default_random_terms(options.re_formula, groups)
+        distinct = tuple({frozenset(columns): columns for columns in groups}.values())
+        random = {(part, k): [terms[part]] for part in terms for k in range(len(distinct))}
+        return Plan(response, fixed, distinct, random)
+
+    if options.re_formula is not None:
         raise FormulaError(
             "Give random effects in the formula or in re_formula, not in both."
         )
-    if named:
-        return Plan(response, fixed, random, named.pop(), is_inline=True)
-
-    default = "0" if groups is None else "1"
-    texts = _right_side(
-        default if options.re_formula is None else options.re_formula, "re_formula", 2
+    if extra := [":".join(g) for g in groups if g and frozenset(g) not in factors]:
+        raise FormulaError(
+            f"groups names {list_some(extra)}, which has no random term in the formula. "
+            f"Add (1 | {extra[0]}) there, or leave out groups."
+        )
+    order = sorted(random, key=lambda key: (RANDOM_PARTS.index(key[0]), key[1]))
+    return Plan(
+        response, fixed, tuple(factors.values()), {key: random[key] for key in order}
     )
-    if group in texts[1:] or any(syntax.extract_random_terms(text)[1] for text in texts):
+
+
+def default_random_terms(
+    re_formula: str | None, groups: Sequence[GroupColumns]
+) -> dict[str, syntax.RandomTerm]:
+    """Return the random term that each factor of ``groups=`` gets in each part."""
+    default = "1" if groups else "0"
+    texts = _right_side(default if re_formula is None else re_formula, "re_formula", 2)
+    names_a_group = len(texts) > 1 and (texts[1],) in groups
+    if names_a_group or any(syntax.extract_random_terms(text)[1] for text in texts):
         raise FormulaError(
             "re_formula lists the terms alone, as in '1 + time'; its bar separates "
             "abundance from presence. Name the subjects in groups=."
         )
-    for part, text in zip(RANDOM_PARTS, (texts[0], texts[-1]), strict=True):
-        if read_terms(text, []):
-            if groups is None:
-                raise FormulaError("re_formula needs groups=, the subject of each row.")
-            random[part] = [syntax.RandomTerm(text, group or "")]
-    return Plan(response, fixed, random, group, is_inline=False)
+    pairs = zip(RANDOM_PARTS, (texts[0], texts[-1]), strict=True)
+    terms = {
+        part: syntax.RandomTerm(text, "") for part, text in pairs if read_terms(text, [])
+    }
+    if terms and not groups:
+        raise FormulaError("re_formula needs groups=, the subject of each row.")
+    return terms
 
 
 def make_random_terms(

@@ -1,4 +1,4 @@
-"""Which rows a model uses, and the subject of each."""
+"""Which rows a model uses."""
 
 import re
 from typing import Any
@@ -9,9 +9,8 @@ from pandas.api import types
 
 from zibrmix._arrays import Array
 from zibrmix._wording import list_some, name_rows
-from zibrmix.estimation.random_terms import Grouping
-from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.formula import frames, syntax
+from zibrmix.exceptions import DataError
+from zibrmix.formula import frames
 from zibrmix.formula.expressions import evaluate
 from zibrmix.formula.names import Names
 from zibrmix.formula.specification import (
@@ -58,38 +57,6 @@ def _evaluate_condition(frame: pd.DataFrame, text: str) -> Array:
     return rows
 
 
-def resolve_groups(groups: Any, frame: pd.DataFrame) -> pd.Series | None:
-    """Return each row's group, from a column's name or a vector."""
-    if groups is None:
-        return None
-    if isinstance(groups, str):
-        pieces = [
-            p.strip() for p in groups.translate(str.maketrans("/+:*", ",,,,")).split(",")
-        ]
-        are_two = (
-            groups not in frame and len(pieces) > 1 and all(p in frame for p in pieces)
-        )
-    elif isinstance(groups, list | tuple) and len(groups) != len(frame):
-        are_two = all(np.ndim(g) or (isinstance(g, str) and g in frame) for g in groups)
-        if are_two and len(groups) == 1:
-            return resolve_groups(groups[0], frame)
-    else:
-        are_two = getattr(groups, "ndim", 1) == 2 and groups.shape[1] > 1
-    if are_two and len(groups):
-        raise FormulaError(f"groups names more than one factor. {syntax.ONE_GROUPING}")
-    if isinstance(groups, str):
-        return frames.get_column(frame, groups)
-    return frames.as_vector(groups, frame.index, "groups")
-
-
-def check_same_grouping(named: Any, given: Any) -> None:
-    """Raise unless two vectors divide the rows alike."""
-    if not np.array_equal(pd.factorize(named)[0], pd.factorize(given)[0]):
-        raise FormulaError(
-            f"groups differs from the formula's grouping. {syntax.ONE_GROUPING}"
-        )
-
-
 def choose_rows(
     columns: frames.Columns, index: pd.Index, chosen: Array, missing: str
 ) -> Array:
@@ -109,22 +76,3 @@ def choose_rows(
         )
         raise DataError(f"{name!r} is missing in {name_rows(index, gaps[name])}. {remedy}")
     return rows
-
-
-def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
-    """Number the levels in sorted order, so that the order of rows does not matter."""
-    if not rows.all():
-        labels = labels[rows]
-    try:
-        codes, levels = pd.factorize(labels, sort=True)
-    except TypeError:
-        codes, levels = pd.factorize(
-            labels.map(lambda v: tuple(v) if type(v) is list else v)
-        )
-    if len(levels) < 2:
-        raise DataError(
-            f"The groups{f' {name!r}' if name else ''} have the single value "
-            f"{list_some(levels)}. A mixed model needs several subjects: check the "
-            "column, or leave out groups and pass re_formula='0'."
-        )
-    return Grouping(pd.Index(levels.tolist(), name=name, tupleize_cols=False), codes)

@@ -17,6 +17,7 @@ from zibrmix.families import find_family
 from zibrmix.families.base import ProportionFamily
 from zibrmix.formula.factors import Factor, factor_values
 from zibrmix.formula.frames import Columns, get_column, take_rows
+from zibrmix.formula.groups import group_text
 from zibrmix.formula.terms import Recipe, build_matrix
 
 
@@ -78,6 +79,13 @@ class Specification:
         """Name each grouping factor; a vector's name is empty."""
         return [":".join(columns) for columns in self.grouped_by]
 
+    @property
+    def groups(self) -> str | None:
+        """The ``groups`` that names its factors; None if it has none, or a vector."""
+        if len(self.grouped_by) == 1 and len(self.grouped_by[0]) == 1:
+            return self.grouped_by[0][0]
+        return " + ".join(map(group_text, self.grouped_by)) or None
+
     def variables(self, recipes: list[str] | None = None) -> list[str]:
         """List the columns that some recipes, or all, read."""
         keys = [
@@ -124,6 +132,16 @@ class Dataset:
     offsets: dict[str, Array]
     n_dropped: int
     positions: Array  # of the rows in the caller's frame
+
+    def with_groups(self, spec: Specification) -> tuple[pd.DataFrame, Any]:
+        """Return a frame and a ``groups`` from which the same model can be built again."""
+        frame = self.frame
+        if spec.grouped_by == ((),):
+            return frame, self.labels(0)
+        for k, columns in enumerate(spec.grouped_by):
+            if columns[0] not in frame:
+                frame[columns[0]] = self.labels(k).array
+        return frame, spec.groups
 
     def labels(self, grouping: int) -> pd.Series:
         """Return each row's level of a grouping."""

@@ -31,6 +31,7 @@ class Structure:
     columns: dict[str, tuple[str, ...]]
     null: dict[str, Array]  # combinations of all of a part's columns that its rows lack
     notes: tuple[Note, ...]
+    grouping_names: tuple[str, ...]
 
     @cached_property
     def effect_names(self) -> list[str]:
@@ -52,10 +53,16 @@ class Structure:
         if self.layout.scale_index is not None:
             names[self.layout.scale_index] = self.layout.family.scale_name
         effects = self.effect_names
-        return names + [
-            f"sd_{effects[a]}" if a == b else f"cor_{effects[b]}__{effects[a]}"
-            for a, b in self.layout.entries
-        ]
+        for a, b in self.layout.entries:
+            name = f"sd_{effects[a]}" if a == b else f"cor_{effects[b]}__{effects[a]}"
+            names.append(name + self.grouping_suffix(a))
+        return names
+
+    def grouping_suffix(self, effect: int) -> str:
+        """Return what says which grouping an effect belongs to, if there are several."""
+        if len(self.grouping_names) < 2:
+            return ""
+        return f"[{self.grouping_names[self.layout.effect_terms[effect].grouping]}]"
 
     def parameters(self, part: str, positions: Collection[int]) -> list[int]:
         """Return the parameters of those of a part's columns that were kept."""
@@ -175,7 +182,7 @@ def make_structure(
         name: tuple(spec.recipes[name].columns[j] for j in positions)
         for name, positions in kept.items()
     }
-    return Structure(layout, kept, columns, null, notes)
+    return Structure(layout, kept, columns, null, notes, tuple(spec.grouping_names))
 
 
 def _collinearity_note(part: Part, place: str, dropped: list[str]) -> Note:
@@ -190,12 +197,14 @@ def _collinearity_note(part: Part, place: str, dropped: list[str]) -> Note:
 def _repetition_notes(dataset: Dataset, part: Part, term: RandomTerm) -> list[Note]:
     codes = dataset.groupings[term.grouping].codes[part.rows(dataset.y)]
     counts, kind = np.bincount(codes, minlength=1), part.row_kind
+    name = dataset.groupings[term.grouping].levels.name
+    subject = f"level of {name!r}" if len(dataset.groupings) > 1 else "subject"
     if np.count_nonzero(counts) == 1:
-        problem = f"Only one subject has {kind}s"
+        problem = f"Only one {subject} has {kind}s"
     elif counts.max() == 1:
-        problem = f"No subject has more than one {kind}"
+        problem = f"No {subject} has more than one {kind}"
     elif counts.max() < len(term.clusters):
-        problem = f"No subject has as many {kind}s as random effects"
+        problem = f"No {subject} has as many {kind}s as random effects"
     else:
         return []
     return [

@@ -9,11 +9,6 @@ from zibrmix.exceptions import FormulaError
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
-ONE_GROUPING = (
-    "zibrmix supports one grouping factor, with any random intercepts and slopes; two "
-    "factors, nested or crossed, are not supported. Group by the factor whose levels "
-    "are independent, or enter the other as a fixed effect."
-)
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _CHARACTER = re.compile(f"{QUOTED}|.", re.DOTALL)
@@ -97,8 +92,6 @@ def as_random_term(text: str) -> RandomTerm | None:
         return as_random_term(pieces[0])
     if not (pieces[0] and pieces[-1]) or pieces[1:-1] not in ([], [""]):
         raise FormulaError(f"Cannot read {text}. Write it as (1 + time | subject).")
-    if not re.fullmatch(f"{NAME}|`[^`]*`", pieces[-1]):
-        raise FormulaError(f"{text} must name one column after the bar. {ONE_GROUPING}")
     return RandomTerm(pieces[0], pieces[-1], correlated=len(pieces) == 2)
 
 
@@ -117,16 +110,15 @@ def extract_random_terms(part: str) -> tuple[str, list[RandomTerm]]:
     return " ".join(fixed).removeprefix("+ ") or "1", random
 
 
-def refuse_bare_random_term(parts: list[str], group: str | None) -> None:
+def refuse_bare_random_term(parts: list[str], groups: list[str]) -> None:
     """Catch ``y ~ x + 1|id``, which would read as a presence part of ``id``."""
     for before, after in pairwise(parts):
         terms, name = [body for _, body in summands(before)], summands(after)[0][1]
         if name in terms or not re.fullmatch(f"{NAME}|`[^`]*`", name):
             continue
-        if name.strip("`") == group or "1" in terms[1:]:
-            other_reading = " If you meant a part, leave out the '+ 1'." * (
-                name.strip("`") != group
-            )
+        is_group = name.strip("`") in groups
+        if is_group or "1" in terms[1:]:
+            other_reading = "" if is_group else " If you meant a part, leave out the '+ 1'."
             raise FormulaError(
                 f"The bar in '{before} | {name}' starts another part of the model. For a "
                 f"random effect, use brackets: (1 | {name}).{other_reading}"

@@ -10,6 +10,8 @@ from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families.parts import FORMULA_PARTS
 from zibrmix.formula import syntax
+from zibrmix.formula.groups import group_text, read_group_columns
+from zibrmix.formula.plan import default_random_terms
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import read_terms
 
@@ -26,8 +28,8 @@ def update_inputs(
     if spec.options.formula is None:
         raise FormulaError("Only a model made by from_formula can be updated.")
     changes = dict(changes)
-    column = next(filter(None, spec.grouping_names), None)
-    groups, subset = changes.pop("groups", column), changes.pop("subset", None)
+    is_regrouped = "groups" in changes
+    groups, subset = changes.pop("groups", spec.groups), changes.pop("subset", None)
     if unknown := changes.keys() - {field.name for field in fields(Options)}:
         raise TypeError(f"update() cannot change {unknown.pop()!r}.")
     text = update_formula(spec, formula or ". ~ .")
@@ -35,11 +37,13 @@ def update_inputs(
         text = _without_random_terms(text)
     elif _has_random_terms(text):
         changes["re_formula"] = None
-    elif _has_random_terms(spec.options.formula):
+        if not is_regrouped and spec.groups:
+            groups = None  # the formula names them, and may have dropped one
+    elif _has_random_terms(spec.options.formula) or _has_random_terms(formula or "~ ."):
         changes["re_formula"] = "0"
     options = replace(spec.options, formula=text, **changes)
     if data is not None:
-        if groups is None and spec.random_terms:
+        if groups is None and spec.grouped_by == ((),) and spec.random_terms:
             raise DataError(
                 "The fit's groups were a vector, so pass groups= with the new data."
             )
@@ -48,11 +52,9 @@ def update_inputs(
         raise DataError("The data of this fit were removed, so pass data=.")
 
     # The fit's own copies come first: the caller's frame may have changed since.
-    frame = dataset.frame
-    if dataset.groupings and column is None and groups is None:
-        groups = dataset.labels(0)
-    elif column is not None and column not in frame:
-        frame[column] = dataset.labels(0).array
+    frame, fitted_groups = dataset.with_groups(spec)
+    if groups is None and spec.grouped_by == ((),) and not _has_random_terms(text):
+        groups = fitted_groups
     if source is not None:
         others = source.iloc[dataset.positions, ~source.columns.isin(frame.columns)]
         frame = pd.concat(
@@ -61,9 +63,10 @@ def update_inputs(
     return options, frame.set_axis(dataset.index), groups, subset
 
 
-def _has_random_terms(formula: str) -> bool:
+def _has_random_terms(formula: str | None) -> bool:
+    parts = syntax.split_formula(formula)[1]
     return any(
-        syntax.extract_random_terms(part)[1] for part in syntax.split_formula(formula)[1]
+        syntax.as_random_term(body) for part in parts for _, body in syntax.summands(part)
     )
 
 
@@ -82,6 +85,8 @@ def update_formula(spec: Specification, change: str) -> str:
     old_parts = [old_parts[0], old_parts[min(1, len(old_parts) - 1)], *old_parts[2:], "1"][
         :3
     ]
+    if _has_random_terms(change) and not _has_random_terms(spec.options.formula):
+        old_parts = _with_implied_terms(spec, old_parts, change)
     _check_subtractions(spec, changes, old_parts)
     parts = [
         _update_part(spec, *each)
@@ -92,6 +97,32 @@ def update_formula(spec: Specification, change: str) -> str:
     return f"{old_response if response in ('', '.') else response} ~ {' | '.join(parts)}"
 
 
+def _with_implied_terms(spec: Specification, parts: list[str], change: str) -> list[str]:
+    """Write out the random terms that ``groups=`` and ``re_formula`` gave."""
+    names = [group_text(columns) for columns in spec.grouped_by]
+    implied = default_random_terms(spec.options.re_formula, spec.grouped_by)
+    if implied and names == [""]:
+        raise FormulaError(
+            f"The fit's groups were a vector, so {change!r} cannot keep their random "
+            "effects. Change them with re_formula=, or fit with a column of groups."
+        )
+    return [
+        " + ".join([text, *(str(replace(implied[part], group=name)) for name in names)])
+        if part in implied
+        else text
+        for part, text in zip(FORMULA_PARTS, parts, strict=True)
+    ]
+
+
+def _single_factors(terms: list[syntax.RandomTerm]) -> list[syntax.RandomTerm]:
+    """Write ``a/b`` as its two factors, so that either can be removed."""
+    return [
+        replace(term, group=group_text(columns))
+        for term in terms
+        for columns in read_group_columns(term.group)
+    ]
+
+
 def _old_terms(spec: Specification, part: str) -> list[tuple[str, ...]]:
     recipe = spec.recipes[part]
     keys = [term.factors for term in recipe.terms] + [(key,) for key in recipe.offsets]
@@ -99,7 +130,8 @@ def _old_terms(spec: Specification, part: str) -> list[tuple[str, ...]]:
 
 
 def _identity(term: syntax.RandomTerm) -> tuple[object, ...]:
-    return frozenset(read_terms(term.terms, [])), term.group.strip("`"), term.correlated
+    columns = frozenset(read_group_columns(term.group)[0])
+    return frozenset(read_terms(term.terms, [])), columns, term.correlated
 
 
 def _update_part(spec: Specification, part: str, old_text: str, change: str) -> str:
@@ -109,11 +141,13 @@ def _update_part(spec: Specification, part: str, old_text: str, change: str) -> 
     random: list[syntax.RandomTerm] = []
     for sign, body in syntax.summands(change):
         if term := syntax.as_random_term(body):
-            random = [other for other in random if _identity(other) != _identity(term)]
-            random += [term] * (sign == "+")
+            named = _single_factors([term])
+            random = [old for old in random if _identity(old) not in map(_identity, named)]
+            if sign == "+":
+                random += named
             continue
         if (expanded := syntax.replace_dot(body, dot)) != body:
-            random += syntax.extract_random_terms(old_text)[1]
+            random += _single_factors(syntax.extract_random_terms(old_text)[1])
             expanded = "" if expanded == "(1)" else expanded
             fixed.insert(0, "" if () in old else "+ 0")
         fixed.append(f"{sign} {expanded}" if expanded else "")
@@ -130,7 +164,9 @@ def _check_subtractions(
     effective: dict[str, bool] = {}
     for part, change, old_text in zip(FORMULA_PARTS, changes, old_parts, strict=True):
         old = {frozenset(map(syntax.normal_form, term)) for term in _old_terms(spec, part)}
-        old_random = map(_identity, syntax.extract_random_terms(old_text)[1])
+        old_random = [
+            *map(_identity, _single_factors(syntax.extract_random_terms(old_text)[1]))
+        ]
         for sign, body in syntax.summands(change):
             if sign == "+":
                 if not syntax.as_random_term(body):

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.random_terms import Grouping
+from zibrmix.estimation.random_terms import parent_levels
 from zibrmix.estimation.score_statistics import orthonormal
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.units import constant_columns
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,13 @@ class Split:
     covariates: Array  # 1, and age if the model also has age:time
     pattern: Array  # time, as combinations of the design's columns
     unit_level_columns: list[int]  # the design's, unless the pattern is the intercept
+    strata: Array | None = None  # each unit's level of the next grouping out
 
 
-def split_term(fit: Fit, predictor: str, columns: range) -> Split | None:
+def split_term(fit: Fit, predictor: str, columns: range, grouping: int) -> Split | None:
     """Return None if the term has no unit-level factor, or the design lacks its margins."""
     recipe, matrix = fit.spec.recipes[predictor], fit.data.matrices[predictor]
-    units = fit.problem.groupings[0]
-    by_unit, is_constant = _unit_level_columns(matrix, units)
+    by_unit, is_constant = constant_columns(matrix, fit.problem.groupings[grouping])
     positions = {frozenset(term.factors): recipe.positions(term) for term in recipe.terms}
     unit_level = [j for j in np.flatnonzero(is_constant).tolist() if j not in columns]
     if frozenset() not in positions:
@@ -32,7 +33,11 @@ def split_term(fit: Fit, predictor: str, columns: range) -> Split | None:
     if is_constant[columns].all():
         intercept = np.eye(matrix.shape[1])[:, positions[frozenset()]]
         return Split(
-            _scaled(by_unit[:, columns]), _scaled(by_unit[:, unit_level]), intercept, []
+            _scaled(by_unit[:, columns]),
+            _scaled(by_unit[:, unit_level]),
+            intercept,
+            [],
+            _strata(fit, grouping),
         )
 
     constant_factors = {
@@ -58,13 +63,14 @@ def split_term(fit: Fit, predictor: str, columns: range) -> Split | None:
     )
 
 
-def _unit_level_columns(matrix: Array, units: Grouping) -> tuple[Array, Array]:
-    """Return one row of each unit, and which columns equal it on all the unit's rows."""
-    by_unit = np.empty((len(units.levels), matrix.shape[1]))
-    by_unit[units.codes] = matrix
-    # Transforms such as poly() can round differently from row to row.
-    differences = np.abs(by_unit[units.codes] - matrix).max(axis=0, initial=0)
-    return by_unit, differences <= 1e-10 * np.ptp(matrix, axis=0)
+def _strata(fit: Fit, grouping: int) -> Array | None:
+    groupings = fit.problem.groupings
+    parents = [
+        parent_levels(groupings[grouping], other)
+        for other in groupings
+        if len(other.levels) < len(groupings[grouping].levels)
+    ]
+    return max((each for each in parents if each is not None), key=np.max, default=None)
 
 
 def _scaled(columns: Array) -> Array:

@@ -107,16 +107,21 @@ def _same_columns(first: Fit, second: Fit, order: Array, part: str) -> bool:
     return bool(abs(volumes[0] - volumes[1]) < 1e-6)
 
 
-def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[Array]:
-    """Return each set of correlated effects, over the rows of all parts end to end."""
+def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[tuple[Array, Array]]:
+    """Return each set of correlated effects, over all parts' rows, and its grouping."""
     layout, stacked = fit.layout, []
     for part in layout.parts:
         columns = np.zeros((len(y), layout.q))
         if effects := layout.effects_of(part.name):
             columns[:, effects] = fit.problem.design.random[part.name][order]
         stacked.append(columns[part.rows(y)])
+    partitions = [pd.factorize(each.codes[order])[0] for each in fit.problem.groupings]
+    groupings = dict(
+        zip(layout.clusters, (t.grouping for t in layout.effect_terms), strict=True)
+    )
     return [
-        np.vstack(stacked)[:, np.equal(layout.clusters, c)] for c in set(layout.clusters)
+        (np.vstack(stacked)[:, np.equal(layout.clusters, cluster)], partitions[grouping])
+        for cluster, grouping in groupings.items()
     ]
 
 
@@ -133,23 +138,15 @@ def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
             return f"the {part} offset"
     if not smaller.layout.q:
         return None
-    partitions = [
-        pd.factorize(c)[0]
-        for c in (
-            larger.problem.groupings[0].codes,
-            smaller.problem.groupings[0].codes[order],
-        )
-    ]
-    if larger.layout.q and not np.array_equal(*partitions):
-        return "the grouping"
     y = larger.data.y
-    outers = _cluster_columns(larger, np.arange(len(y)), y)
-    if all(
-        any(spans(o, inner) for o in outers)
-        for inner in _cluster_columns(smaller, order, y)
-    ):
-        return None
-    return "the random effects"
+    offered = _cluster_columns(larger, np.arange(len(y)), y)
+    for inner, partition in _cluster_columns(smaller, order, y):
+        alike = [columns for columns, other in offered if np.array_equal(other, partition)]
+        if offered and not alike:
+            return "the grouping"
+        if not any(spans(outer, inner) for outer in alike):
+            return "the random effects"
+    return None
 
 
 def check_nested(full: Fit, restricted: Fit) -> Array:

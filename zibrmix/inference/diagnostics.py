@@ -11,6 +11,7 @@ from zibrmix._checks import check_count, make_rng
 from zibrmix.estimation.moments import simulate
 from zibrmix.families.parts import is_inside
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.units import unit_labels
 
 
 def _simulate(fit: Fit, rng: np.random.Generator) -> Array:
@@ -92,7 +93,10 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
 
 def influence(fit: Fit) -> pd.DataFrame:
     """Tabulate how far each subject moves the estimates."""
-    units, solution = fit.problem.groupings[0], fit.solution
+    solution, position = fit.solution, fit.problem.unit_grouping
+    groupings = (
+        fit.problem.groupings if position is None else [fit.problem.groupings[position]]
+    )
     pulls = fit.leave_one_out()[0]
     gradients = fit.layout.natural_jacobian(solution.linear) @ solution.matrix
     is_coefficient = solution.matrix[fit.is_coefficient].any(axis=0)
@@ -103,9 +107,11 @@ def influence(fit: Fit) -> pd.DataFrame:
     distances = ((on_coefficients @ precision) * on_coefficients).sum(axis=1)
     table = pd.DataFrame(
         pulls @ gradients.T / fit.with_covariance("nonrobust").bse,
-        units.levels,
+        unit_labels(fit.data),
         fit.names,
     )
     table.insert(0, "cooks_distance", distances / max(is_coefficient.sum(), 1))
-    table.insert(0, "n_rows", np.bincount(units.codes))
+    table.insert(
+        0, "n_rows", np.concatenate([np.bincount(each.codes) for each in groupings])
+    )
     return table

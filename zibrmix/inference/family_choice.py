@@ -5,8 +5,7 @@ from dataclasses import replace
 from zibrmix._notes import Note
 from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.fitting import Settings, fit_block
-from zibrmix.estimation.likelihood import exact_control
-from zibrmix.estimation.solution import Solution
+from zibrmix.estimation.rules import exact_control
 from zibrmix.families import FAMILIES, LINEAR_FAMILY
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
@@ -28,9 +27,8 @@ def in_family(fit: Fit, name: str) -> Fit:
         n_effects = sum(len(layout.effects_of(part.name)) for part in parts)
         settings = Settings(exact_control(n_effects), False, fit.settings.seed)
         block = fit_block(replace(fit.problem, layout=layout), parts, settings)
-        solution = Solution(
-            layout, fit.solution.n_levels, (block, *fit.solution.blocks[1:])
-        )
+        blocks = (block, *fit.solution.blocks[1:])
+        solution = replace(fit.solution, layout=layout, blocks=blocks, covariances={})
         fit.relatives[name] = replace(
             fit,
             spec=replace(fit.spec, options=replace(fit.spec.options, family=name)),

@@ -163,7 +163,7 @@ class Fit:
     @property
     def df(self) -> float:
         """Degrees of freedom of the t reference; infinite for the normal."""
-        return np.inf if self.cov_type == "nonrobust" else self.solution.n_units - 1
+        return np.inf if self.cov_type == "nonrobust" else min(self.solution.n_levels) - 1
 
     @property
     def aic(self) -> float:

@@ -9,6 +9,7 @@ from zibrmix.estimation.fitting import RUNAWAY_SD
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import PRECISION
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.units import FEWEST_UNITS
 
 
 def fit_notes(fit: Fit) -> list[Note]:
@@ -35,6 +36,15 @@ def _method_notes(fit: Fit) -> list[Note]:
         texts.append(
             "Without refinement, the estimates and their standard errors carry simulation "
             "noise. The default control is exact."
+        )
+    if (
+        fit.cov_type != "nonrobust"
+        and len(fit.solution.n_levels) > 1
+        and fit.df + 1 < FEWEST_UNITS
+    ):
+        texts.append(
+            f"The robust covariance rests on only {fit.df + 1} independent levels, too few "
+            "for its tests to reject."
         )
     if fit.settings.reml:
         texts.append(
@@ -94,6 +104,13 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
                 if unrefined
                 else "Try fewer terms or random effects, or other start_params."
             )
+        )
+    elif not block.is_accurate and len(block.posteriors) > 1:
+        text = (
+            f"The integral of the {parts} part did not reach its tolerance: with "
+            f"{block.most_nodes} nodes for the linked levels, the log-likelihood has an "
+            f"error of about {block.mcse:.2g}. Allow that with "
+            "SAEMControl(mcse_tolerance=), or use fewer random effects."
         )
     elif not block.is_accurate:
         text = (
@@ -180,17 +197,21 @@ def _boundary_notes(fit: Fit) -> list[Note]:
 
 
 def _jackknife_notes(fit: Fit) -> list[Note]:
-    n_groups = fit.solution.n_units
+    n_groups = min(fit.solution.n_levels)
     if fit.cov_type != "nonrobust" or not fit.solution.converged:
         return []
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratios, sandwich = (
-            np.nan_to_num(fit.with_covariance(kind).bse / fit.bse) * fit.is_coefficient
-            for kind in ("jackknife", "cluster")
-        )
+
+    def ratios_of(cov_type: str) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = fit.with_covariance(cov_type).bse / fit.bse
+        return np.nan_to_num(ratios) * fit.is_coefficient
+
     # With few subjects the jackknife is noisy and too wide, so the sandwich must agree.
     noise = 1 / np.sqrt(n_groups)
-    doubtful = (ratios > max(1.25, 1 + 3.5 * noise)) & (sandwich > 1 + 1.5 * noise)
+    if not (doubtful := ratios_of("cluster") > 1 + 1.5 * noise).any():
+        return []
+    ratios = ratios_of("jackknife")
+    doubtful &= ratios > max(1.25, 1 + 3.5 * noise)
     if not doubtful.any():
         return []
     return [

@@ -1,7 +1,7 @@
 """A fit's blocks refitted without a term, which ratio tests and score tests both need."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
@@ -9,10 +9,15 @@ from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block, Restriction
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block, refit_restricted
-from zibrmix.estimation.likelihood import exact_point
+from zibrmix.estimation.likelihood import sharpened
+from zibrmix.estimation.newton import Point
+from zibrmix.estimation.outer_block import make_block
+from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.rules import exact_control, make_likelihood
 from zibrmix.estimation.score_statistics import orthonormal
 from zibrmix.estimation.search import first_start
-from zibrmix.estimation.solution import BlockFit
+from zibrmix.estimation.solution import BlockFit, Units
+from zibrmix.estimation.units import units_by
 from zibrmix.families.parts import ABUNDANCE, Part
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit
@@ -31,18 +36,23 @@ class Null:
     tested: Array  # orthonormal directions, one for each degree of freedom
     theta: Array
 
-    def unit_derivatives(self, n_units: int) -> tuple[Array, Array]:
+    def units(self, problem: Problem, grouping: int | None) -> Units | None:
         """Return each unit's score and Hessian of the full model, at the null's fit."""
-        units = self.reduced.units
-        assert units is not None
-        found: tuple[Any, Any] = units.scores, units.hessians
-        if self.reduced.matrix is not self.block.matrix:
-            subjects = exact_point(self.block, self.theta).subjects
-            found = (subjects.scores, subjects.hessians) if subjects else (np.nan, np.nan)
-        scores = np.zeros((n_units, len(self.theta)))
-        hessians = np.zeros((n_units, len(self.theta), len(self.theta)))
-        scores[self.block.subjects], hessians[self.block.subjects] = found
-        return scores, hessians
+        if self.reduced.matrix is self.block.matrix and grouping == problem.unit_grouping:
+            return self.reduced.units
+        point = self._point
+        return (
+            units_by(problem, self.block, point.subjects, grouping)
+            if point.is_finite
+            else None
+        )
+
+    @cached_property
+    def _point(self) -> Point:
+        rule = make_likelihood(
+            self.block, exact_control(self.block.q), np.random.default_rng(0)
+        )
+        return sharpened(rule, rule(self.theta))
 
 
 class NullFits:
@@ -84,7 +94,7 @@ class NullFits:
         self, full: BlockFit, columns: Columns, values: Array | None
     ) -> Null | None:
         if full.parts not in self._blocks:
-            self._blocks[full.parts] = Block(self.fit.problem, full.parts)
+            self._blocks[full.parts] = make_block(self.fit.problem, full.parts)
         block, settings = self._blocks[full.parts], self.fit.settings
         tested, anchor = np.zeros((block.n_params, 0)), np.zeros(block.n_params)
         for name, positions in columns.items():
@@ -104,7 +114,9 @@ class NullFits:
         if values is not None or (is_refined and not full.separated.size):
             restriction = Restriction.without(tested, anchor)
             start = _nearest_likely(block, full, self.fit.solution.linear, tested, anchor)
-            reduced = refit_restricted(block.restricted(restriction), full, start, settings)
+            reduced = refit_restricted(
+                self.fit.problem, block.restricted(restriction), full, start, settings
+            )
             return Null(block, full, reduced, columns, tested, reduced.theta)
         return Null(block, full, *self._fit_afresh(block, columns, tested))
 

@@ -18,9 +18,9 @@ from zibrmix.estimation.moments import Response, draw_effects, mean_expit, predi
 from zibrmix.estimation.posterior import posterior_draws, weighted_quantiles
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.families.parts import PREDICTORS, PRESENCE
-from zibrmix.formula.specification import require_data
+from zibrmix.inference.effects import row_means, row_variances
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.rows import Rows, locate_levels, make_rows, row_labels
+from zibrmix.inference.rows import Rows, locate_levels, make_rows, new_labels
 from zibrmix.inference.wald import critical_value
 
 WHICH = (
@@ -142,19 +142,16 @@ class Predictor:
         self.z = (
             None if effects == "marginal" else np.zeros((len(source.index), fit.layout.q))
         )
-        self.subjects: Array | None = None
+        self.levels: list[Array] = []  # of each row in each grouping, if they matter
         if effects == "subject" and fit.layout.q:
-            grouping = fit.data.groupings[0]
-            self.subjects = grouping.codes
+            groupings = fit.data.groupings
+            self.levels = [grouping.codes for grouping in groupings]
             if frame is not None:
-                labels = row_labels(fit.spec, frame, groups)
-                self.subjects = locate_levels(grouping.levels, labels, allow_new_groups)
-            self.z = self._of_subjects(fit.solution.posteriors[0].means, new=0.0)
-
-    def _of_subjects(self, values: Array, new: Any) -> Array:
-        extra = np.empty((2, *values.shape[1:]))
-        extra[0], extra[1] = np.nan, new
-        return np.concatenate([values, extra])[self.subjects]
+                pairs = zip(groupings, new_labels(fit.spec, frame, groups), strict=True)
+                self.levels = [
+                    locate_levels(g.levels, labels, allow_new_groups) for g, labels in pairs
+                ]
+            self.z = row_means(fit.solution, self.levels)
 
     def response(self, move: Array | None = None, z_move: Array | float = 0.0) -> Response:
         """Return the distribution after a move in theta, which subjects' effects follow."""
@@ -162,10 +159,8 @@ class Predictor:
         linear = (
             solution.linear if move is None else solution.linear + solution.matrix @ move
         )
-        if self.subjects is not None and z is not None:
-            z = z + z_move
-            if move is not None:
-                z = z + self._of_subjects(move @ solution.posteriors[0].slopes, new=0.0)
+        if self.levels:
+            z = row_means(solution, self.levels, move) + z_move
         return Response(self.fit.layout, linear, self.rows.design, z)
 
     def gradients(self, part: str) -> Array:
@@ -221,15 +216,16 @@ class Predictor:
 
         variance = delta_variance(fit, theta_gradient(fit, finite_link))
         variance[self.without_error() | predicted.isna().to_numpy()] = np.nan
-        limits = partial(self._limits, link, np.sqrt(variance))
-        if self.subjects is not None:
+        from_parameters = np.sqrt(variance)
+        if self.levels:
             slopes = central_differences(
                 lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
             )
-            spread = self._of_subjects(
-                fit.solution.posteriors[0].covariances, new=np.eye(fit.layout.q)
-            )
-            variance += np.einsum("ia,iab,ib->i", slopes, spread, slopes)
+            variance += row_variances(fit.solution, self.levels, slopes)
+        is_sampled = len(self.levels) == 1
+        limits = partial(
+            self._limits, link, from_parameters if is_sampled else np.sqrt(variance)
+        )
         if which.startswith("linear-"):
             slope = np.ones(len(link))
         else:
@@ -238,16 +234,16 @@ class Predictor:
         return PredictionResults(predicted, se, limits)
 
     def _limits(self, link: Array, se: Array, alpha: float) -> Array:
-        """Return intervals, given the error that comes from the parameters alone."""
+        """Return intervals, given the error that the posterior draws do not carry."""
         margin = critical_value(alpha, self.fit.df) * se
         limits = link[:, None] + margin[:, None] * [-1, 1]
-        if self.subjects is not None:
+        if len(self.levels) == 1:
             noise = margin / critical_value(alpha, np.inf)
             known = np.flatnonzero(np.isfinite(link + se))
             for first in range(0, len(known), _ROWS_AT_ONCE):
                 rows = known[first : first + _ROWS_AT_ONCE]
                 limits[rows] = self._posterior_limits(
-                    rows, self.subjects[rows], noise[rows], alpha
+                    rows, self.levels[0][rows], noise[rows], alpha
                 )
         return _from_link(self.which, limits)
 
@@ -275,25 +271,15 @@ def simulate_responses(
     unknown, codes = predictor.undetermined(predictor.response()), None
     if effects == "marginal" and fit.layout.q:
         codes = (
-            fit.data.groupings[0].codes
+            [grouping.codes for grouping in fit.problem.groupings]
             if frame is None
-            else pd.factorize(row_labels(fit.spec, frame, groups))[0]
+            else [pd.factorize(labels)[0] for labels in new_labels(fit.spec, frame, groups)]
         )
     draws = np.empty((len(unknown), n_sim))
     for column in draws.T:
         if codes is not None:
-            predictor.z = draw_effects(fit.layout, [codes], generator)
+            predictor.z = draw_effects(fit.layout, codes, generator)
             # The spare draw keeps a seed's results what they have always been.
             generator.standard_normal(fit.layout.q)
         column[:] = np.where(unknown, np.nan, predictor.response().draw(generator))
     return pd.DataFrame(draws, predictor.rows.index)
-
-
-def random_effects(fit: Fit) -> tuple[Array, Array]:
-    """Return each subject's posterior mean and covariance, on the user's scale."""
-    n_groups = fit.counts.subjects
-    require_data(fit.dataset)
-    posterior = fit.solution.posteriors[0]
-    means, covariances = posterior.means, posterior.covariances
-    factor = fit.layout.factor(fit.solution.linear)
-    return (means @ factor.T)[:n_groups], (factor @ covariances @ factor.T)[:n_groups]

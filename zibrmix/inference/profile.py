@@ -12,12 +12,13 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
-from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.fitting import prepare_block
-from zibrmix.estimation.likelihood import Likelihood, make_likelihood
+from zibrmix.estimation.likelihood import Likelihood
 from zibrmix.estimation.newton import Point
+from zibrmix.estimation.outer_block import make_block
+from zibrmix.estimation.rules import make_likelihood
 from zibrmix.estimation.search import climb, off_boundary
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import Part
@@ -122,7 +123,7 @@ def _likelihood(
     fit: Fit, parts: tuple[Part, ...], keep_separated: bool
 ) -> tuple[Likelihood, Point]:
     block = (
-        Block(fit.problem, parts)
+        make_block(fit.problem, parts)
         if keep_separated
         else prepare_block(fit.problem, parts)[0]
     )

@@ -14,6 +14,7 @@ from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import DataError
 from zibrmix.formula import frames
 from zibrmix.formula.arrays import MATRICES, OFFSETS, arrays_to_frame
+from zibrmix.formula.groups import row_labels
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure
 
@@ -74,15 +75,27 @@ def _check_arrays_given(spec: Specification, names: list[str], frame: pd.DataFra
             )
 
 
-def row_labels(spec: Specification, frame: pd.DataFrame, groups: Any) -> pd.Series:
-    """Return the subject of each new row."""
+def new_labels(spec: Specification, frame: pd.DataFrame, groups: Any) -> list[pd.Series]:
+    """Return the label of each new row in each grouping."""
+    names = list(dict.fromkeys(name for columns in spec.grouped_by for name in columns))
+    if len(names) > 1:
+        given = (
+            frame
+            if groups is None
+            else frames.as_frame(groups, "With several factors, groups")
+        )
+        values = {
+            name: frames.as_vector(frames.get_column(given, name).array, frame.index, name)
+            for name in names
+        }
+        return [row_labels(columns, values) for columns in spec.grouped_by]
     if groups is not None and not isinstance(groups, str):
-        return frames.as_vector(groups, frame.index, "groups")
-    if not (name := groups or spec.grouping_names[0]):
+        return [frames.as_vector(groups, frame.index, "groups")]
+    if not (name := groups or spec.groups):
         raise DataError(
             "The fit's groups were a vector, so pass groups= for the new rows too."
         )
-    return frames.get_column(frame, name)
+    return [frames.get_column(frame, name)]
 
 
 def locate_levels(levels: pd.Index, labels: pd.Series, allow_new: bool) -> Array:
@@ -91,8 +104,9 @@ def locate_levels(levels: pd.Index, labels: pd.Series, allow_new: bool) -> Array
     known = {plain_label(label): position for position, label in enumerate(levels)}
     positions = np.array([*(known.get(plain_label(label), -1) for label in found), -2])
     if (is_new := positions[:-1] == -1).any() and not allow_new:
+        where = f", as levels of {levels.name!r}" if levels.name else ""
         raise DataError(
-            f"The subjects {list_some(found[is_new])} were not in the fit. Pass "
+            f"The subjects {list_some(found[is_new])} were not in the fit{where}. Pass "
             "allow_new_groups=True to give them random effects of zero, or use "
             "effects='marginal'."
         )

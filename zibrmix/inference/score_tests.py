@@ -21,6 +21,7 @@ from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import Null, NullFits
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.units import choose_units, too_few_text
 
 _WHY_MISSING = {
     "not_converged": "a fit without the term did not converge",
@@ -48,6 +49,12 @@ class NullValue:
     other_variance: Array  # of the error that no unit accounts for
     reach: dict[str, float]  # how far its error moves each predictor's coefficients
 
+    def independent(self, n_units: int) -> "NullValue":
+        """Return it for a test on other units, where its error must count in full."""
+        variance = self.other_variance + self.errors.T @ self.errors
+        errors = np.zeros((n_units, len(self.values)))
+        return replace(self, errors=errors, other_variance=variance)
+
 
 class ScoreTests:
     """The score tests of one fit, which share its reduced fits."""
@@ -55,7 +62,9 @@ class ScoreTests:
     def __init__(self, nulls: NullFits, working: Fit) -> None:
         self.fit = working
         self._nulls = nulls if working is nulls.fit else nulls.for_family(working)
-        self._evidence: dict[tuple[int, bool], list[tuple[Null, Evidence]] | None] = {}
+        self._evidence: dict[
+            tuple[int, int | None, bool], list[tuple[Null, Evidence]] | None
+        ] = {}
 
     def test(
         self, hypothesis: Hypothesis, null_value: NullValue | None = None
@@ -65,11 +74,12 @@ class ScoreTests:
         nulls = self._nulls.under(hypothesis.columns, values)
         if not nulls:
             return ScoreTest(np.nan, 0, np.nan, "not_estimable")
+        grouping = choose_units(self.fit.spec, self.fit.data, hypothesis).grouping
         # The pooled score is centred, so it has mean zero even away from the maximum.
-        found = [self._gather(null, pooled=True) for null in nulls]
+        found = [self._gather(null, grouping, pooled=True) for null in nulls]
         is_pooled = None not in found
         if not is_pooled:
-            found = [self._gather(null, pooled=False) for null in nulls]
+            found = [self._gather(null, grouping, pooled=False) for null in nulls]
         df = sum(null.tested.shape[1] for null in nulls)
         if None in found:
             return ScoreTest(np.nan, df, np.nan, "not_converged")
@@ -84,20 +94,32 @@ class ScoreTests:
             else statistics.sandwich_score(pieces)
         )
         if null_value is not None:
+            if grouping != self.fit.problem.unit_grouping:
+                null_value = null_value.independent(len(score.contributions))
             score = self._allow_for(score, pairs, null_value)
         statistic, pvalue = statistics.score_pvalue(score)
         status = "too_few_units" if np.isnan(pvalue) else "ok"
         return ScoreTest(statistic, score.contributions.shape[1], pvalue, status)
 
-    def _gather(self, null: Null, pooled: bool) -> list[tuple[Null, Evidence]] | None:
-        if (key := (id(null), pooled)) not in self._evidence:
-            pieces = self._pieces(null, pooled)
+    def _gather(
+        self, null: Null, grouping: int | None, pooled: bool
+    ) -> list[tuple[Null, Evidence]] | None:
+        if (key := (id(null), grouping, pooled)) not in self._evidence:
+            pieces = self._pieces(null, grouping, pooled)
             self._evidence[key] = None if pieces is None else [(null, p) for p in pieces]
         return self._evidence[key]
 
-    def _pieces(self, null: Null, pooled: bool) -> list[Evidence] | None:
+    def _pieces(
+        self, null: Null, grouping: int | None, pooled: bool
+    ) -> list[Evidence] | None:
         """Return a block's evidence, or None if that kind is not valid here."""
-        scores, hessians = null.unit_derivatives(self.fit.solution.n_units)
+        problem = self.fit.problem
+        if (pooled and grouping is None) or not (units := null.units(problem, grouping)):
+            return None
+        n_levels = problem.n_levels
+        scores, hessians = units.spread_over(
+            sum(n_levels) if grouping is None else n_levels[grouping]
+        )
         if not (np.isfinite(scores).all() and np.isfinite(hessians).all()):
             return None
         # Only coefficients are projected out: real data belie the model's variances.
@@ -109,19 +131,20 @@ class ScoreTests:
             if not null.reduced.is_usable:
                 return None
             evidence = statistics.efficient_evidence(
-                scores, hessians, null.tested, nuisance
+                scores, hessians, units.unseen, null.tested, nuisance
             )
             return [evidence] if evidence.contributions.size else []
 
         pieces: list[Evidence] = []
         for name, columns in null.columns.items():
-            if (split := split_term(self.fit, name, columns)) is None:
+            if (split := split_term(self.fit, name, columns, grouping or 0)) is None:
                 return None
             term = Factorisation(
                 split.between,
                 split.covariates,
                 orthonormal(directions[name] @ split.pattern),
                 orthonormal(directions[name][:, split.unit_level_columns]),
+                split.strata,
             )
             if (
                 piece := statistics.pooled_evidence(scores, hessians, term, nuisance)
@@ -174,7 +197,14 @@ def score_test_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFram
                     )
                 ]
             )
-    rows = [(test.statistic, test.df, test.pvalue, test.status) for test in tests]
-    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue", "status"])
+    units = [choose_units(fit.spec, fit.data, hypothesis) for hypothesis in hypotheses]
+    for h, test, chosen in zip(hypotheses, tests, units, strict=True):
+        if test.status == "ok" and (few := too_few_text(h.term, chosen)):
+            warn([Note("unidentified", few)])
+    rows = [
+        (test.statistic, test.df, test.pvalue, test.status, chosen.name)
+        for test, chosen in zip(tests, units, strict=True)
+    ]
+    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue", "status", "units"])
     table.attrs["family"] = tester.fit.layout.family.name
     return table

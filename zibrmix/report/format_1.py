@@ -44,6 +44,7 @@ def migrate(manifest: Json) -> Json:
         "fit": {
             **counts,
             "factors": [sizes] if counts["groups"] else [],
+            "unit_factor": 0,
             "kept": fit["structure"]["kept"],
             "aliases": fit["structure"]["null"],
             "notes": fit["structure"]["notes"],
@@ -108,15 +109,19 @@ def _data(dataset: Json) -> Json:
 def _block(block: Json) -> Json:
     block = _renamed(block, _BLOCK_KEYS)
     subjects, effects = block.pop("subjects"), block.pop("effects")
-    where = {"factor": 0, "levels": block.pop("members")}
+    levels = block.pop("members")
     if subjects is None:
         return {**block, "units": None, "posteriors": []}
-    units = {**where, "scores": subjects["scores"], "hessians": subjects["hessians"]}
+    derivatives = {"scores": subjects["scores"], "hessians": subjects["hessians"]}
+    units = {"levels": levels, **derivatives, "unseen": None}
     posterior = {
-        **where,
+        "factor": 0,
+        "levels": levels,
         "effects": effects,
         "means": subjects["z_means"],
         "covariances": subjects["z_covariances"],
         "slopes": subjects["z_slopes"],
+        "sets": None,
+        "roots": None,
     }
     return {**block, "units": units, "posteriors": [posterior] if effects["$tuple"] else []}

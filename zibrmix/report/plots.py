@@ -14,8 +14,9 @@ from zibrmix._arrays import Array
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, is_inside
 from zibrmix.inference import diagnostics, margins
+from zibrmix.inference.effects import posterior_effects
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.prediction import Predictor, random_effects
+from zibrmix.inference.prediction import Predictor
 from zibrmix.inference.wald import critical_value, parameter_table
 
 PART_COLOURS = {
@@ -35,6 +36,7 @@ _GROUP_COLOURS = (
 )
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
 _MOST_AVERAGED_ROWS = 200
+_MOST_LABELS = 60
 
 
 def literal(name: Any) -> str:
@@ -164,34 +166,25 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
     """Draw each effect's posterior means in order, with intervals."""
     if not fit.layout.q:
         raise ZIBRError("The model has no random effects to plot.")
-    means, covariances = random_effects(fit)
-    is_labelled = len(means) <= 60
-    fig, axes = _panels(
-        fig, fit.layout.q, 3, (4.0, max(3.5, 1 + 0.11 * len(means) * is_labelled))
-    )
-    for a, ax in enumerate(axes):
-        order, colour = (
-            np.argsort(means[:, a], kind="stable"),
-            PART_COLOURS[fit.layout.effect_terms[a].part],
-        )
-        margin = critical_value(alpha, np.inf) * np.sqrt(
-            np.maximum(covariances[order, a, a], 0)
-        )
-        heights = np.arange(len(order))
+    longest = max(n for n in (0, *fit.solution.n_levels) if n <= _MOST_LABELS)
+    fig, axes = _panels(fig, fit.layout.q, 3, (4.0, max(3.5, 1 + 0.11 * longest)))
+    for effect, (ax, term) in enumerate(zip(axes, fit.layout.effect_terms, strict=True)):
+        levels, means, covariances = posterior_effects(fit, term.grouping)
+        a = fit.layout.effects_over(term.grouping).index(effect)
+        order, heights = np.argsort(means[:, a], kind="stable"), np.arange(len(means))
+        sd = np.sqrt(np.maximum(covariances[order, a, a], 0))
+        margin, colour = critical_value(alpha, np.inf) * sd, PART_COLOURS[term.part]
         ax.errorbar(
             means[order, a], heights, xerr=margin, fmt=".", color=colour, elinewidth=0.6
         )
         ax.axvline(0, **GUIDE)
         ax.margins(y=0.02)
-        if is_labelled:
-            ax.set_yticks(
-                heights,
-                [literal(label) for label in fit.data.groupings[0].levels[order]],
-                fontsize=6,
-            )
+        if len(levels) <= _MOST_LABELS:
+            ax.set_yticks(heights, [literal(label) for label in levels[order]], fontsize=6)
         else:
             ax.set_ylabel("Subjects, in order")
-        ax.set_xlabel(literal(fit.structure.effect_names[a]))
+        name = fit.structure.effect_names[effect] + fit.structure.grouping_suffix(effect)
+        ax.set_xlabel(literal(name))
     return fig
 
 

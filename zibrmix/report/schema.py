@@ -110,7 +110,7 @@ _BLOCK = _Record(
     phases="phase_lengths",
 )
 _UNITS = _Record(
-    Units, factor="grouping", levels="levels", scores="scores", hessians="hessians"
+    Units, levels="levels", scores="scores", hessians="hessians", unseen="unseen"
 )
 _POSTERIOR = _Record(
     Posterior,
@@ -120,6 +120,8 @@ _POSTERIOR = _Record(
     means="means",
     covariances="covariances",
     slopes="slopes",
+    sets="sets",
+    roots="roots",
 )
 
 
@@ -218,6 +220,7 @@ def write_fit(fit: Fit) -> Document:
         "fit": {
             **_COUNTS.write(fit.counts),
             "factors": [*map(_SIZES.write, fit.counts.groupings)],
+            "unit_factor": fit.solution.unit_grouping,
             "kept": fit.structure.kept,
             "aliases": fit.structure.null,
             "notes": [*map(_NOTE.write, fit.structure.notes)],
@@ -237,6 +240,7 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
     solution = Solution(
         structure.layout,
         tuple(sizes.levels for sizes in counts.groupings) or (counts.rows,),
+        fit["unit_factor"],
         tuple(_read_block(block, structure) for block in fit["blocks"]),
         fit["covariances"],
     )

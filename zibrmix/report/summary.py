@@ -5,6 +5,7 @@ import numpy as np
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.notes import all_notes
+from zibrmix.inference.units import unit_name
 from zibrmix.inference.wald import parameter_table
 from zibrmix.report.document import Summary
 
@@ -39,6 +40,15 @@ def _groups(fit: Fit) -> str:
     return "; ".join(texts) or "none"
 
 
+def _covariance(fit: Fit) -> str:
+    if np.isinf(fit.df):
+        return "model-based"
+    text = f"{fit.cov_type}, t({fit.df})"
+    if len(fit.spec.grouped_by) > 1:
+        text += f", by {unit_name(fit.spec, fit.solution.unit_grouping)}"
+    return text
+
+
 def _facts(fit: Fit) -> dict[str, str]:
     counts, options, solution = fit.counts, fit.spec.options, fit.solution
     facts = {
@@ -55,7 +65,7 @@ def _facts(fit: Fit) -> dict[str, str]:
         "Its MC error": f"{solution.mcse:.1g}" if solution.mcse else None,
         "AIC": f"{fit.aic:.2f}",
         "BIC": f"{fit.bic:.2f}",
-        "Covariance": "model-based" if np.isinf(fit.df) else f"{fit.cov_type}, t({fit.df})",
+        "Covariance": _covariance(fit),
     }
     return {name: value for name, value in facts.items() if value is not None}
 

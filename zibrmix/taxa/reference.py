@@ -11,6 +11,7 @@ from zibrmix._arrays import Array
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.score_tests import NullValue
+from zibrmix.inference.units import unit_labels
 
 MEDIAN = "median"
 FEWEST_FOR_A_MEDIAN = 5
@@ -43,7 +44,7 @@ class Reference:
         ):
             return None
         # A taxon with missing values may lack some units, whose errors then stand alone.
-        shared = self.units.get_indexer(fit.problem.groupings[0].levels)
+        shared = self.units.get_indexer(unit_labels(fit.data))
         absent = np.delete(self.errors, shared, axis=0)
         other_variance = self.other_variance + absent.T @ absent
         return NullValue(self.values, self.errors[shared], other_variance, reach)
@@ -67,7 +68,7 @@ def taxon_reference(fit: Fit, columns: range, units: pd.Index) -> Reference | No
     errors = np.zeros((len(units), len(chosen)))
     n_units, n_coefficients = len(pulls), fit.layout.sizes[ABUNDANCE]
     inflation = np.sqrt(n_units / max(n_units - n_coefficients, 1))
-    errors[units.get_indexer(fit.problem.groupings[0].levels)] = pulls * inflation
+    errors[units.get_indexer(unit_labels(fit.data))] = pulls * inflation
     no_more = np.zeros((len(chosen), len(chosen)))
     return Reference(
         _names(fit, columns), fit.params[chosen], units, errors, no_more, fit.spec.response

@@ -41,6 +41,8 @@ class TaxaResults:
         ``better_family`` names a family whose AIC is lower by more than 10.
     left_out : pandas.DataFrame
         Each sample that is not a row of the fits, with the reason.
+    taxonomy : pandas.DataFrame or None
+        Each taxon's name at each rank, if that is known.
     scale : str
         How the table's values were read.
     notes : list of str
@@ -56,7 +58,9 @@ class TaxaResults:
         left_out: pd.DataFrame,
         scale: str,
         notes: list[str],
+        taxonomy: pd.DataFrame | None = None,
     ) -> None:
+        self.taxonomy = taxonomy
         self._study, self._proportions = study, proportions
         self.taxa, self.left_out, self.scale, self.notes = taxa, left_out, scale, notes
         pairs = list(zip(proportions, outcomes, strict=True))
@@ -134,6 +138,14 @@ class TaxaResults:
             "FDR": f"{100 * fdr:g}%, by score tests",
         }
         notes = []
+        if len(dataset.groupings) > 1:
+            facts["Groups"] = ", ".join(
+                f"{len(g.levels)} {g.levels.name}" for g in dataset.groupings
+            )
+            units = ", ".join(
+                f"{u.name} for {term}" for term, u in self._study.test_units.items()
+            )
+            notes.append(f"The score tests' independent units are the levels of {units}.")
         for term, own in self.tests.groupby("term", sort=False):
             hits = found[found["term"] == term]
             if hits.empty:

@@ -13,7 +13,7 @@ from zibrmix._checks import check_choice
 from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix.estimation.control import Control
-from zibrmix.estimation.likelihood import check_grid
+from zibrmix.estimation.rules import check_grid, check_outer_control
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE
@@ -23,6 +23,7 @@ from zibrmix.formula.specification import Options
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.parallel import parallel_map
+from zibrmix.inference.units import too_few_text
 from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import Outcome, analyse
@@ -78,8 +79,8 @@ def fit_taxa(
         Counts, percentages or proportions, with samples in rows or in columns.
     metadata : DataFrame
         One row for each sample.
-    groups : str or array_like, optional
-        The subject of each row of the metadata.
+    groups : str, array_like or list of str, optional
+        The subject of each row of the metadata, or several grouping factors.
     test : str or sequence of str, optional
         The terms to test; by default those of :meth:`ZIBRMixedResults.drop1`.
     baseline : str, optional
@@ -146,12 +147,14 @@ def fit_taxa(
         family,
     )
     sheet = frames.as_frame(metadata, "metadata")
+    is_list = isinstance(groups, list | tuple) and len(groups) != len(sheet)
+    named_groups = list(groups) if is_list else [groups]
     mentioned = [
         name
         for name in sheet.columns
         if any(
             isinstance(text, str) and mentions(text, name)
-            for text in (formula, groups, baseline, subset, re_formula, depth)
+            for text in (formula, *named_groups, baseline, subset, re_formula, depth)
         )
     ]
 
@@ -192,6 +195,8 @@ def fit_taxa(
         *prepared.cautions,
         *(note.text for note in study.spec.notes),
     ]
+    few = (too_few_text(term, units) for term, units in study.test_units.items())
+    cautions += filter(None, few)
     notes = [*data.notes, *prepared.notes, *cautions]
     results = TaxaResults(
         study,
@@ -208,6 +213,10 @@ def fit_taxa(
 
 def _check_grid(study: Study) -> None:
     """Refuse once what quadrature would refuse for every taxon."""
+    parts = [term.part for term in study.spec.random_terms]
+    if len(set(parts)) < len(parts):
+        check_outer_control(study.settings.control)
+        return
     is_linked = study.spec.options.re_cov == "full"
     sizes = [
         len(term.clusters)
@@ -219,8 +228,12 @@ def _check_grid(study: Study) -> None:
 
 def _on_matched_rows(value: Any, sheet: pd.DataFrame, data: Abundances) -> Any:
     """Cut a vector over the metadata down to the rows that have abundances."""
+    if isinstance(value, list | tuple) and len(value) != len(sheet):
+        return [_on_matched_rows(item, sheet, data) for item in value]
     if value is None or isinstance(value, str) or np.shape(value)[:1] != (len(sheet),):
         return value
+    if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
+        return value[data.matched].set_axis(data.metadata.index)
     return frames.as_vector(value, sheet.index, "A vector").to_numpy()[data.matched]
 
 

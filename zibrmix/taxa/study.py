@@ -13,12 +13,14 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
+from zibrmix.formula.groups import group_columns, read_groups, row_labels
 from zibrmix.formula.plan import plan_formula
 from zibrmix.formula.response import prepare_response
-from zibrmix.formula.selection import resolve_groups, select_subset
+from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.units import UnitChoice, choose_units, unit_labels
 from zibrmix.taxa.reference import Reference
 
 BASELINE = "baseline"
@@ -41,11 +43,15 @@ class Study:
     @property
     def units(self) -> pd.Index:
         """The labels of the independent units."""
-        return (
-            self.dataset.groupings[0].levels
-            if self.dataset.groupings
-            else self.dataset.index
-        )
+        return unit_labels(self.dataset)
+
+    @property
+    def test_units(self) -> dict[str, UnitChoice]:
+        """The units of each term's score test."""
+        hypotheses = {h.term: h for h in self.hypotheses}
+        return {
+            term: choose_units(self.spec, self.dataset, h) for term, h in hypotheses.items()
+        }
 
     @property
     def shared_terms(self) -> list[str]:
@@ -59,12 +65,9 @@ class Study:
         """Put one taxon into the shared design. Exact ones are left for the caller."""
         spec, dataset, y = self.spec, self.dataset, proportions[self.dataset.positions]
         if self.baseline_rows is not None or np.isnan(y).any():
-            frame = dataset.frame
-            groups = dataset.labels(0) if dataset.groupings else None
+            frame, groups = dataset.with_groups(spec)
             if self.baseline_rows is not None:
                 frame[BASELINE] = proportions[self.baseline_rows]
-            if groups is not None and (column := spec.grouping_names[0]):
-                frame[column], groups = groups.array, column
             spec, dataset = assemble(
                 spec.options, frame, groups, ~np.isnan(y), self.context
             )
@@ -93,6 +96,17 @@ def read_formula(formula: str, has_baseline: bool) -> str:
     if has_baseline and not mentions(formula, BASELINE):
         parts[:2] = [f"{part} + {BASELINE}" for part in parts[:2]]
     return f"~ {' | '.join(parts)}"
+
+
+def _subject_labels(
+    options: Options, metadata: pd.DataFrame, groups: Any
+) -> pd.Series | None:
+    """Return each sample's label in the finest grouping."""
+    given, vectors = read_groups(groups, metadata)
+    factors = plan_formula(options, given).grouped_by
+    values = group_columns(factors, metadata, vectors)
+    labels = [row_labels(columns, values) for columns in factors]
+    return max(labels, key=pd.Series.nunique, default=None)
 
 
 def _baseline_rows(
@@ -141,7 +155,7 @@ def design_study(
     reasons[chosen & too_shallow] = "too few reads to rarefy"
     chosen = chosen & ~too_shallow
     if baseline is not None:
-        subjects = resolve_groups(plan_formula(options, groups).group or groups, metadata)
+        subjects = _subject_labels(options, metadata, groups)
         is_baseline, own_baseline = _baseline_rows(metadata, subjects, baseline)
         own_baseline[too_shallow[own_baseline]] = -1
         reasons[chosen & (own_baseline < 0)] = "subject has no baseline"

@@ -1,0 +1,215 @@
+"""A block with several grouping factors.
+
+The finest factor's levels are its subjects, whose effects the kernel integrates out. The
+other factors' effects are *outer* ones, b = Lambda u with u standard normal, and to the
+kernel they are coefficients that differ between subjects. Levels that share subjects
+form a connected *set*; sets are independent, and all are padded to one dimension.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from zibrmix._arrays import Array
+from zibrmix._core.kernel import Kernel
+from zibrmix.estimation.block import Block, PackedPart, block_groupings
+from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.separation import Separation
+from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import Part
+
+_MOST_CELLS = 2**25  # of any one array, which is then 256 MB
+
+
+@dataclass(frozen=True)
+class InnerBlock:
+    """What a rule needs to integrate over the subjects' own effects."""
+
+    kernel: Kernel
+    subjects: Array
+    q: int
+    closed_form: Callable[..., list[Array]] | None
+
+
+@dataclass(frozen=True)
+class OuterFactor:
+    """Where the effects of one outer grouping stand among the sets."""
+
+    grouping: int
+    levels: Array  # those with rows in the block
+    effects: Array  # positions among the block's
+    sets: Array  # of each level
+    places: Array  # by level and effect, within the set
+
+
+def _rank_within(labels: Array) -> Array:
+    """Number the items that share each label, in their order."""
+    order = np.argsort(labels, kind="stable")
+    ranks = np.empty(len(labels), dtype=np.intp)
+    ranks[order] = np.arange(len(labels)) - labels[order].searchsorted(labels[order])
+    return ranks
+
+
+class OuterBlock(Block):
+    """A block whose kernel gives the likelihood for given outer effects."""
+
+    def _make_kernel(self, n_threads: int) -> None:
+        owners = np.array([self.layout.effect_terms[a].grouping for a in self.effects])
+        self.inner_effects = np.flatnonzero(owners == self.groupings[0])
+        self._find_sets(owners)
+        columns, subjects, places = self._outer_columns()
+
+        # The kernel's parameters: coefficients, outer effects, inner L, precision.
+        inner_index = self.factor_index[np.ix_(self.inner_effects, self.inner_effects)]
+        self.outer_positions = np.setdiff1d(self.positions["factor"], inner_index)
+        self.shared_positions = np.setdiff1d(np.arange(self.n_params), self.outer_positions)
+        k, width = len(self.coefficient_positions), columns[self.parts[0]].shape[1]
+        self.local = slice(k, k + width)
+        self._in_kernel = np.full(self.n_params, -1)
+        numbers = np.arange(len(self.shared_positions))
+        self._in_kernel[self.shared_positions] = numbers + width * (numbers >= k)
+        self.local_places = np.zeros((len(self.subjects), width), dtype=np.intp)
+        self.local_places[subjects, _rank_within(subjects)] = places
+
+        self.packed = [self._pack_given(part, columns[part]) for part in self.parts]
+        q, n_params = len(self.inner_effects), len(self.shared_positions) + width
+        self.kernel = Kernel(self.packed, q, n_params, n_threads)
+        self.inner = InnerBlock(self.kernel, self.subjects, q, self.closed_form)
+        self._prepare_sums()
+
+    def _find_sets(self, owners: Array) -> None:
+        pools = self.pools.values()
+        subjects = self.subjects.searchsorted(np.concatenate([p.codes for p in pools]))
+        codes = np.vstack([p.other_codes for p in pools]).T
+        found = [np.unique(column, return_inverse=True) for column in codes]
+        starts = np.cumsum([len(self.subjects), *(len(levels) for levels, _ in found)])
+        ends = np.concatenate(
+            [start + rows for start, (_, rows) in zip(starts, found, strict=False)]
+        )
+        edges = (np.ones(len(ends)), (np.tile(subjects, len(found)), ends))
+        graph = sparse.coo_matrix(edges, (starts[-1], starts[-1]))
+        self.n_sets, sets = connected_components(graph, directed=False)
+        self.subject_sets = sets[: len(self.subjects)].astype(np.intp)
+
+        self.outer_factors, filled = [], np.zeros(self.n_sets, dtype=np.intp)
+        for k, grouping in enumerate(self.groupings[1:]):
+            effects, level_sets = (
+                np.flatnonzero(owners == grouping),
+                sets[starts[k] : starts[k + 1]],
+            )
+            first = filled[level_sets] + len(effects) * _rank_within(level_sets)
+            places = first[:, None] + np.arange(len(effects))
+            filled += len(effects) * np.bincount(level_sets, minlength=self.n_sets)
+            self.outer_factors.append(
+                OuterFactor(grouping, found[k][0], effects, level_sets, places)
+            )
+        self.dimension = max(int(filled.max(initial=0)), 1)
+
+    def _outer_columns(self) -> tuple[dict[Part, Array], Array, Array]:
+        """Give each subject a column for each outer effect that it meets.
+
+        Also return the subject and the place of those effects, in the columns' order.
+        """
+        entries = []
+        for part, pools in self.pools.items():
+            effects, random = self._random_columns(part)
+            subjects = self.subjects.searchsorted(pools.codes)
+            for factor, codes in zip(self.outer_factors, pools.other_codes.T, strict=True):
+                places = factor.places[factor.levels.searchsorted(codes)]
+                for j in np.flatnonzero(np.isin(factor.effects, effects)):
+                    values = random[:, effects.searchsorted(factor.effects[j])]
+                    entries.append((part, subjects * self.dimension + places[:, j], values))
+        keys = np.unique(np.concatenate([key for _, key, _ in entries]))
+        subjects, places = np.divmod(keys, self.dimension)
+        ranks = _rank_within(subjects)
+        width = int(ranks.max(initial=0)) + 1
+        self._check_size(width)
+        columns = {part: np.zeros((len(p.codes), width)) for part, p in self.pools.items()}
+        for part, key, values in entries:
+            columns[part][np.arange(len(key)), ranks[keys.searchsorted(key)]] = values
+        return columns, subjects, places
+
+    def _check_size(self, width: int) -> None:
+        n_rows = sum(len(pools.codes) for pools in self.pools.values())
+        largest = max(
+            n_rows * width,
+            len(self.subjects) * (self.n_params + width) ** 2,
+            self.n_sets * (self.n_params + self.dimension) ** 2,
+        )
+        if largest > _MOST_CELLS:
+            raise ZIBRError(
+                f"The design is too large to integrate: {self.dimension} effects of the "
+                f"coarser grouping factors are linked, and one subject meets {width}. "
+                "Leave out a crossed factor or its slopes, or merge its levels."
+            )
+
+    def _pack_given(self, part: Part, outer_columns: Array) -> PackedPart:
+        effects, random = self._random_columns(part)
+        index = self.factor_index[np.ix_(effects, self.inner_effects)]
+        slot, row = np.nonzero(index.T >= 0)
+        pieces: list[tuple[Array, Any, Array]] = [
+            (self.columns[part.name], 0, self.positions[part.name]),
+            (outer_columns, 0, np.arange(self.local.start, self.local.stop)),
+            (random[:, row], slot + 1, self._in_kernel[index[row, slot]]),
+        ]
+        for name in part.predictors[1:]:
+            parameters = self._in_kernel[self.positions[name]]
+            pieces.append((self.columns[name], len(self.inner_effects) + 1, parameters))
+        return self._join(part, pieces)
+
+    def _prepare_sums(self) -> None:
+        """Find where each of a subject's parameters stands in its set's (theta, b)."""
+        self.wide_places = np.empty((len(self.subjects), self.kernel.n_params), np.intp)
+        self.wide_places[:, self._in_kernel[self.shared_positions]] = self.shared_positions
+        self.wide_places[:, self.local] = self.n_params + self.local_places
+        width = self.n_params + self.dimension
+        self._score_bins = self.subject_sets[:, None] * width + self.wide_places
+        self._hessian_bins = (
+            self._score_bins[:, :, None] * width + self.wide_places[:, None]
+        )
+
+        # Lambda is linear in theta; these are its derivatives in the outer positions.
+        shape = (len(self.outer_positions), self.n_sets, self.dimension, self.dimension)
+        self.patterns = np.zeros(shape)
+        for factor in self.outer_factors:
+            index = self.factor_index[np.ix_(factor.effects, factor.effects)]
+            for a, b in np.argwhere(index >= 0):
+                j = self.outer_positions.searchsorted(index[a, b])
+                self.patterns[j, factor.sets, factor.places[:, a], factor.places[:, b]] = 1
+
+    def loading(self, theta: Array) -> Array:
+        """Return each set's Lambda."""
+        return np.tensordot(theta[self.outer_positions], self.patterns, 1)
+
+    def kernel_thetas(self, theta: Array, outer: Array) -> Array:
+        """Return each subject's parameters, given each set's b."""
+        wide = np.empty((self.n_sets, self.n_params + self.dimension))
+        wide[:, : self.n_params], wide[:, self.n_params :] = theta, outer
+        return wide.ravel()[self._score_bins]
+
+    def sum_values(self, values: Array) -> Array:
+        """Add up the subjects of each set."""
+        return np.bincount(self.subject_sets, values, self.n_sets)
+
+    def sum_derivatives(self, scores: Array, hessians: Array) -> tuple[Array, Array]:
+        """Return each set's score and Hessian in (theta, b), from the kernel's."""
+        n, width = self.n_sets, self.n_params + self.dimension
+        score = np.bincount(self._score_bins.ravel(), scores.ravel(), n * width)
+        hessian = np.bincount(self._hessian_bins.ravel(), hessians.ravel(), n * width**2)
+        return score.reshape(n, width), hessian.reshape(n, width, width)
+
+
+def make_block(
+    problem: Problem,
+    parts: tuple[Part, ...],
+    separation: Separation | None = None,
+    rotate: bool = True,
+    n_threads: int = 1,
+) -> Block:
+    """Return the kind of block that the parts' grouping factors call for."""
+    kind = OuterBlock if len(block_groupings(problem, parts)) > 1 else Block
+    return kind(problem, parts, separation, rotate, n_threads)
