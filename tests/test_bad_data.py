@@ -44,7 +44,6 @@ def at_row(data, column, value):
         (lambda d: at_row(d.assign(y=0.0), "y", 0.5), "only 1 non-zero"),
         (lambda d: d.assign(y=(d["y"] > 0) * 0.5), "same non-zero value"),
         (lambda d: at_row(d, "time", np.inf), "time is infinite or undefined in row 7"),
-        (lambda d: d.assign(time=pd.Timestamp("2020-01-01")), "dates"),
         (lambda d: d.assign(time=np.nan), "No row is complete"),
         (lambda d: d.assign(site="east"), "only the level 'east'"),
         (lambda d: d.assign(subject="S01"), "single value"),

@@ -27,6 +27,7 @@ NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e-?\d+)?"
 
 
 @pytest.mark.filterwarnings("ignore:Some taxa have a status. 1 no_zeros")
+@pytest.mark.filterwarnings("ignore:Read depth, beside the reference")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_python_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

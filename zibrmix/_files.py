@@ -19,6 +19,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise IsADirectoryError(f"Cannot write {path}: it is a folder or a device.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
+        # Until it gets the old file's permissions, only its owner may read it.
+        temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())

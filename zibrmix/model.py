@@ -22,6 +22,7 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
+from zibrmix.formula.context import Context
 from zibrmix.formula.frames import as_frame
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Dataset, Options, Specification, require_data
@@ -29,7 +30,7 @@ from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
 from zibrmix.inference import notes, rows
-from zibrmix.inference.arguments import make_settings, read_params
+from zibrmix.inference.arguments import make_settings, read_params, refuse_unsupported
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.parallel import count_threads, progress_bar
 from zibrmix.inference.prediction import WHICH
@@ -84,7 +85,9 @@ class ZIBRMixed(LikelihoodModel):
         re_cov: str = "block",
         ones: str = "error",
         missing: str = "drop",
+        **unsupported: Any,
     ) -> None:
+        refuse_unsupported(unsupported)
         arrays = {
             "exog": exog,
             "exog_presence": exog_presence,
@@ -115,6 +118,7 @@ class ZIBRMixed(LikelihoodModel):
         missing: str = "drop",
         subset: Any = None,
         context: Mapping[str, Any] | None = None,
+        **unsupported: Any,
     ) -> Self:
         """Build a model from a formula.
 
@@ -145,6 +149,8 @@ class ZIBRMixed(LikelihoodModel):
             A condition such as ``"week > 0"``, a mask, or index labels.
         context : dict, optional
             Functions and constants for the formula, beside those of the caller.
+        **unsupported
+            Such as ``link`` or ``weights``, which are refused with what to do instead.
 
         Returns
         -------
@@ -155,6 +161,7 @@ class ZIBRMixed(LikelihoodModel):
         FormulaError, DataError
             For bad input. Both are ``ValueError``.
         """
+        refuse_unsupported(unsupported)
         options = Options(formula, re_formula, re_cov, ones, one_formula, missing, family)
         return cls._from_options(options, data, groups, subset, caller_scope(context))
 
@@ -206,7 +213,9 @@ class ZIBRMixed(LikelihoodModel):
         inputs = update_inputs(
             self._spec, self._dataset, self._source, formula, data, changes
         )
-        return self._from_options(*inputs, {**scope, **self._spec.context})
+        return self._from_options(
+            *inputs, Context({**scope, **self._spec.context}, self._spec.context.trust)
+        )
 
     @property
     def groups(self) -> pd.Series | pd.DataFrame | None:
@@ -319,24 +328,27 @@ class ZIBRMixed(LikelihoodModel):
 
     def fit(
         self,
-        method: str = "saem",
-        *,
+        *leading: Any,
         start_params: Any = None,
+        method: str = "saem",
         control: Control | None = None,
         reml: bool = False,
         cov_type: str = "nonrobust",
         rng: Any = 0,
         n_jobs: int | None = 1,
         disp: bool = False,
+        **statsmodels_options: Any,
     ) -> ZIBRMixedResults:
         """Maximise the likelihood.
 
         Parameters
         ----------
-        method : {"saem", "quad"}
-            Stochastic approximation EM, or adaptive Gauss-Hermite quadrature.
+        *leading
+            ``start_params``, ``method`` or both, as in ``fit("quad")`` and ``fit(params)``.
         start_params : array_like, Series or dict, optional
             Rarely needed. In the order and on the scale of ``results.params``.
+        method : {"saem", "quad"}
+            Stochastic approximation EM, or adaptive Gauss-Hermite quadrature.
         control : SAEMControl or QuadControl, optional
         reml : bool
             Integrate out the fixed effects, for less biased variance components.
@@ -348,6 +360,9 @@ class ZIBRMixed(LikelihoodModel):
             Threads, or -1 for all cores. The numbers do not depend on it.
         disp : bool
             Show a progress bar.
+        **statsmodels_options
+            ``maxiter``, ``full_output``, ``skip_hessian`` and ``retall`` are accepted, and
+            change nothing: the fit runs to the maximum and keeps everything.
 
         Returns
         -------
@@ -358,6 +373,15 @@ class ZIBRMixed(LikelihoodModel):
         ConvergenceWarning, SeparationWarning, IdentificationWarning
             The summary repeats each of them.
         """
+        idle = ("maxiter", "full_output", "skip_hessian", "retall")
+        refuse_unsupported({k: v for k, v in statsmodels_options.items() if k not in idle})
+        for value in leading:
+            if isinstance(value, str):
+                method = value
+            elif value is not None and np.ndim(value) == 0 and not isinstance(value, dict):
+                raise TypeError("Only start_params and method can be given by position.")
+            elif value is not None:
+                start_params = value
         settings = make_settings(method, control, reml, rng)
         check_choice("cov_type", cov_type, COV_TYPES)
         start = None
@@ -389,9 +413,9 @@ class ZIBRMixed(LikelihoodModel):
         warn(notes.fit_notes(fit))
         return ZIBRMixedResults(self, fit)
 
-    def _without_data(self) -> Self:
+    def _without_data(self, spec: Specification) -> Self:
         model = self.__new__(type(self))
-        model._attach(self._spec, None, self._structure)
+        model._attach(spec, None, self._structure)
         return model
 
 

@@ -16,7 +16,7 @@ from zibrmix._notes import warn
 from zibrmix.exceptions import ComparisonError
 from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.names import caller_scope
-from zibrmix.inference import comparison, diagnostics, margins, prediction, wald
+from zibrmix.inference import comparison, diagnostics, margins, prediction, variances, wald
 from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
 from zibrmix.inference.effects import LevelEffects, level_effects, posterior_effects
 from zibrmix.inference.family_choice import family_notes
@@ -25,8 +25,9 @@ from zibrmix.inference.notes import all_notes
 from zibrmix.inference.prediction import PredictionResults, Predictor
 from zibrmix.inference.profile import profile_intervals
 from zibrmix.inference.ratio_tests import drop1
-from zibrmix.inference.rows import read_exog
+from zibrmix.inference.rows import read_designs, read_exog
 from zibrmix.inference.score_tests import score_test_terms
+from zibrmix.inference.wald_terms import wald_terms
 from zibrmix.report.archive import write_archive
 from zibrmix.report.document import Summary
 from zibrmix.report.plotting import PlotMethods
@@ -93,6 +94,16 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         if exog is None and arrays:
             raise TypeError(f"Unexpected argument {next(iter(arrays))!r} without exog.")
         return None if exog is None else read_exog(self._fit.spec, exog, arrays or {})
+
+    def _rows(self, exog: Any, arrays: Mapping[str, Any], transform: bool) -> Any:
+        if transform or exog is None or self._fit.spec.options.formula is None:
+            return self._frame(exog, arrays)
+        return read_designs(self._fit.spec, {"exog": exog, **arrays})
+
+    @property
+    def _results(self) -> "ZIBRMixedResults":
+        # statsmodels' tools unwrap results by this name.
+        return self
 
     def __repr__(self) -> str:
         model = self.model.formula or self.model.endog_names
@@ -187,7 +198,14 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """The notes of the summary."""
         return [note.text for note in all_notes(self._fit)]
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
         """Return the covariance of the estimates.
 
         Parameters
@@ -196,6 +214,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Give the covariance of these linear combinations instead.
         column : str, int or a sequence of them, optional
             Give only these rows and columns.
+        scale, cov_p, other : optional
+            As in statsmodels: a multiplier, another covariance, and a matrix to stand on
+            the right of ``r_matrix``.
 
         Returns
         -------
@@ -204,10 +225,12 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """
         fit = self._fit
         matrix = np.eye(len(fit.params)) if r_matrix is None else np.atleast_2d(r_matrix)
-        testable = fit.is_testable(matrix)
-        covariance = np.where(
-            np.outer(testable, testable), matrix @ fit.covariance @ matrix.T, np.nan
+        right = matrix if other is None else np.atleast_2d(other)
+        covariance = (
+            matrix @ (fit.covariance if cov_p is None else np.asarray(cov_p)) @ right.T
         )
+        covariance *= 1 if scale is None else scale
+        covariance[~np.outer(fit.is_testable(matrix), fit.is_testable(right))] = np.nan
         if r_matrix is not None:
             return covariance
         table = pd.DataFrame(covariance, fit.names, fit.names)
@@ -359,21 +382,37 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """Run :meth:`wald_test` with an F reference."""
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
-    def wald_test_terms(self, terms: Names | None = None) -> pd.DataFrame:
+    def wald_test_terms(
+        self,
+        terms: Names | bool | None = None,
+        *,
+        type: int | None = None,
+        skip_single: bool = False,
+        scalar: bool = True,
+    ) -> pd.DataFrame:
         """Test each term by a Wald test.
 
         Parameters
         ----------
         terms : str or sequence of str, optional
             As in :meth:`drop1`.
+        type : 3, optional
+            Test every term, main effects beside their interactions too, averaged over the
+            other factors as ``emmeans::joint_tests`` does. No coding changes these tests.
+        skip_single : bool
+            Leave out the tests of a single coefficient.
+        scalar : bool
+            Accepted as in statsmodels.
 
         Returns
         -------
         pandas.DataFrame
             ``statistic``, ``df`` and ``pvalue`` by term and part. The statistic is
-            chi-square, or F under a robust covariance.
+            chi-square, or F under a robust covariance. ``.table`` has statsmodels' columns.
         """
-        return wald.wald_terms(self._fit, terms)
+        if isinstance(terms, bool):  # statsmodels has skip_single first
+            return wald_terms(self._fit, None, type, terms)
+        return wald_terms(self._fit, terms, type, skip_single)
 
     def drop1(self, terms: Names | None = None) -> pd.DataFrame:
         """Test each term by a likelihood-ratio test: in each part, and jointly.
@@ -520,6 +559,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         *,
         groups: Any = None,
         allow_new_groups: bool = False,
+        transform: bool = True,
         **arrays: Any,
     ) -> pd.Series:
         """Predict for the rows of the fit, or for new ones.
@@ -541,6 +581,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             With several factors, a table of their columns.
         allow_new_groups : bool
             Give an unseen level of any factor effects of zero, in place of an error.
+        transform : bool
+            If False, ``exog`` is the design matrix itself, and ``exog_presence`` and the
+            like give the designs that differ from it.
         **arrays
             For a model made from arrays: ``exog_presence`` and the like.
 
@@ -548,7 +591,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.Series
         """
-        frame = self._frame(exog, arrays)
+        if isinstance(which, bool):  # statsmodels has transform second
+            which, transform = "mean", which
+        frame = self._rows(exog, arrays, transform)
         return Predictor(
             self._fit, frame, which, effects, groups, allow_new_groups
         ).values()
@@ -561,20 +606,21 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         *,
         groups: Any = None,
         allow_new_groups: bool = False,
+        transform: bool = True,
         **arrays: Any,
     ) -> PredictionResults:
         """Predict with standard errors and confidence intervals.
 
         Parameters
         ----------
-        exog, which, effects, groups, allow_new_groups, **arrays
+        exog, which, effects, groups, allow_new_groups, transform, **arrays
             As in :meth:`predict`.
 
         Returns
         -------
         PredictionResults
         """
-        frame = self._frame(exog, arrays)
+        frame = self._rows(exog, arrays, transform)
         return Predictor(
             self._fit, frame, which, effects, groups, allow_new_groups
         ).with_errors()
@@ -584,6 +630,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         which: Names = ("mean", "presence", "abundance"),
         variables: Names | None = None,
         *,
+        by: Names = (),
         exog: Any = None,
         effects: str = "marginal",
         alpha: float = 0.05,
@@ -599,6 +646,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Any of ``"mean"``, ``"presence"``, ``"abundance"``, ``"nonzero"``, ``"one"``.
         variables : str or sequence of str, optional
             Columns of the data; by default all that the fixed effects use.
+        by : str or sequence of str
+            Average within the rows of each level of these factors.
         exog : DataFrame, optional
             The rows to average over; by default those of the fit.
         effects : {"marginal", "zero"}
@@ -612,7 +661,13 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """
         names = None if variables is None else _as_list(variables)
         return margins.marginal_effects(
-            self._fit, self._frame(exog), _as_list(which), names, effects, alpha
+            self._fit,
+            self._frame(exog),
+            _as_list(which),
+            names,
+            _as_list(by),
+            effects,
+            alpha,
         )
 
     def marginal_means(
@@ -655,18 +710,68 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.DataFrame
         """
-        correction = method if pairwise else None
-        return margins.marginal_means(
-            self._fit,
-            self._frame(exog),
-            _as_list(by),
-            at or {},
-            which,
-            effects,
-            over,
-            correction,
-            alpha,
+        cells = margins.Cells(
+            self._frame(exog), _as_list(by), at or {}, which, effects, over
         )
+        return margins.marginal_means(self._fit, cells, method if pairwise else None, alpha)
+
+    def marginal_trends(
+        self,
+        variable: str,
+        by: Names | None = None,
+        which: str = "mean",
+        *,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        method: str = "holm",
+        over: str = "data",
+        exog: Any = None,
+        effects: str = "marginal",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return a variable's average slope at each level of others, as emtrends does.
+
+        Parameters
+        ----------
+        variable : str
+            A continuous column of the data. A date's slope is per day.
+        by, which, at, pairwise, method, over, exog, effects, alpha
+            As in :meth:`marginal_means`. ``which="linear-abundance"`` with ``over="grid"``
+            gives emtrends' default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of :meth:`summary_frame`.
+        """
+        cells = margins.Cells(
+            self._frame(exog), _as_list(by or ()), at or {}, which, effects, over
+        )
+        correction = method if pairwise else None
+        return margins.marginal_trends(self._fit, variable, cells, correction, alpha)
+
+    def r2(self) -> pd.DataFrame:
+        """Return Nakagawa's R squared for each part, on its logit scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``marginal`` is the fixed terms' share of the variance, and ``conditional``
+            that of the fixed and random terms together.
+        """
+        return variances.r_squared(self._fit)
+
+    def icc(self) -> pd.DataFrame:
+        """Return the intraclass correlation of each part and grouping factor.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``adjusted`` is the factor's share of the random and residual variance.
+            ``unadjusted`` counts the fixed terms' variance too. A part's rows add up to
+            the correlation of two rows that share every factor.
+        """
+        return variances.intraclass_correlations(self._fit)
 
     def simulate(
         self,
@@ -771,7 +876,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Forget everything about single rows and subjects, to pickle a small object."""
-        self._fit, self.model = self._fit.without_data(), self.model._without_data()
+        self._fit = self._fit.without_data()
+        self.model = self.model._without_data(self._fit.spec)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

@@ -1,7 +1,10 @@
 """Cython kernels. The vector loops under them are in ``simd/``."""
 
+import os
 from importlib import metadata, util
 from pathlib import Path
+
+FIRST_PROCESS = os.getpid()  # any other that runs the kernels is a fork of it
 
 
 def _find_compiled_kernels() -> None:

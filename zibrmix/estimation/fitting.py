@@ -26,7 +26,12 @@ from zibrmix.estimation.search import (
     run_saem,
     settle_on_boundary,
 )
-from zibrmix.estimation.separation import Separation, find_separation, stand_in_for_infinity
+from zibrmix.estimation.separation import (
+    Separation,
+    UncheckedError,
+    find_separation,
+    stand_in_for_infinity,
+)
 from zibrmix.estimation.solution import BlockFit, Solution
 from zibrmix.estimation.units import find_posteriors, units_by
 from zibrmix.exceptions import ZIBRError
@@ -85,7 +90,9 @@ def fit_block(
     """Fit one block."""
     control, rng = settings.control, settings.rng(parts)
     is_paper = isinstance(control, SAEMControl) and control.algorithm == "paper"
-    block, separation, plain = prepare_block(problem, parts, not is_paper, n_threads)
+    block, separation, plain, is_checked = prepare_block(
+        problem, parts, not is_paper, n_threads
+    )
     likelihood = make_likelihood(block, control, rng)
     objective = restricted(likelihood) if settings.reml else likelihood
     is_random = block.q > 0 and len(block.subjects) > 0
@@ -108,7 +115,9 @@ def fit_block(
         assert isinstance(control, SAEMControl)
         run, path = best_run(likelihood, run, plain, control, rng, progress)
     fit = replace(
-        _record(problem, block, likelihood, run, path, refine), has_rivals=has_rivals
+        _record(problem, block, likelihood, run, path, refine),
+        has_rivals=has_rivals,
+        is_separation_checked=is_checked,
     )
 
     if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
@@ -149,20 +158,26 @@ def refit_restricted(
 
 def prepare_block(
     problem: Problem, parts: tuple[Part, ...], rotate: bool = True, n_threads: int = 1
-) -> tuple[Block, Separation | None, Point]:
-    """Build a block without its separated rows, and fit it without random effects."""
+) -> tuple[Block, Separation | None, Point, bool]:
+    """Build a block without its separated rows, and fit it without random effects.
+
+    The last value tells whether the search for those rows could be made.
+    """
     block = make_block(problem, parts, None, rotate, n_threads)
     plain, separation = fit_fixed_effects(block), None
     if (part := parts[-1]).can_separate:
         design, rows = problem.design, part.rows(problem.y)
         logits = design.predictor(problem.layout, block.matrix @ plain.theta, part.name)
-        separation = find_separation(
-            design.fixed[part.name][rows], part.response(problem.y), logits[rows]
-        )
+        try:
+            separation = find_separation(
+                design.fixed[part.name][rows], part.response(problem.y), logits[rows]
+            )
+        except UncheckedError:
+            return block, None, plain, False
     if separation is not None:
         block = make_block(problem, parts, separation, rotate, n_threads)
         plain = fit_fixed_effects(block)
-    return block, separation, plain
+    return block, separation, plain, True
 
 
 def _invert_information(hessian: Array) -> tuple[Array, Array]:

@@ -59,3 +59,12 @@ def outermost(groupings: Sequence[Grouping]) -> int | None:
     others = [each for k, each in enumerate(groupings) if k != position]
     is_nested = all(parent_levels(each, groupings[position]) is not None for each in others)
     return position if is_nested else None
+
+
+def constant_columns(matrix: Array, grouping: Grouping) -> tuple[Array, Array]:
+    """Return one row of each level, and which columns equal it on all the level's rows."""
+    by_level = np.empty((len(grouping.levels), matrix.shape[1]))
+    by_level[grouping.codes] = matrix
+    # Transforms such as poly() can round differently from row to row.
+    differences = np.abs(by_level[grouping.codes] - matrix).max(axis=0, initial=0)
+    return by_level, differences <= 1e-10 * np.ptp(matrix, axis=0)

@@ -15,6 +15,10 @@ from zibrmix.estimation.rank import column_norms, find_basis
 _CERTAIN_LOGIT = 7.0
 
 
+class UncheckedError(Exception):
+    """The linear program failed, so separation is neither shown nor ruled out."""
+
+
 @dataclass(frozen=True)
 class Separation:
     """Rows whose outcome becomes certain along a direction that no other row feels."""
@@ -48,7 +52,9 @@ def find_separation(matrix: Array, success: Array, fitted: Array) -> Separation 
         b_ub=np.zeros(n),
         bounds=[(None, None)] * k + [(0, 1)] * n,
     )
-    if not solved.success or solved.x[k:].max() < 0.5:
+    if not solved.success:
+        raise UncheckedError(solved.message)
+    if solved.x[k:].max() < 0.5:
         return None
     rows = np.zeros(len(matrix), dtype=bool)
     rows[candidates] = (solved.x[k:] > 0.5)[which.ravel()]

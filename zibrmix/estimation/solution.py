@@ -79,6 +79,7 @@ class BlockFit:
     phase_lengths: tuple[int, ...]  # rows of `iterates` in each of PHASES
     units: Units | None  # None once the data are removed
     posteriors: tuple[Posterior, ...]
+    is_separation_checked: bool = True
     has_rivals: bool = True  # False if other starts are known to lead here too
 
     @property

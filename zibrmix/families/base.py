@@ -36,6 +36,10 @@ class Family(ABC):
     def moment_start(self, statistics: Array, count: Array) -> tuple[float, float]:
         """Return a constant eta and log precision that roughly fit."""
 
+    @abstractmethod
+    def residual_variance(self, eta: Array, *log_precision: Array) -> float:
+        """Return the variance of the response on the logit scale, for R squared."""
+
 
 @dataclass(frozen=True)
 class ProportionFamily(Family):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.special import logit
 
 from zibrmix._arrays import Array
@@ -23,3 +24,7 @@ class Bernoulli(Family):
         """Return the logit of the share of successes, kept finite."""
         shares = 0.01 + 0.98 * statistics[0]
         return logit(shares @ count / count.sum()), 0.0
+
+    def residual_variance(self, eta: Array, *log_precision: Array) -> float:
+        """Return that of the logistic law."""
+        return np.pi**2 / 3

@@ -55,3 +55,8 @@ class Beta(ProportionFamily):
     def log_sharpness(self, statistics: Array) -> Array:
         """Return what turns log phi into the log of the smaller shape."""
         return np.minimum(statistics[0], statistics[1])
+
+    def residual_variance(self, eta: Array, *log_precision: Array) -> float:
+        """Return Nakagawa's log-normal approximation, at the average predictor."""
+        spread = expit(eta.mean()) * expit(-eta.mean())
+        return float(np.log1p(self.variance_share(log_precision[0]) / spread).mean())

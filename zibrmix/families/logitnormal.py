@@ -56,3 +56,7 @@ class LogitNormal(ProportionFamily):
     def log_sharpness(self, statistics: Array) -> Array:
         """Return zeros: the precision alone says how narrow the density is."""
         return np.zeros(statistics.shape[1])
+
+    def residual_variance(self, eta: Array, *log_precision: Array) -> float:
+        """Return sigma squared."""
+        return float(np.exp(-log_precision[0]).mean())

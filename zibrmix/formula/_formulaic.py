@@ -39,7 +39,14 @@ def expand(algebra: str) -> tuple[tuple[int, ...], ...]:
         return tuple(
             tuple(int(name.split("f")[1]) for name in term if name != "1") for term in terms
         )
-    except (FormulaicError, IndexError, TypeError, AttributeError, SyntaxError) as error:
+    except (
+        FormulaicError,
+        IndexError,
+        TypeError,
+        AttributeError,
+        SyntaxError,
+        RecursionError,
+    ) as error:
         raise ValueError("not a sum of terms") from error
 
 

@@ -1,6 +1,7 @@
 """From arrays to a specification and its rows, with each column as a term of its own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from zibrmix.exceptions import DataError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import frames
 from zibrmix.formula.assemble import build_matrices
+from zibrmix.formula.context import Context
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
-from zibrmix.formula.groups import group_columns, make_grouping, read_groups
+from zibrmix.formula.groups import group_columns, make_grouping, read_groups, slope_notes
 from zibrmix.formula.plan import check_options, make_random_terms
 from zibrmix.formula.response import numeric_response, prepare_response
 from zibrmix.formula.selection import choose_rows
-from zibrmix.formula.specification import Context, Dataset, Options, Specification
+from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
 
 # The constructor's argument for each recipe, and for each offset.
@@ -171,6 +173,9 @@ def assemble_arrays(
         spec, {k: v for k, (_, v) in learnt.items()}, len(y)
     )
     groupings = () if labels is None else (make_grouping(labels, rows, None),)
+    spec = replace(
+        spec, notes=tuple(slope_notes(spec.random_terms, recipes, matrices, groupings))
+    )
     return spec, Dataset(
         y,
         groupings,

@@ -1,6 +1,8 @@
 """From a formula and a frame to a specification and its rows."""
 
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -9,10 +11,11 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
-from zibrmix.estimation.random_terms import RandomTerm, random_name
+from zibrmix.estimation.random_terms import Grouping, RandomTerm, random_name
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.families.parts import PRECISION
-from zibrmix.formula import frames, syntax
+from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE
+from zibrmix.formula import frames, limits, syntax
+from zibrmix.formula.context import Context
 from zibrmix.formula.expressions import Expression, evaluate
 from zibrmix.formula.factors import Factor, learn_factor
 from zibrmix.formula.groups import (
@@ -21,6 +24,7 @@ from zibrmix.formula.groups import (
     make_groupings,
     read_groups,
     row_labels,
+    slope_notes,
 )
 from zibrmix.formula.names import Names
 from zibrmix.formula.plan import Plan, make_random_terms, plan_formula
@@ -29,7 +33,7 @@ from zibrmix.formula.selection import (
     choose_rows,
     select_subset,
 )
-from zibrmix.formula.specification import Context, Dataset, Options, Specification
+from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import (
     ONLY_INTERCEPT,
     Recipe,
@@ -85,10 +89,13 @@ def assemble(
         key: learn_factor(e, columns, index, context) for key, e in expressions.items()
     }
     factors = {key: factor for key, (factor, _) in learnt.items()}
-    recipes = {part: make_recipe(terms, factors) for part, terms in fixed.items()}
+    recipes = {part: make_recipe(terms, factors, len(y)) for part, terms in fixed.items()}
     fixed_factors = {part: _factor_terms(recipes[part], factors) for part in recipes}
-    random_terms = _add_random_recipes(recipes, plan, random, factors, options.re_cov)
-    notes = _numbers_as_text(factors)
+    random_terms = _add_random_recipes(
+        recipes, plan, random, factors, options.re_cov, len(y)
+    )
+    _check_size(recipes, groupings)
+    notes = _numbers_as_text(factors) + _presence_notes(plan, recipes[PRESENCE])
     notes += check_groupings(plan.grouped_by, groupings, random_terms, fixed_factors)
     if not groupings and options.re_formula is None:
         notes.append(_NO_RANDOM_EFFECTS)
@@ -106,6 +113,9 @@ def assemble(
     )
     values = {key: value for key, (_, value) in learnt.items()}
     matrices, offsets = build_matrices(spec, values, len(index))
+    spec = replace(
+        spec, notes=(*notes, *slope_notes(spec.random_terms, recipes, matrices, groupings))
+    )
     n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
     return spec, Dataset(
         y, groupings, index, columns, matrices, offsets, n_dropped, positions
@@ -165,6 +175,33 @@ def _response_values(
     return numeric_response(values, name, index)
 
 
+def _check_size(recipes: Mapping[str, Recipe], groupings: tuple[Grouping, ...]) -> None:
+    n_subjects = max((len(grouping.levels) for grouping in groupings), default=0)
+    for recipe in recipes.values():
+        if widest := max(recipe.terms, key=lambda term: len(term.columns), default=None):
+            limits.check_hessians(widest.label, len(recipe.columns), n_subjects)
+
+
+def _presence_notes(plan: Plan, presence: Recipe) -> list[Note]:
+    """Note the spellings that mean something else in glmmTMB's ziformula."""
+    has_dot = {
+        part: syntax.replace_dot(text, "") != text for part, text in plan.fixed.items()
+    }
+    texts = [
+        f"After a bar, the dot means every other column of the data, and not the same "
+        f"terms as before. For those, write them out{advice}."
+        for part, advice in ((PRESENCE, ", or leave out the bar"), (PRECISION, ""))
+        if has_dot[part] and not has_dot[ABUNDANCE]
+    ]
+    if not presence.terms and not presence.offsets:
+        texts.append(
+            "A presence part of 0 fixes the probability of presence at one half; it does "
+            "not remove that part. Write '| 1' to estimate it. For a model without it, "
+            "fit the non-zero rows alone, as with subset='y > 0'."
+        )
+    return [Note("specification", text) for text in texts]
+
+
 def _numbers_as_text(factors: Mapping[str, Factor]) -> list[Note]:
     notes = []
     for factor in factors.values():
@@ -193,7 +230,7 @@ def build_matrices(
         r: build_matrix(r, spec.factors, values, n_rows) for r in set(spec.recipes.values())
     }
     for name, recipe in spec.recipes.items():
-        if repeated := {c for c in recipe.columns if recipe.columns.count(c) > 1}:
+        if repeated := [c for c, n in Counter(recipe.columns).items() if n > 1]:
             raise FormulaError(
                 f"The {name.replace('_', ' ')} terms give the column {repeated.pop()!r} "
                 "twice."
@@ -210,10 +247,11 @@ def _add_random_recipes(
     random: dict[tuple[str, int], list[Terms]],
     factors: Mapping[str, Factor],
     re_cov: str,
+    n_rows: int,
 ) -> tuple[RandomTerm, ...]:
     shapes = {}
     for key, term_lists in random.items():
-        brackets = [make_recipe(terms, factors) for terms in term_lists]
+        brackets = [make_recipe(terms, factors, n_rows) for terms in term_lists]
         if any(recipe.offsets for recipe in brackets):
             raise FormulaError("An offset cannot be a random effect.")
         if terms := tuple(term for recipe in brackets for term in recipe.terms):

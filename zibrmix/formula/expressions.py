@@ -12,10 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.exceptions import FormulaError
+from zibrmix._notes import Note, warn
+from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula._formulaic import is_stateful
-from zibrmix.formula.functions import FUNCTIONS
+from zibrmix.formula.context import Trust, trust_of
+from zibrmix.formula.dates import as_times, in_days
+from zibrmix.formula.functions import FUNCTIONS, call_on_numbers, takes_numbers
+from zibrmix.formula.limits import shortened
 from zibrmix.formula.syntax import NAME, QUOTED
+from zibrmix.formula.trust import unsafe_piece
 
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<quoted>"[^"]*"|'[^']*')\s*\)|{QUOTED}|\d+\.?\d*(?:[eE][-+]?\d+)?"""
@@ -34,6 +39,7 @@ class Expression:
     """Compiled code, the columns that it reads, and the other names that it needs."""
 
     text: str
+    source: str  # in Python
     code: CodeType
     columns: tuple[str, ...]
     names: frozenset[str]
@@ -75,12 +81,14 @@ def parse_expression(text: str, available: Collection[str]) -> Expression:
     source = _TOKEN.sub(translate, text[1:-1] if text.startswith("{") else text)
     try:
         code, names, called = _compile(source.strip())
+    except (RecursionError, MemoryError, ValueError, OverflowError):
+        raise FormulaError(f"{shortened(text)!r} is too involved to read.") from None
     except SyntaxError as error:
         message = f"Cannot read {text}: {error.msg}."
         if re.search(r"(?<![=!<>])=(?!=)", text):
             message += " To compare, write ==."
         raise FormulaError(message) from None
-    return Expression(text, code, tuple(columns), names, called)
+    return Expression(text, source.strip(), code, tuple(columns), names, called)
 
 
 class _AsInR(ast.NodeTransformer):
@@ -97,7 +105,9 @@ class _AsInR(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Pow):
             return self._call("power", node.left, node.right)
-        return ast.BinOp(self._call("number", node.left), node.op, node.right)
+        return ast.BinOp(
+            self._call("number", node.left), node.op, self._call("time", node.right)
+        )
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
@@ -148,14 +158,37 @@ def _compile(source: str) -> tuple[CodeType, frozenset[str], frozenset[str]]:
 
 
 _HELPERS = {
-    "_helper_power": np.float_power,
-    "_helper_number": lambda x: x * 1 if getattr(x, "dtype", None) == np.bool_ else x,
+    "_helper_power": lambda x, power: np.float_power(in_days(x), power),
+    "_helper_time": as_times,
+    "_helper_number": lambda x: (
+        x * 1 if getattr(x, "dtype", None) == np.bool_ else as_times(x)
+    ),
     "_helper_all": lambda *values: reduce(np.logical_and, values),
     "_helper_any": lambda *values: reduce(np.logical_or, values),
     "_helper_not": np.logical_not,
     "_helper_in": lambda x, values: pd.Series(x).isin(np.atleast_1d(values)),
     "__builtins__": {},
 }
+
+
+def _check_trust(expression: Expression, scope: Mapping[str, Any], trust: Trust) -> None:
+    if trust.trusted or not unsafe_piece(expression.source, scope, trust.given):
+        return
+    text = (
+        f"{expression.text} comes with a loaded file, and is more than the documented "
+        "formula functions of columns, so it could run any code. If you trust the file, "
+        "pass trusted=True to zibrmix.load."
+    )
+    if trust.trusted is False:
+        raise FormulaError(text)
+    warn(
+        [
+            Note(
+                "specification",
+                f"{text} It is about to be evaluated; trusted=False refuses.",
+            )
+        ]
+    )
 
 
 def evaluate(
@@ -167,9 +200,14 @@ def evaluate(
     """Run an expression. Transforms that learn from the data keep it in ``state``."""
 
     def bind(function: Any, key: str) -> Any:
+        bound = function
         if is_stateful(function):
-            return partial(function, _state=state.setdefault(key, {}))
-        return function
+            bound = partial(function, _state=state.setdefault(key, {}))
+        return (
+            partial(call_on_numbers, expression.text, bound)
+            if takes_numbers(function)
+            else bound
+        )
 
     if lost := sorted(expression.names - context.keys() - FUNCTIONS.keys()):
         raise FormulaError(
@@ -177,12 +215,15 @@ def evaluate(
             f"it when loading: zibrmix.load(path, context={{{lost[0]!r}: {lost[0]}}})."
         )
     scope = {name: context.get(name, FUNCTIONS.get(name)) for name in expression.names}
+    _check_trust(expression, scope, trust_of(context))
     scope |= {
         f"_column{i}": columns[name].copy() for i, name in enumerate(expression.columns)
     }
     try:
         with np.errstate(all="ignore"):
             return eval(expression.code, {**scope, **_HELPERS, "_helper_bind": bind})
+    except ZIBRError:
+        raise
     except Exception as error:
         raise FormulaError(
             f"Cannot evaluate {expression.text}: {type(error).__name__}: {error}"

@@ -15,9 +15,13 @@ from zibrmix._arrays import Array
 from zibrmix._wording import list_some, name_rows, plain_label
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula._formulaic import contrast_coding, unwrap
+from zibrmix.formula.dates import as_times, in_days
 from zibrmix.formula.expressions import Expression, evaluate, parse_expression
 from zibrmix.formula.frames import Columns, take_rows
 from zibrmix.formula.functions import Categorical
+from zibrmix.formula.limits import check_levels
+
+CATEGORIES = "categories"  # the key of a state that no call has
 
 
 @dataclass(frozen=True)
@@ -92,11 +96,41 @@ def learn_factor(
         (),
         rowwise,
     )
+    factor = with_categories(factor, columns)
     if factor.levels is None:
         factor = replace(
             factor, reference=tuple(_reference(factor, columns, context, values).tolist())
         )
     return factor, values
+
+
+def with_categories(factor: Factor, columns: Columns) -> Factor:
+    """Remember the categories of the columns whose order an expression can see."""
+    categories = {
+        name: [[plain_label(label) for label in dtype.categories], bool(dtype.ordered)]
+        for name in factor.variables
+        if isinstance(
+            dtype := getattr(columns.get(name), "dtype", None), pd.CategoricalDtype
+        )
+        and factor.variables != (factor.name,)
+        and (dtype.ordered or ".cat" in factor.text)
+    }
+    if not categories or CATEGORIES in factor.state:
+        return factor
+    return replace(factor, state={**factor.state, CATEGORIES: categories})
+
+
+def _as_fitted(factor: Factor, name: str, column: pd.Series) -> pd.Series:
+    """Give a new column the categories that it had in the fit."""
+    if (learnt := factor.state.get(CATEGORIES, {}).get(name)) is None:
+        return column
+    labels, is_ordered = learnt
+    codes = _level_positions(name, Categorical(column), labels, column.index)
+    originals = {plain_label(value): value for value in column.unique()}
+    categories = pd.Index(
+        [originals.get(label, label) for label in labels], tupleize_cols=False
+    )
+    return pd.Series(pd.Categorical.from_codes(codes, categories, is_ordered), column.index)
 
 
 def _reference(
@@ -105,14 +139,15 @@ def _reference(
     """Average over emmeans' grid: numbers at their means, unless they have two values."""
     axes = {}
     for name in factor.variables:
-        x = columns[name].to_numpy()
-        if x.dtype.kind not in "iuf":
-            axes[name] = list(columns[name].unique())
+        column = as_times(columns[name])
+        if column.dtype.kind not in "iufmM":
+            axes[name] = list(column.unique())
         else:
+            x = column.to_numpy() if column.dtype.kind in "iuf" else column
             ends = [x.min(), x.max()]
             axes[name] = ends if ((x == ends[0]) | (x == ends[1])).all() else [x.mean()]
     if factor.variables == (factor.name,):
-        return np.array([np.mean(axes[factor.name])])
+        return np.array([np.mean(in_days(axes[factor.name]))])
     if factor.is_rowwise and prod(map(len, axes.values())) <= len(values):
         grid = pd.DataFrame(list(product(*axes.values())), columns=list(axes))
         with suppress(ValueError):  # the transform may be undefined at the mean
@@ -132,7 +167,9 @@ def factor_values(
         )
     expression = parse_expression(factor.text, factor.variables)
     state = copy.deepcopy(factor.state)
-    value, _ = _compute(expression, columns, index, context, state)
+    columns = {name: _as_fitted(factor, name, columns[name]) for name in factor.variables}
+    is_factor = factor.levels is not None
+    value, _ = _compute(expression, columns, index, context, state, is_factor)
     if any(state[key].keys() - factor.state.get(key, {}).keys() for key in state):
         raise FormulaError(
             f"What {factor.text} learnt in the fit no longer suffices; refit."
@@ -154,6 +191,7 @@ def _compute(
     index: pd.Index,
     context: Mapping[str, Any],
     state: dict[str, dict[str, Any]],
+    is_factor: bool = False,
 ) -> tuple[Categorical | Array, list[Any] | None]:
     """Return a categorical, or finite numbers with one row for each row."""
     text = expression.text
@@ -174,14 +212,18 @@ def _compute(
         and getattr(getattr(value, "dtype", None), "kind", "O") not in "biuf"
     ):
         value = take_rows(pd.Series(value), np.arange(len(index)))
-        if value.dtype.kind in "mM":
-            raise DataError(
-                f"{text} holds dates or durations. Convert it to numbers, such as days "
-                f"since the start, or write factor({text})."
-            )
+        if not is_factor:
+            value = in_days(value)
         if value.dtype.kind not in "biuf":
             return Categorical(value), None
-    numbers = np.asarray(value, dtype=float).reshape(len(index), -1)
+    try:
+        numbers = np.asarray(value, dtype=float).reshape(len(index), -1)
+    except (ValueError, TypeError):
+        raise FormulaError(
+            f"{text} gives neither numbers nor one column of labels."
+        ) from None
+    if not numbers.size:
+        raise FormulaError(f"{text} gives no column.")
     if (bad := ~np.isfinite(numbers).all(axis=1)).any():
         raise DataError(
             f"{text} is infinite or undefined in {name_rows(index, bad)}. Correct those "
@@ -192,6 +234,7 @@ def _compute(
 
 def _settle_levels(text: str, value: Categorical) -> list[Any]:
     present = pd.Series(value.values).dropna().unique()
+    check_levels(text, len(present))
     if isinstance(present, pd.Categorical):
         present = present.sort_values()
     else:

@@ -10,6 +10,8 @@ from scipy import interpolate, special
 
 from zibrmix._arrays import Array
 from zibrmix.formula._formulaic import BORROWED, stateful
+from zibrmix.formula.dates import from_days, in_days
+from zibrmix.formula.limits import check_columns
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,15 @@ def _relevel(x: Any, ref: Any) -> Categorical:
     return _mark(x, reference=ref)
 
 
-def _remembered(statistic: Callable[[Array], float]) -> Callable[..., float]:
+def _remembered(
+    statistic: Callable[[Array], float], is_location: bool = True
+) -> Callable[..., Any]:
     """Make a summary such as mean(x) keep the value that it had in the fit."""
 
-    def summary(x: Any, *, _state: dict[str, Any]) -> float:
+    def summary(x: Any, *, _state: dict[str, Any]) -> Any:
         if "value" not in _state:
-            _state["value"] = float(statistic(np.asarray(x, dtype=float)))
-        return _state["value"]
+            _state["value"] = float(statistic(np.asarray(in_days(x), dtype=float)))
+        return from_days(_state["value"], x) if is_location else _state["value"]
 
     return stateful(summary)
 
@@ -115,7 +119,7 @@ FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("floor", "log10", "log1p", "log2", "round")},
     **{name: getattr(np, name) for name in ("sign", "sin", "sqrt", "tan", "tanh", "pi")},
     **{name: _remembered(getattr(np, name)) for name in ("max", "mean", "median", "min")},
-    "sd": _remembered(lambda x: x.std(ddof=1)),
+    "sd": _remembered(lambda x: x.std(ddof=1), is_location=False),
     "np": np,
     "pd": pd,
     "float": float,
@@ -140,5 +144,30 @@ FUNCTIONS: dict[str, Any] = {
     "pmin": np.minimum,
     "qlogis": special.logit,
 }
+_SPLINES = [FUNCTIONS[name] for name in ("bs", "ns", "poly", "cr", "cc", "cs")]
+_ON_NUMBERS = _SPLINES + [
+    FUNCTIONS[name]
+    for name in ("as_numeric", "center", "scale", "standardize", "log", "round")
+]
+
+
+def takes_numbers(function: Any) -> bool:
+    """Tell whether one of these functions wants dates and durations as days."""
+    is_elementary = isinstance(function, np.ufunc) and function not in (
+        np.minimum,
+        np.maximum,
+    )
+    return is_elementary or any(function is each for each in _ON_NUMBERS)
+
+
+def call_on_numbers(text: str, function: Any, /, *args: Any, **options: Any) -> Any:
+    """Call it with dates as days, unless it would make too many columns."""
+    if any(getattr(function, "func", function) is spline for spline in _SPLINES):
+        sizes = [*args[1:], options.get("df"), options.get("degree")]
+        widest = max((size for size in sizes if isinstance(size, int | float)), default=0)
+        check_columns(text, widest, np.size(args[0] if args else options.get("x", 0)))
+    return function(*map(in_days, args), **{key: in_days(v) for key, v in options.items()})
+
+
 # The caller's own functions take precedence, except for these.
 RESERVED = frozenset({"C", "I", "contr", "offset"})

@@ -11,10 +11,15 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix._wording import list_some, plain_label
-from zibrmix.estimation.random_terms import Grouping, RandomTerm, parent_levels
+from zibrmix.estimation.random_terms import (
+    Grouping,
+    RandomTerm,
+    constant_columns,
+    parent_levels,
+)
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import frames, syntax
-from zibrmix.formula.terms import read_terms
+from zibrmix.formula.terms import Recipe, read_terms
 
 # The columns whose combinations are a factor's levels; none for a vector of labels.
 GroupColumns = tuple[str, ...]
@@ -206,3 +211,28 @@ def _pair_notes(first: Grouping, second: Grouping, has_cells: bool) -> list[Note
         f"crossed, consider adding {outer}:{inner} for the repeated rows."
     )
     return [Note("specification", text)]
+
+
+def slope_notes(
+    terms: Sequence[RandomTerm],
+    recipes: Mapping[str, Recipe],
+    matrices: Mapping[str, Array],
+    groupings: Sequence[Grouping],
+) -> list[Note]:
+    """Note random slopes, beside an intercept, of columns that never vary within levels."""
+    texts = []
+    for term in terms:
+        matrix, names = matrices[term.design_name], recipes[term.design_name].columns
+        if len(names) < 2 or not (is_intercept := np.ptp(matrix, axis=0) == 0).any():
+            continue
+        grouping = groupings[term.grouping]
+        is_constant = constant_columns(matrix, grouping)[1] & ~is_intercept
+        where = (
+            f"the levels of {grouping.levels.name!r}" if len(groupings) > 1 else "subjects"
+        )
+        texts += [
+            f"{names[j]!r} never varies within {where}, so it can have no random slope: "
+            "its variance cannot be told from the intercept's. Keep it as a fixed term alone."
+            for j in np.flatnonzero(is_constant)
+        ]
+    return [Note("unidentified", text) for text in dict.fromkeys(texts)]

@@ -10,11 +10,33 @@ import pandas as pd
 from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula import frames
+from zibrmix.formula.context import Context, trust_of
 from zibrmix.formula.expressions import Expression, parse_expression
 from zibrmix.formula.functions import FUNCTIONS, RESERVED
-from zibrmix.formula.specification import (
-    Context,
+
+_SMOOTHS = (
+    "penalised smooths are not supported. A natural spline of set flexibility is: write "
+    "ns(time, df=4), and compare a few df by AIC."
 )
+CENSORING_ADVICE = (
+    "censored responses are not supported. Set values below the detection limit to 0, "
+    "which the presence part then models."
+)
+WEIGHTS_ADVICE = (
+    "weights are not supported. To let deeper samples be more precise, give the precision "
+    "a formula: 'y ~ x | x | log(depth)'. For frequency weights, repeat the rows."
+)
+_NOT_SUPPORTED = {
+    **dict.fromkeys(("s", "te", "ti", "t2", "pb", "lo"), _SMOOTHS),
+    **dict.fromkeys(("Surv", "cens", "Cens", "trunc"), CENSORING_ADVICE),
+    "weights": WEIGHTS_ADVICE,
+    "cbind": "counts of successes are not supported. Model their share, as I(k / (k + m)).",
+    **dict.fromkeys(
+        ("ar1", "ou", "toep", "us", "diag"),
+        "covariance structures are not supported. Use a random slope, or "
+        "score_test_terms(), which allows for any correlation within subjects.",
+    ),
+}
 
 
 class Names:
@@ -28,7 +50,7 @@ class Names:
             *(n for n in frame.index.names if isinstance(n, str)),
         }
         self.columns: frames.Columns = {}
-        self.context = Context()
+        self.context = Context(trust=trust_of(outer))
 
     def compile(self, text: str) -> Expression:
         """Return an expression whose names are all known, or suggest the nearest."""
@@ -49,6 +71,8 @@ class Names:
             self._available.add(name)
         elif name in self._outer and text != name and _overrides(name, value, is_called):
             self.context[name] = value
+        elif is_called and name in _NOT_SUPPORTED:
+            raise FormulaError(f"{text}: {_NOT_SUPPORTED[name]}")
         elif is_called and name not in FUNCTIONS:
             known = [key for key, function in FUNCTIONS.items() if callable(function)]
             raise FormulaError(

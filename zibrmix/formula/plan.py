@@ -1,5 +1,6 @@
 """What a formula and its options ask for, before any data are read."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from zibrmix.families import find_family
 from zibrmix.families.parts import FORMULA_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import syntax
 from zibrmix.formula.groups import GroupColumns, read_group_columns
+from zibrmix.formula.names import CENSORING_ADVICE, WEIGHTS_ADVICE
 from zibrmix.formula.response import ONES
 from zibrmix.formula.specification import (
     Options,
@@ -55,6 +57,11 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
     check_options(options)
     assert options.formula is not None
     response, texts = syntax.split_formula(options.formula)
+    if len(syntax.split_outside_brackets(response, "|")) > 1 and (
+        added := re.search(r"\b(cens|trunc|weights)\(", response)
+    ):
+        advice = WEIGHTS_ADVICE if added[1] == "weights" else CENSORING_ADVICE
+        raise FormulaError(f"{response}: {advice}")
     group_names = [name for columns in groups for name in columns]
     syntax.refuse_bare_random_term(texts, group_names)
     by_part = dict(zip(FORMULA_PARTS, texts, strict=False))

@@ -1,9 +1,6 @@
 """What a model is, apart from its rows, and the rows themselves."""
 
-import importlib
-import pickle
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.exceptions import DataError
 from zibrmix.families import find_family
 from zibrmix.families.base import ProportionFamily
+from zibrmix.formula.context import Context
 from zibrmix.formula.factors import Factor, factor_values
 from zibrmix.formula.frames import Columns, get_column, take_rows
 from zibrmix.formula.groups import group_text
@@ -32,27 +30,6 @@ class Options:
     one_formula: str | None = None
     missing: str = "drop"
     family: str = "beta"
-
-
-class Context(dict[str, Any]):
-    """The caller's functions and constants that a formula uses."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A lambda must not make a whole fit unpicklable: only new data need it.
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        return _restore_context, ({k: v for k, v in self.items() if _pickles(v)}, modules)
-
-
-def _pickles(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
-
-
-def _restore_context(values: dict[str, Any], modules: dict[str, str]) -> Context:
-    return Context(values, **{k: importlib.import_module(v) for k, v in modules.items()})
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from zibrmix.exceptions import FormulaError
+from zibrmix.formula import limits
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
@@ -29,6 +30,7 @@ class RandomTerm:
 
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
     """Yield each character outside quotes with its depth; brackets count as outside."""
+    limits.check_text(text)
     open_brackets: list[str] = []
     for match in _CHARACTER.finditer(text):
         token = match.group()
@@ -42,6 +44,7 @@ def _scan(text: str) -> Iterator[tuple[int, str, int]]:
             yield match.start(), token, len(open_brackets)
         if token in _BRACKETS:
             open_brackets.append(_BRACKETS[token])
+            limits.check_nesting(text, len(open_brackets))
     if open_brackets:
         raise FormulaError(f"A bracket {open_brackets[-1]} is missing from {text!r}.")
 

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 
 import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import FormulaError
+from zibrmix.formula import limits
 from zibrmix.formula._formulaic import codings, expand
 from zibrmix.formula.factors import Factor
 from zibrmix.formula.syntax import name_factors, normal_form
@@ -67,6 +69,7 @@ ONLY_INTERCEPT = Recipe((Term(INTERCEPT, (), ((),), (INTERCEPT,)),))
 def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
     """Expand a part into the texts of each term's factors; ``.`` means ``others``."""
     algebra, factors = name_factors(text, others)
+    limits.check_term_count(text, limits.count_terms(algebra))
     try:
         terms = expand(algebra)
     except ValueError:
@@ -74,10 +77,18 @@ def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
             f"Cannot read the terms {text!r}. Join them with +, -, * or :, put arithmetic "
             "inside I(), and put a name with spaces or symbols between backticks."
         ) from None
-    return [tuple(factors[number] for number in term) for term in terms]
+    found = [tuple(factors[number] for number in term) for term in terms]
+    if len(longest := max(found, key=len, default=())) > limits.MOST_FACTORS_IN_A_TERM:
+        raise FormulaError(
+            f"{limits.shortened(':'.join(longest))} has {len(longest)} variables; the "
+            f"limit for one term is {limits.MOST_FACTORS_IN_A_TERM}."
+        )
+    return found
 
 
-def make_recipe(terms: list[tuple[str, ...]], factors: Mapping[str, Factor]) -> Recipe:
+def make_recipe(
+    terms: list[tuple[str, ...]], factors: Mapping[str, Factor], n_rows: int
+) -> Recipe:
     """Work out the columns of each term from its learnt factors."""
     keyed = [tuple(map(normal_form, term)) for term in terms]
     offsets = [term for term in keyed if any(key.startswith("offset(") for key in term)]
@@ -88,9 +99,13 @@ def make_recipe(terms: list[tuple[str, ...]], factors: Mapping[str, Factor]) -> 
     keys = list(dict.fromkeys(key for term in keyed for key in term))
     numbered = tuple(tuple(map(keys.index, term)) for term in keyed)
     categorical = frozenset(i for i, key in enumerate(keys) if factors[key].levels)
-    made = []
+    made, n_columns = [], 0
     for term, coding in zip(keyed, codings(numbered, categorical), strict=True):
         products = tuple(tuple((keys[i], reduced) for i, reduced in one) for one in coding)
+        label = ":".join(factors[key].name for key in term) or INTERCEPT
+        for one in products:
+            n_columns += prod(len(factors[key].names(reduced)) for key, reduced in one)
+        limits.check_columns(label, n_columns, n_rows)
         columns = [
             ":".join(reversed(names)) or INTERCEPT
             for one in products
@@ -98,7 +113,6 @@ def make_recipe(terms: list[tuple[str, ...]], factors: Mapping[str, Factor]) -> 
                 *(factors[key].names(reduced) for key, reduced in one[::-1])
             )
         ]
-        label = ":".join(factors[key].name for key in term) or INTERCEPT
         made.append(Term(label, term, products, tuple(columns)))
     return Recipe(tuple(made), tuple(term[0] for term in offsets))
 

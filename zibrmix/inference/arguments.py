@@ -1,5 +1,6 @@
 """The arguments of a fit, checked and turned into what estimation takes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.hypotheses import locate_parameter
+from zibrmix.formula.names import CENSORING_ADVICE, WEIGHTS_ADVICE
 from zibrmix.formula.structure import Structure
 
 
@@ -44,3 +46,31 @@ def read_params(params: Any, structure: Structure) -> Array:
     if np.linalg.eigvalsh(layout.correlation(values)).min(initial=0) < -1e-9:
         raise ZIBRError("The correlations do not form a correlation matrix.")
     return values
+
+
+_ADVICE = {
+    "link": "only the logit link is supported, in both parts. For effects on another "
+    "scale, use get_margeff() or marginal_means(), which give means of y.",
+    **dict.fromkeys(("weights", "freq_weights", "var_weights"), WEIGHTS_ADVICE),
+    **dict.fromkeys(("censored", "censoring", "cens", "left", "lower"), CENSORING_ADVICE),
+    "offset": "write it in the formula, as + offset(x).",
+    "ziformula": "write the presence terms after a bar: 'y ~ treat | treat + time'.",
+    "dispformula": "write the precision terms as a third part: 'y ~ x | x | treat'.",
+    "vc_formula": "write each factor in the formula: (1 | cage) + (1 | mouse).",
+    "drop_cols": "subtract the term in the formula, as in 'y ~ a * b - a'.",
+    "eval_env": "pass the formula's functions and constants in context=.",
+    "REML": "write fit(reml=True).",
+}
+
+
+class _UnsupportedError(ZIBRError, TypeError):
+    """An argument that R or statsmodels has, and we do not."""
+
+
+def refuse_unsupported(options: Mapping[str, Any]) -> None:
+    """Raise for any such argument that asks for something, with the nearest that works."""
+    for name, value in options.items():
+        if name not in _ADVICE:
+            raise TypeError(f"Unexpected argument {name!r}.")
+        if value is not None and not (name == "link" and str(value) == "logit"):
+            raise _UnsupportedError(f"{name}=: {_ADVICE[name]}")

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.random_terms import parent_levels
+from zibrmix.estimation.random_terms import constant_columns, parent_levels
 from zibrmix.estimation.score_statistics import orthonormal
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.units import constant_columns
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,10 @@ from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.robust import robust_covariance
 from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
+from zibrmix.formula.privacy import without_subjects
 from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
+from zibrmix.inference.parallel import slow_progress
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ class Fit:
         """Return theta less its value without each unit, and the variance unseen there."""
 
         def improve(block: BlockFit, pulls: Array) -> Array:
-            return refitted_pulls(self.problem, block, self.settings, pulls, None)
+            with slow_progress("Jackknife refits") as bar:
+                return refitted_pulls(self.problem, block, self.settings, pulls, bar.update)
 
         return self.solution.influences(True, improve if self.jackknife_refits else None)
 
@@ -185,7 +188,8 @@ class Fit:
         covariances = {kind: self.theta_covariance(kind) for kind in COV_TYPES}
         blocks = tuple(replace(b, units=None, posteriors=()) for b in self.solution.blocks)
         solution = replace(self.solution, blocks=blocks, covariances=covariances)
-        return replace(self, solution=solution, dataset=None)
+        spec = without_subjects(self.spec, self.dataset) if self.dataset else self.spec
+        return replace(self, spec=spec, solution=solution, dataset=None)
 
 
 def run_fit(

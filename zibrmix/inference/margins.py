@@ -20,7 +20,8 @@ from zibrmix._wording import name_rows, suggest
 from zibrmix.estimation.moments import predictors_for
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
-from zibrmix.families.parts import PREDICTORS
+from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
+from zibrmix.formula.dates import as_times, from_days, in_days, is_time
 from zibrmix.formula.factors import factor_values
 from zibrmix.formula.frames import get_column, take_rows
 from zibrmix.formula.specification import complete_rows
@@ -99,13 +100,10 @@ def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | Non
     column = fit.data.columns[name] if fit.dataset else frame[name]
     factors = [f for f in fit.spec.factors.values() if name in f.variables]
     values = column.drop_duplicates()
-    if (
-        column.dtype.kind in "iuf"
-        and len(values) > 2
-        and not any(f.levels for f in factors)
-    ):
+    is_number = column.dtype.kind in "iuf" or is_time(column)
+    if is_number and len(values) > 2 and not any(f.levels for f in factors):
         return None
-    if column.dtype.kind in "iuf" and len(values) > _MOST_LEVELS:
+    if is_number and len(values) > _MOST_LEVELS:
         return None
     for factor in factors:
         if factor.levels and factor.variables == (name,):
@@ -116,12 +114,16 @@ def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | Non
 
 
 def _slope(fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str) -> Average:
-    x = frame[name].to_numpy(dtype=float)
-    step = np.full(len(x), 1e-5 * (x.std() or abs(x[0]) or 1))
+    x = in_days(frame[name]).to_numpy(dtype=float)
+    spread = in_days(fit.data.columns[name]).std() if fit.dataset else x.std()
+    step = np.full(len(x), 1e-5 * (spread or abs(x[0]) or 1))
     if (x > 0).all():  # log(x) must stay defined
         step = np.minimum(step, 1e-3 * x)
-    above, below = (frame.assign(**{name: x + sign * step}) for sign in (1, -1))
-    _check_smooth(fit, [below, frame.assign(**{name: x}), above], name)
+    below, middle, above = (
+        frame.assign(**{name: from_days(x + sign * step, frame[name])})
+        for sign in (-1, 0, 1)
+    )
+    _check_smooth(fit, [below, middle, above], name)
     weights = 1 / (2 * step)
     slope = average(fit, above, which, effects, weights) - average(
         fit, below, which, effects, weights
@@ -146,7 +148,7 @@ def _check_smooth(fit: Fit, frames: list[pd.DataFrame], name: str) -> None:
             )
             for side in frames
         )
-        jumps = np.abs(high - 2 * middle + low).max() > 1e-2 * np.abs(middle).max()
+        jumps = np.abs(high - 2 * middle + low).max() > 1e-2 * np.abs([middle, high]).max()
         if factor.levels or jumps or np.array_equal(low, high):
             raise FormulaError(f"{factor.text} is not smooth in {name}")
 
@@ -156,6 +158,7 @@ def marginal_effects(
     frame: pd.DataFrame | None,
     which: Sequence[str],
     variables: Sequence[str] | None,
+    by: Sequence[str],
     effects: str,
     alpha: float,
 ) -> pd.DataFrame:
@@ -176,7 +179,39 @@ def marginal_effects(
         )
     for name in variables:
         check_variable(fit, name)
-    rows: dict[tuple[str, str], Average] = {}
+    if not by:
+        rows: dict[tuple[Any, ...], Average] = _effects(
+            fit, frame, which, variables, effects
+        )
+        return _tabulate(
+            fit, list(rows.values()), alpha, _index(list(rows), ["which", "variable"])
+        )
+    axes = _axes(fit, frame, by, {})
+    by_cell = {
+        cell: _effects(fit, subset, which, variables, effects)
+        for cell in product(*axes.values())
+        if len(subset := frame[(frame[list(axes)] == cell).all(axis=1)])
+    }
+    keys = dict.fromkeys(key for found in by_cell.values() for key in found)
+    rows = {
+        (*key, *cell): found[key]
+        for key in keys
+        for cell, found in by_cell.items()
+        if key in found
+    }
+    return _tabulate(
+        fit, list(rows.values()), alpha, _index(list(rows), ["which", "variable", *axes])
+    )
+
+
+def _effects(
+    fit: Fit,
+    frame: pd.DataFrame,
+    which: Sequence[str],
+    variables: Sequence[str],
+    effects: str,
+) -> dict[tuple[Any, ...], Average]:
+    rows: dict[tuple[Any, ...], Average] = {}
     for quantity, name in product(which, variables):
         check_choice("which", quantity, _PROPORTIONS)
         if (levels := variable_levels(fit, frame, name)) is not None:
@@ -199,8 +234,7 @@ def marginal_effects(
             )
             warn([Note("unidentified", text)])
             rows[quantity, name] = Average(np.nan, np.zeros(0), False)
-    index = pd.MultiIndex.from_tuples(list(rows), names=["which", "variable"])
-    return _tabulate(fit, list(rows.values()), alpha, index)
+    return rows
 
 
 def _set(frame: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
@@ -212,7 +246,7 @@ def _reference_grid(fit: Fit, frame: pd.DataFrame, held: Sequence[str]) -> pd.Da
     axes = {
         name: [None]
         if name in held
-        else variable_levels(fit, frame, name) or [frame[name].mean()]
+        else variable_levels(fit, frame, name) or [as_times(frame[name]).mean()]
         for name in fit.spec.variables()
     }
     return pd.DataFrame(list(product(*axes.values())), columns=list(axes))
@@ -242,25 +276,11 @@ def means_table(
     return table
 
 
-def marginal_means(
-    fit: Fit,
-    frame: pd.DataFrame | None,
-    by: Sequence[str],
-    at: Mapping[str, Any],
-    which: str,
-    effects: str,
-    over: str,
-    correction: str | None,
-    alpha: float,
-) -> pd.DataFrame:
-    """Tabulate the means or, given a correction, their pairwise differences."""
-    check_choice("over", over, ("data", "grid"))
-    check_choice(
-        "which",
-        which,
-        (*_PROPORTIONS, "linear-presence", "linear-abundance"),
-    )
-    frame, axes = base_frame(fit, frame), {}
+def _axes(
+    fit: Fit, frame: pd.DataFrame, by: Sequence[str], at: Mapping[str, Any]
+) -> dict[str, list[Any]]:
+    """Return the values that each variable takes in a table."""
+    axes = {}
     for name in dict.fromkeys([*by, *at]):
         check_variable(fit, name)
         values = (
@@ -273,16 +293,84 @@ def marginal_means(
                 f"{name!r} is continuous: give its values, as at={{{name!r}: [0, 1]}}."
             )
         axes[name] = values
-    if not by:
-        raise FormulaError("Name at least one variable in by.")
-    rows = frame if over == "data" else _reference_grid(fit, frame, list(axes))
-    means, cells = (
-        cell_averages(fit, rows, axes, which, effects),
-        list(product(*axes.values())),
-    )
-    if correction is None:
-        return means_table(fit, means, which, alpha, _index(cells, list(axes)))
+    return axes
 
+
+@dataclass(frozen=True)
+class Cells:
+    """The arguments that say which cells a table has, and how each is averaged."""
+
+    frame: pd.DataFrame | None
+    by: Sequence[str]
+    at: Mapping[str, Any]
+    which: str
+    effects: str
+    over: str
+
+    def lay_out(self, fit: Fit) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+        """Return the rows to average over, and the values of the table's variables."""
+        check_choice("over", self.over, ("data", "grid"))
+        linear = (f"linear-{PRESENCE}", f"linear-{ABUNDANCE}")
+        check_choice("which", self.which, (*_PROPORTIONS, *linear))
+        frame = base_frame(fit, self.frame)
+        axes = _axes(fit, frame, self.by, self.at)
+        return frame if self.over == "data" else _reference_grid(
+            fit, frame, list(axes)
+        ), axes
+
+
+def marginal_means(
+    fit: Fit, cells: Cells, correction: str | None, alpha: float
+) -> pd.DataFrame:
+    """Tabulate the means or, given a correction, their pairwise differences."""
+    rows, axes = cells.lay_out(fit)
+    if not cells.by:
+        raise FormulaError("Name at least one variable in by.")
+    means = cell_averages(fit, rows, axes, cells.which, cells.effects)
+    if correction is not None:
+        return _differences(fit, means, cells.by, axes, correction, alpha)
+    index = _index(list(product(*axes.values())), list(axes))
+    return means_table(fit, means, cells.which, alpha, index)
+
+
+def marginal_trends(
+    fit: Fit, variable: str, cells: Cells, correction: str | None, alpha: float
+) -> pd.DataFrame:
+    """Tabulate a variable's average slope in each cell, or the slopes' differences."""
+    check_variable(fit, variable)
+    rows, axes = cells.lay_out(fit)
+    if any(f.levels and f.variables == (variable,) for f in fit.spec.factors.values()):
+        raise FormulaError(
+            f"{variable!r} is a factor, and has no slope. Use marginal_means."
+        )
+    if correction is not None and not cells.by:
+        raise FormulaError("To compare slopes, name at least one variable in by.")
+    values = list(product(*axes.values()))
+    slopes = [
+        _slope(
+            fit,
+            _set(rows, dict(zip(axes, cell, strict=True))),
+            variable,
+            cells.which,
+            cells.effects,
+        )
+        for cell in values
+    ]
+    if correction is not None:
+        return _differences(fit, slopes, cells.by, axes, correction, alpha)
+    index = _index(values, list(axes)) if axes else pd.Index([variable], name="variable")
+    return _tabulate(fit, slopes, alpha, index)
+
+
+def _differences(
+    fit: Fit,
+    means: Sequence[Average],
+    by: Sequence[str],
+    axes: Mapping[str, Sequence[Any]],
+    correction: str,
+    alpha: float,
+) -> pd.DataFrame:
+    cells = list(product(*axes.values()))
     # Cells are compared within each value of the variables that only `at` names.
     k, labels, differences = len(by), [], []
     for a, b in combinations(range(len(cells)), 2):

@@ -132,16 +132,27 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
 
 
 def _separation_notes(fit: Fit) -> list[Note]:
+    unchecked = [
+        Note(
+            "separation",
+            f"The check for separation in the {block.parts[-1].name} part could not be "
+            "made, and some rows are predicted almost perfectly. Large coefficients may be "
+            "infinite: use likelihood-ratio tests and profiles, not their Wald statistics.",
+        )
+        for block in fit.solution.blocks
+        if not block.is_separation_checked
+    ]
     if not fit.is_separated.any():
-        return []
+        return unchecked
     return [
+        *unchecked,
         Note(
             "separation",
             f"Separation in {_named(fit, fit.is_separated)}: some rows are predicted "
             "perfectly, so the estimates are infinite or arbitrary and the values shown "
             "only stand in. Their Wald statistics are withheld. The log-likelihood, "
             "likelihood-ratio tests and profile intervals remain valid.",
-        )
+        ),
     ]
 
 

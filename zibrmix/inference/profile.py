@@ -23,6 +23,7 @@ from zibrmix.estimation.search import climb, off_boundary
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import Part
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.wald import critical_value
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
@@ -145,7 +146,7 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
         )
     critical, layout = critical_value(alpha, np.inf), fit.layout
     model_based, limits, tops = fit.with_covariance("nonrobust").bse, [], {}
-    for j in chosen:
+    for j in slow_progress("Profiles", chosen):
         parts = next(
             b.parts
             for b in fit.solution.blocks

@@ -12,6 +12,7 @@ from zibrmix.exceptions import ComparisonError
 from zibrmix.inference.comparison import noise_allowance
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import NullFits
+from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 
 
@@ -47,7 +48,9 @@ def drop1(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
         )
     hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
     nulls = NullFits(fit)
-    tests = [ratio_test(nulls, hypothesis) for hypothesis in hypotheses]
+    tests = [
+        ratio_test(nulls, hypothesis) for hypothesis in slow_progress("Refits", hypotheses)
+    ]
     pairs = zip(hypotheses, tests, strict=True)
     if failed := [f"{h.term} ({h.part})" for h, test in pairs if not test.converged]:
         text = f"A fit did not converge, so there is no test of {', '.join(failed)}."

@@ -17,6 +17,7 @@ from zibrmix.formula.arrays import MATRICES, OFFSETS, arrays_to_frame
 from zibrmix.formula.groups import row_labels
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure
+from zibrmix.formula.terms import INTERCEPT
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,51 @@ def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.D
     return frames.as_frame(exog, "exog")
 
 
+@dataclass(frozen=True)
+class Designs:
+    """New rows that come as design matrices, and not as the formula's variables."""
+
+    index: pd.Index
+    matrices: dict[str, Array]
+    offsets: dict[str, Array]
+
+
+def read_designs(spec: Specification, arrays: Mapping[str, Any]) -> Designs:
+    """Give each design its own matrix, or else those of ``exog``'s columns that it has."""
+    exog = arrays["exog"]
+    index = (
+        exog.index
+        if isinstance(exog, pd.DataFrame)
+        else pd.RangeIndex(len(np.atleast_2d(exog)))
+    )
+    known, matrices, offsets = {INTERCEPT: np.ones(len(index))}, {}, {}
+    for name, recipe in spec.recipes.items():
+        if (given := arrays.get(MATRICES.get(name, ""))) is not None:
+            matrix = np.atleast_2d(np.asarray(given, dtype=float))
+            if matrix.shape != (len(index), len(recipe.columns)):
+                raise DataError(
+                    f"With transform=False, {MATRICES[name]} must have the columns "
+                    f"{list_some(recipe.columns, 12)}, and a row for each of exog's."
+                )
+            known = dict(zip(recipe.columns, matrix.T, strict=True)) | known
+            matrices[name] = matrix
+    for name, recipe in spec.recipes.items():
+        if name not in matrices and set(recipe.columns) <= known.keys():
+            matrices[name] = np.reshape(
+                [known[c] for c in recipe.columns], (-1, len(index))
+            ).T
+        offset = arrays.get(OFFSETS.get(name, ""), None if recipe.offsets else 0.0)
+        if offset is None:
+            matrices.pop(name, None)
+        else:
+            offsets[name] = np.broadcast_to(np.asarray(offset, dtype=float), len(index))
+    return Designs(index, matrices, offsets)
+
+
 def make_rows(
     spec: Specification,
     structure: Structure,
-    source: Dataset | pd.DataFrame,
+    source: Dataset | Designs | pd.DataFrame,
     parts: tuple[str, ...],
     with_random: bool = True,
 ) -> Rows:
@@ -52,7 +94,12 @@ def make_rows(
     if with_random:
         terms = structure.layout.random_terms
         names = names + [term.design_name for term in terms if term.part in fitted]
-    if isinstance(source, Dataset):
+    if isinstance(source, Dataset | Designs):
+        for name in (name for name in names if name not in source.matrices):
+            raise DataError(
+                f"With transform=False, the {name.replace('_', ' ')} design needs "
+                f"{MATRICES.get(name, 'the formula')}=, and its offset if it has one."
+            )
         matrices = {name: source.matrices[name] for name in names}
         offsets, frame = source.offsets, None
     else:
@@ -77,6 +124,8 @@ def _check_arrays_given(spec: Specification, names: list[str], frame: pd.DataFra
 
 def new_labels(spec: Specification, frame: pd.DataFrame, groups: Any) -> list[pd.Series]:
     """Return the label of each new row in each grouping."""
+    if isinstance(frame, Designs) and (groups is None or isinstance(groups, str)):
+        raise DataError("With transform=False, pass each row's subject in groups=.")
     names = list(dict.fromkeys(name for columns in spec.grouped_by for name in columns))
     if len(names) > 1:
         given = (

@@ -20,6 +20,7 @@ from zibrmix.inference.between import split_term
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import Null, NullFits
+from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 from zibrmix.inference.units import choose_units, too_few_text
 
@@ -182,7 +183,7 @@ def score_test_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFram
     """Tabulate score tests."""
     hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
     tester = ScoreTests(NullFits(fit), working_fit(fit))
-    tests = [tester.test(hypothesis) for hypothesis in hypotheses]
+    tests = [tester.test(hypothesis) for hypothesis in slow_progress("Refits", hypotheses)]
     for status, reason in _WHY_MISSING.items():
         pairs = zip(hypotheses, tests, strict=True)
         if missing := [

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from zibrmix._arrays import Array
-from zibrmix.estimation.random_terms import Grouping, outermost, parent_levels
+from zibrmix.estimation.random_terms import (
+    constant_columns,
+    outermost,
+    parent_levels,
+)
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.inference.terms import Hypothesis
 
@@ -40,15 +43,6 @@ def unit_name(spec: Specification, grouping: int | None) -> str:
     if grouping is None:
         return " and ".join(spec.grouping_names)
     return (spec.grouping_names[grouping] or "groups") if spec.grouped_by else "rows"
-
-
-def constant_columns(matrix: Array, grouping: Grouping) -> tuple[Array, Array]:
-    """Return one row of each level, and which columns equal it on all the level's rows."""
-    by_level = np.empty((len(grouping.levels), matrix.shape[1]))
-    by_level[grouping.codes] = matrix
-    # Transforms such as poly() can round differently from row to row.
-    differences = np.abs(by_level[grouping.codes] - matrix).max(axis=0, initial=0)
-    return by_level, differences <= 1e-10 * np.ptp(matrix, axis=0)
 
 
 def _is_called_for(

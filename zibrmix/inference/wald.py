@@ -1,6 +1,6 @@
 """Wald tests and intervals, under whichever covariance the fit has."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from itertools import combinations, product
 from typing import Any
 
@@ -16,10 +16,11 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.formula.factors import Factor
 from zibrmix.formula.hypotheses import read_hypotheses
-from zibrmix.formula.terms import build_matrix
+from zibrmix.formula.terms import Recipe, build_matrix
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.terms import list_hypotheses, term_table
+from zibrmix.inference.tukey import tukey_pvalue
 
 WALD_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
 _WITHHELD = Note(
@@ -82,12 +83,8 @@ def with_adjusted(
     """Add corrected p-values to a table of the differences between some means."""
     if method != "tukey":
         return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], method))
-    ranges = np.sqrt(2) * table["statistic"].abs()
-    # The tail is one less an integral, so far out the Bonferroni bound is the better value.
-    bounds = table["pvalue"], table["pvalue"] * n_means * (n_means - 1) / 2
-    return table.assign(
-        pvalue_adjusted=np.clip(stats.studentized_range.sf(ranges, n_means, df), *bounds)
-    )
+    adjusted = [tukey_pvalue(statistic, n_means, df) for statistic in table["statistic"]]
+    return table.assign(pvalue_adjusted=np.maximum(adjusted, table["pvalue"]))
 
 
 def intervals(fit: Fit, alpha: float) -> Array:
@@ -154,9 +151,10 @@ def t_test(
     )
 
 
-def _chi_square(
+def chi_square(
     fit: Fit, matrix: Array, values: Array, covariance: Array
 ) -> tuple[float, int]:
+    """Return the statistic of linear hypotheses, and their rank."""
     se = _contrast_errors(fit, matrix, covariance)
     scale = np.sqrt(np.abs(np.diag(covariance)))
     kept = find_basis((matrix * np.where(scale > 0, scale, 1)).T).kept
@@ -178,7 +176,7 @@ def wald_test(
 ) -> ContrastResults:
     """Test linear hypotheses jointly. Redundant ones count once."""
     matrix, values = read_hypotheses(hypotheses, fit.names)
-    statistic, rank = _chi_square(fit, matrix, values, _covariance(fit, cov_p))
+    statistic, rank = chi_square(fit, matrix, values, _covariance(fit, cov_p))
     _warn_if_withheld(statistic)
     if use_f:
         return ContrastResults(F=statistic / rank, df_num=rank, df_denom=df)
@@ -192,7 +190,7 @@ def term_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
     structure = fit.structure
     chosen = [j for part in columns for j in structure.parameters(part, columns[part])]
     matrix = np.eye(len(fit.params))[chosen]
-    statistic, rank = _chi_square(fit, matrix, np.zeros(len(chosen)), fit.covariance)
+    statistic, rank = chi_square(fit, matrix, np.zeros(len(chosen)), fit.covariance)
     # A column that was kept also carries the effect of any other term's dropped twin.
     for part, tested in columns.items():
         null = structure.null[part]
@@ -201,9 +199,26 @@ def term_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
         ]
         if null[tested][:, null[strangers].any(axis=0)].any():
             statistic = np.nan
+    return with_pvalue(fit, statistic, rank)
+
+
+def with_pvalue(fit: Fit, statistic: float, rank: int) -> tuple[float, int, float]:
+    """Return a chi-square, or the F that a robust covariance makes of it, and its p."""
     if np.isinf(fit.df) or np.isnan(statistic):
         return statistic, rank, float(special.chdtrc(max(rank, 1), statistic))
     return statistic / rank, rank, float(special.fdtrc(rank, fit.df, statistic / rank))
+
+
+def grid_averages(
+    recipe: Recipe, factors: Mapping[str, Factor], n_rows: int
+) -> dict[str, Array]:
+    """Return each factor's values averaged over emmeans' reference grid, on some rows."""
+    values = {}
+    for key in recipe.factors:
+        size = len(factors[key].levels or ())
+        average = np.full(size, 1 / size) if size else factors[key].reference
+        values[key] = np.tile(average, (n_rows, 1))
+    return values
 
 
 def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.DataFrame:
@@ -223,12 +238,7 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
         )
 
     cells = np.array(list(product(*(range(len(each)) for each in levels))))
-    values = {}
-    for key in recipe.factors:
-        size = len(factors[key].levels or ())
-        values[key] = np.tile(
-            np.full(size, 1 / size) if size else factors[key].reference, (len(cells), 1)
-        )
+    values = grid_averages(recipe, factors, len(cells))
     values |= dict(zip(term.factors, cells.T, strict=True))
     rows = build_matrix(recipe, factors, values, len(cells))[0]
     names = [
@@ -246,11 +256,3 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
     return with_adjusted(table, method, len(cells), fit.df)
-
-
-def wald_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
-    """Tabulate Wald tests: chi-square, or F under a robust covariance."""
-    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
-    rows = [term_test(fit, hypothesis.within(fit)) for hypothesis in hypotheses]
-    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue"])
-    return table if np.isinf(fit.df) else table.assign(df_denom=fit.df)

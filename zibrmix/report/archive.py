@@ -2,6 +2,7 @@
 
 import io
 import json
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -24,7 +25,8 @@ _MANIFEST = "fit.json"
 _MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: format_1.migrate}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),
-    *(LookupError, ValueError, TypeError, AttributeError),
+    *(LookupError, ValueError, TypeError, AttributeError, ArithmeticError),
+    *(AssertionError, MemoryError, tokenize.TokenError, SyntaxError, ImportError),
 )
 
 Restored = TypeVar("Restored")

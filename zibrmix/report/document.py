@@ -5,6 +5,7 @@ import html
 import io
 import re
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -18,7 +19,7 @@ _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\`{}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "},
+    **{"[": "{[}", "]": "{]}", "*": "{*}"},
 }
 
 
@@ -60,18 +61,42 @@ def spreadsheet_text(value: Any) -> Any:
     return f"'{value}" if is_risky else value
 
 
+def delimited_text(rows: Iterable[Iterable[Any]], separator: str, missing: str) -> str:
+    """Write rows so that no text in a cell can start another cell, a row or a formula."""
+    lines = []
+    for row in rows:
+        cells = [missing if np.ndim(cell) == 0 and pd.isna(cell) else cell for cell in row]
+        cells = [
+            c if re.fullmatch(r"-[\d.]+", str(c)) else spreadsheet_text(c) for c in cells
+        ]
+        # The csv module quotes only the line endings that it is told to write.
+        line = io.StringIO()
+        csv.writer(line, delimiter=separator, lineterminator="\r\n").writerow(cells)
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)
+
+
+def one_line(text: str) -> str:
+    """Replace line breaks and a terminal's control characters by spaces."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
+
+
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+    return "".join(_LATEX.get(character, character) for character in one_line(text))
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", text.replace("\n", " "))
+    escaped = re.sub(r"([\\`*_\[\]|~$#])", r"\\\1", one_line(text))
     return html.escape(escaped, quote=False)
 
 
 def _wrap(text: str, first: str = "", later: str = "") -> list[str]:
     return textwrap.wrap(
-        text, WIDTH, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
+        one_line(text),
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=later,
+        break_on_hyphens=False,
     )
 
 
@@ -106,13 +131,20 @@ class Summary:
         for title, table in self.sections.items():
             rows = [["", *table.columns]]
             for name, *values in table.itertuples():
-                rows.append([str(name), *map(format_cell, table.columns, values)])
+                rows.append(
+                    [
+                        one_line(text)
+                        for text in (str(name), *map(format_cell, table.columns, values))
+                    ]
+                )
             grids.append((title, rows))
         return grids
 
     def _fact_lines(self) -> list[str]:
         half, label = WIDTH // 2, max(map(len, self.facts)) + 2
-        texts = [f"{name + ':':<{label}}{value}" for name, value in self.facts.items()]
+        texts = [
+            f"{name + ':':<{label}}{one_line(value)}" for name, value in self.facts.items()
+        ]
         n_wide = max(
             (i + 1 for i, text in enumerate(texts) if len(text) > half - 1), default=0
         )
@@ -225,17 +257,8 @@ class Summary:
         for title, table in self.sections.items():
             rows += [[], [title, *table.columns], *map(list, table.itertuples())]
         rows += [["Note", note] for note in self.notes]
-        width, output = max(map(len, rows)), io.StringIO()
-        for row in rows:
-            cells = ["" if pd.isna(cell) else cell for cell in row] + [""] * (
-                width - len(row)
-            )
-            cells = [
-                c if re.fullmatch(r"-[\d.]+", str(c)) else spreadsheet_text(c)
-                for c in cells
-            ]
-            csv.writer(output, lineterminator="\n").writerow(cells)
-        return output.getvalue()
+        width = max(map(len, rows))
+        return delimited_text([row + [""] * (width - len(row)) for row in rows], ",", "")
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -107,7 +107,7 @@ def _data(dataset: Json) -> Json:
 
 
 def _block(block: Json) -> Json:
-    block = _renamed(block, _BLOCK_KEYS)
+    block = _renamed(block, _BLOCK_KEYS) | {"separation_checked": True}
     subjects, effects = block.pop("subjects"), block.pop("effects")
     levels = block.pop("members")
     if subjects is None:

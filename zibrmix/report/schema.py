@@ -5,6 +5,7 @@ a new format: see docs/contributing.md.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,8 +15,9 @@ from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.estimation.solution import BlockFit, Posterior, Solution, Units
-from zibrmix.formula.factors import Factor
-from zibrmix.formula.specification import Context, Dataset, Options, Specification
+from zibrmix.formula.context import Context, trust_of
+from zibrmix.formula.factors import Factor, with_categories
+from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.structure import Structure, make_structure
 from zibrmix.formula.terms import Recipe, Term
 from zibrmix.inference.fit import Counts, Fit, GroupSizes
@@ -105,6 +107,7 @@ _BLOCK = _Record(
     approximation_error="approximation_error",
     stationary="is_stationary",
     accurate="is_accurate",
+    separation_checked="is_separation_checked",
     nodes="most_nodes",
     iterates="iterates",
     phases="phase_lengths",
@@ -160,7 +163,7 @@ def read_model(model: Document, context: Mapping[str, Any]) -> Specification:
         factors={key: _VARIABLE.read(each) for key, each in model["variables"].items()},
         random_terms=tuple(map(_RANDOM_TERM.read, model["random_terms"])),
         constant_precision=model["constant_precision"],
-        context=Context({**model["constants"], **context}),
+        context=Context({**model["constants"], **context}, trust_of(context)),
         notes=tuple(map(_NOTE.read, model["notes"])),
     )
 
@@ -246,6 +249,14 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
     )
     settings, cov_type = read_settings(document["settings"])
     dataset = document["data"] and read_data(document["data"])
+    if dataset is not None:  # format 1 did not keep the order of categories
+        spec = replace(
+            spec,
+            factors={
+                key: with_categories(each, dataset.columns)
+                for key, each in spec.factors.items()
+            },
+        )
     return Fit(
         spec,
         structure,

@@ -4,6 +4,7 @@ A value that JSON lacks is an object with one key, its tag, which starts with "$
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._wording import plain_label
+from zibrmix.report.labels import read_label, read_zone, write_label, write_zone
 
 # A file must not be able to import anything else.
 _MODULES = ("math", "numpy", "pandas", "scipy.special", "scipy.stats")
@@ -48,30 +49,44 @@ class Encoder:
             return {"$array": self._numbers[id(value)]}
         if isinstance(value, pd.Index):
             levels = [self._column(value.get_level_values(i)) for i in range(value.nlevels)]
-            return {"$index": [[self._label(name) for name in value.names], levels]}
+            form = {"multi": isinstance(value, pd.MultiIndex), "freq": _frequency(value)}
+            return {"$index": [[*map(write_label, value.names)], levels, form]}
         if isinstance(value, pd.Series):
             return {"$series": self._column(value)}
         if isinstance(value, ModuleType) and value.__name__ in _MODULES:
             return {"$module": value.__name__}
         raise TypeError(f"cannot save a {type(value).__name__}")
 
-    def _label(self, label: Any) -> Any:
-        if isinstance(label, tuple):
-            return {"$tuple": [self._label(piece) for piece in label]}
-        return None if label is None else self.encode(plain_label(label))
-
     def _column(self, values: Any) -> Any:
-        if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        dtype = values.dtype
+        if isinstance(dtype, np.dtype) and dtype.kind != "O":
             return self.encode(values.to_numpy())
-        if isinstance(values.dtype, pd.DatetimeTZDtype):
+        if isinstance(dtype, pd.DatetimeTZDtype):
             instants = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
-            return {"$instants": [self.encode(instants), str(values.dtype.tz)]}
-        if isinstance(values.dtype, pd.CategoricalDtype):
-            array = values.array.remove_unused_categories()
-            labels = [self._label(label) for label in array.categories]
-            return {"$factor": [self.encode(array.codes), labels, bool(array.ordered)]}
-        codes, found = pd.factorize(values)
-        return {"$labels": [self.encode(codes), [self._label(label) for label in found]]}
+            return {"$instants": [self.encode(instants), write_zone(dtype.tz)]}
+        if isinstance(dtype, pd.CategoricalDtype):
+            codes, categories = (
+                self.encode(values.array.codes),
+                self.encode(dtype.categories),
+            )
+            return {"$factor": [codes, categories, bool(dtype.ordered)]}
+        # Text is stored once. Other labels can be equal yet differ, as 1 and 1.0 do.
+        labels: list[Any] = []
+        numbers: dict[Any, int] = {}
+        codes = np.empty(len(values), dtype=np.int64)
+        for row, label in enumerate(values):
+            key = label if isinstance(label, str) else row
+            if key not in numbers:
+                numbers[key] = len(labels)
+                labels.append(write_label(label))
+            codes[row] = numbers[key]
+        return {"$labels": [self.encode(codes), labels, str(dtype)]}
+
+
+def _frequency(index: pd.Index) -> str | None:
+    return (
+        index.freqstr if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+    )
 
 
 def can_encode(value: Any) -> bool:
@@ -98,7 +113,7 @@ def decode(value: Any, read_array: Callable[[int], Array]) -> Any:
 
 def _read_instants(content: list[Any]) -> Any:
     instants, zone = content
-    return pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone)
+    return pd.DatetimeIndex(instants, tz="UTC").tz_convert(read_zone(zone))
 
 
 def _read_factor(content: list[Any]) -> Any:
@@ -108,16 +123,27 @@ def _read_factor(content: list[Any]) -> Any:
     )
 
 
-def _read_labels(content: list[Any]) -> Array:
-    codes, labels = content
-    return np.fromiter([*labels, np.nan], dtype=object)[codes]
+def _read_labels(content: list[Any]) -> Any:
+    codes, labels, *dtype = content
+    values = np.fromiter([*labels, np.nan], dtype=object)[codes]
+    if not dtype:
+        return values
+    with suppress(TypeError, ImportError):  # a type that this pandas lacks
+        return pd.Index(values, dtype=dtype[0], tupleize_cols=False)
+    return values
 
 
 def _read_index(content: list[Any]) -> pd.Index:
-    names, levels = content
-    if len(levels) > 1:
+    names, levels, *rest = content
+    form = rest[0] if rest else {"multi": len(levels) > 1, "freq": None}
+    if form["multi"]:
         return pd.MultiIndex.from_arrays(levels, names=names)
-    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+    dtype = levels[0].dtype if rest else None
+    index = pd.Index(levels[0], dtype, name=names[0], tupleize_cols=False)
+    if form["freq"]:
+        with suppress(ValueError):  # pandas has renamed some, and cannot name all
+            index.freq = form["freq"]
+    return index
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
@@ -126,6 +152,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "$float": float,
     "$index": _read_index,
     "$instants": _read_instants,
+    "$label": read_label,
     "$labels": _read_labels,
     "$module": lambda name: import_module(_MODULES[_MODULES.index(name)]),
     "$series": lambda values: pd.Series(values, dtype=values.dtype),

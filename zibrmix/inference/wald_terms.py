@@ -1,0 +1,97 @@
+"""Wald tests of each term: of its own coefficients, or of type III."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix.estimation.rank import is_estimable
+from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.terms import build_matrix
+from zibrmix.inference import wald
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.terms import list_hypotheses, term_table
+
+
+class WaldTable(pd.DataFrame):
+    """A frame that also answers to the names of statsmodels' ``WaldTestResults``."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The tests, with statsmodels' columns."""
+        table = pd.DataFrame(self).rename(columns={"df": "df_constraint"})
+        order = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        return table[[name for name in order if name in table]]
+
+    @property
+    def pvalues(self) -> Array:
+        """The p-values."""
+        return self["pvalue"].to_numpy()
+
+    @property
+    def df_constraints(self) -> Array:
+        """The degrees of freedom."""
+        return self["df"].to_numpy()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return :attr:`table`."""
+        return self.table
+
+
+def _type_three_contrasts(fit: Fit, predictor: str, columns: range) -> Array:
+    """Return a term's differences, with every other factor averaged over the grid."""
+    recipe, factors = fit.spec.recipes[predictor], fit.spec.factors
+    term = next(term for term in recipe.terms if recipe.positions(term) == columns)
+    points = []  # of each factor: its levels, or zero and a unit step in each column
+    for key in term.factors:
+        n_levels, width = len(factors[key].levels or ()), len(factors[key].suffixes)
+        points.append(np.eye(n_levels) if n_levels else np.eye(width + 1, width, -1))
+    cells = np.array(list(product(*(range(len(each)) for each in points))))
+    values = wald.grid_averages(recipe, factors, len(cells))
+    for key, each, chosen in zip(term.factors, points, cells.T, strict=True):
+        values[key] = each[chosen]
+    differences: Array = np.eye(1)
+    for each in points:
+        differences = np.kron(differences, np.diff(np.eye(len(each)), axis=0))
+    rows = differences @ build_matrix(recipe, factors, values, len(cells))[0]
+    rows[np.abs(rows) < 1e-12 * np.abs(rows).max()] = 0
+
+    contrasts = np.zeros((len(rows), len(fit.params)))
+    contrasts[:, fit.layout.slices[predictor]] = rows[
+        :, list(fit.structure.kept[predictor])
+    ]
+    contrasts[~is_estimable(rows, fit.structure.null[predictor])] = np.nan
+    return contrasts
+
+
+def _type_three_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
+    matrix = np.vstack([_type_three_contrasts(fit, *pair) for pair in columns.items()])
+    if np.isnan(matrix).any():  # an empty cell leaves the average undefined
+        return np.nan, len(matrix), np.nan
+    return wald.with_pvalue(
+        fit, *wald.chi_square(fit, matrix, np.zeros(len(matrix)), fit.covariance)
+    )
+
+
+def wald_terms(
+    fit: Fit, terms: str | Sequence[str] | None, kind: Any, skip_single: bool
+) -> WaldTable:
+    """Tabulate Wald tests: chi-square, or F under a robust covariance."""
+    if kind not in (None, 3, "III"):
+        raise ZIBRError(
+            f"type must be 3 or None, not {kind!r}. Without it, the terms that no "
+            "interaction contains are tested, and their type II tests are the same."
+        )
+    if kind is not None and terms is None:
+        recipes = [fit.spec.recipes[name] for name in fit.layout.sizes]
+        terms = [term.label for recipe in recipes for term in recipe.terms if term.factors]
+    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    if skip_single:
+        hypotheses = [h for h in hypotheses if sum(map(len, h.within(fit).values())) > 1]
+    test = wald.term_test if kind is None else _type_three_test
+    rows = [test(fit, hypothesis.within(fit)) for hypothesis in hypotheses]
+    table = term_table(hypotheses, rows, ["statistic", "df", "pvalue"])
+    return WaldTable(table if np.isinf(fit.df) else table.assign(df_denom=fit.df))
