@@ -5,7 +5,7 @@ DATA := $(or $(ZIBRMIX_DATA),../shared/data)
 SANITIZERS := -fsanitize=address,undefined
 KERNELS := $(wildcard zibrmix/_core/*.pyx zibrmix/_core/*.pxd zibrmix/_core/simd/*)
 
-.PHONY: example test lint docs studies sanitize oldest
+.PHONY: example test lint docs studies formulaic sanitize oldest
 
 example: .venv/installed
 	$(BIN)/python -c "import zibrmix; print(zibrmix.ZIBRMixed.from_formula('y ~ treat + time | treat', zibrmix.datasets.load_example(), groups='subject').fit().summary())"
@@ -28,6 +28,13 @@ studies: .venv/installed
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust discoveries; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
 	else echo "Skipped the studies of the public data: $(DATA) is absent."; fi
+
+# We rely on a few of formulaic's unpromised names. `make test` has the newest version.
+formulaic: .venv/installed-test
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target build/formulaic \
+	    "$$(sed -n 's/.*"formulaic>=\(.*\)".*/formulaic==\1/p' pyproject.toml)" interface-meta
+	PYTHONPATH=build/formulaic $(BIN)/python -m pytest -q \
+	    tests/test_contracts.py tests/test_formula.py tests/test_against_r.py
 
 sanitize: .venv/installed-test
 	rm -rf build/sanitize build/temp.* build/lib.*

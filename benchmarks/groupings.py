@@ -8,7 +8,7 @@ from benchmarks import public_data
 from benchmarks.common import replicate, report, start
 from benchmarks.discoveries import clustered_share
 from benchmarks.grouped_data import TRUTH, simulate
-from benchmarks.logit_normal import gains_over_lmer
+from benchmarks.logit_normal import gains_over_lmer, ranges
 
 GROUPS = ["outer", "subject"]
 
@@ -79,14 +79,9 @@ def lmer_rows():
     for name, crossed in (("Nested", False), ("Crossed", True)):
         frames = [simulate(rng, 15, 60, 5, crossed, drift=0.5) for _ in range(10)]
         terms = [f"treat + time + (1 | subject) + {side}" for side in sides.values()]
-        gains = np.abs(gains_over_lmer(frames, terms)).max(axis=0)
-        for label, (ml, reml) in zip(sides, gains, strict=True):
-            yield {
-                "Design": name,
-                "Random": label,
-                "ML": f"{ml:.0e}",
-                "REML": f"{reml:.0e}",
-            }
+        gains = gains_over_lmer(frames, terms)
+        for k, label in enumerate(sides):
+            yield {"Design": name, "Random": label, **ranges(gains[:, k])}
 
 
 if __name__ == "__main__":

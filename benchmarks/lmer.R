@@ -5,7 +5,7 @@ arguments <- commandArgs(trailingOnly = TRUE)
 data <- subset(read.csv(arguments[1]), y > 0)
 
 best <- function(terms, rows, reml) {
-  max(sapply(c("bobyqa", "nloptwrap"), function(optimizer) {
+  max(sapply(c("bobyqa", "nloptwrap", "Nelder_Mead"), function(optimizer) {
     control <- lmerControl(optimizer, calc.derivs = FALSE, check.nobs.vs.nRE = "ignore")
     formula <- as.formula(paste("qlogis(y) ~", terms))
     logLik(suppressMessages(lmer(formula, rows, REML = reml, control = control)))

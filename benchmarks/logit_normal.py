@@ -40,6 +40,11 @@ def gains_over_lmer(frames, right_sides):
     return (ours - theirs).reshape(len(frames), len(right_sides), 2)
 
 
+def ranges(gains):
+    methods = zip(["ML", "REML"], gains.T, strict=True)
+    return {name: f"{each.min():+.0e} to {each.max():+.0e}" for name, each in methods}
+
+
 def agreement(arguments):
     table, samples = public_data.ibd(arguments.data)
     ibd = [public_data.ibd_genus(table, samples, genus) for genus in table]
@@ -53,10 +58,8 @@ def agreement(arguments):
         sides = [f"{fixed} + ({random} | subject)" for random in ("1", f"1 + {time}")]
         gains = gains_over_lmer(frames, sides)
         for k, label in enumerate(["Intercept", "Intercept and slope"]):
-            row = {"Taxa": f"{name}, {len(frames)}", "Random": label}
-            for j, method in enumerate(["ML", "REML"]):
-                row[method] = f"{gains[:, k, j].min():+.0e} to {gains[:, k, j].max():+.0e}"
-            rows.append(row)
+            taxa = f"{name}, {len(frames)}"
+            rows.append({"Taxa": taxa, "Random": label, **ranges(gains[:, k])})
     return rows
 
 

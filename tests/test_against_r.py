@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit, logit
 from statsmodels.othermod.betareg import BetaModel
 
 from tests.conftest import FIXTURES, fit, model
@@ -16,7 +17,9 @@ R = {
     for case, rows in pd.read_csv(FIXTURES / "r_answers.csv").groupby("case")
 }
 DESIGNS = [
-    case for case in R if not case.startswith(("dispersion", "slope", "presence", "lmer"))
+    case
+    for case in R
+    if not case.startswith(("dispersion", "slope", "presence", "lmer", "toolkit"))
 ]
 LAPLACE = QuadControl(n_nodes=1)
 
@@ -47,6 +50,44 @@ def test_the_logit_normal_part_is_lmer(reml):
     log_jacobian = -np.log(rows["y"] * (1 - rows["y"])).sum()
     assert results.llf == pytest.approx(llf + log_jacobian, abs=1e-5)
     assert_allclose(results.params, params, atol=5e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The response has no zeros")
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("outer", ["block", "run"])
+def test_nested_and_crossed_factors_are_lmer(outer, reml):
+    rows = DATA.assign(block=DATA["subject"] % 12, run=(DATA.index + 1) * 7 % 11).query(
+        "y > 0"
+    )
+    rows["y"] = expit(logit(rows["y"]) + np.sin(rows[outer]))
+    results = model("y ~ x", rows, ["subject", outer], family="logitnormal").fit(reml=reml)
+    llf, *expected = R[f"lmer {outer} {str(reml).upper()}"]
+    log_jacobian = -np.log(rows["y"] * (1 - rows["y"])).sum()
+    assert results.llf == pytest.approx(llf + log_jacobian, abs=1e-5)
+    assert_allclose([*results.params, *results.icc()["adjusted"]], expected, atol=5e-4)
+
+
+@pytest.mark.parametrize("part", ["abundance", "presence"])
+def test_r2_icc_trends_and_type_three_tests_are_performance_and_emmeans(part):
+    results = fit("y ~ g * factor(treat) + g * x", DATA, family="logitnormal")
+    shares = [*results.r2().loc[part], *results.icc().loc[(part, "subject")]]
+    assert_allclose(shares, R[f"toolkit r2 {part}"], atol=1e-4)
+
+    # lmer's errors take the variances as known; ours come from the whole Hessian.
+    rtol = 0.01 if part == "abundance" else 2e-3
+    options = {"by": "g", "which": f"linear-{part}", "over": "grid"}
+    slopes = results.marginal_trends("x", **options)
+    pairs = results.marginal_trends("x", **options, pairwise=True, method="tukey")
+    found = np.r_[slopes["estimate"], slopes["std_err"], pairs["pvalue_adjusted"]]
+    assert_allclose(found, R[f"toolkit trends {part}"], rtol=rtol, atol=1e-4)
+    tests = results.wald_test_terms(type=3).xs(part, level="part")
+    assert_allclose(tests["pvalue"], R[f"toolkit joint {part}"], rtol=rtol, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The response has no zeros")
+def test_the_beta_r2_is_that_of_performance_for_small_proportions():
+    rows = DATA.query("y > 0").eval("y = y / 40")
+    assert_allclose(fit("y ~ x", rows).r2().iloc[0], R["toolkit beta"], atol=0.01)
 
 
 def test_presence_is_lme4_and_emmeans():

@@ -16,6 +16,7 @@ import zibrmix
 from tests.conftest import FIXTURES, fit
 from zibrmix.exceptions import DataError, FileFormatError, FormulaError
 from zibrmix.report.archive import FORMAT_VERSION
+from zibrmix.report.labels import read_zone
 
 
 @pytest.fixture
@@ -71,6 +72,22 @@ def test_format_1_migrates_and_saves_again_as_it_was(name, path):
         assert_allclose(found, table, rtol=1e-9)
     errors = loaded.get_prediction(effects="subject").se[:4]
     assert_allclose(errors, expected["prediction"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("written", "offset"),
+    [
+        ("tzfile('/usr/share/zoneinfo/Europe/Paris')", 1),
+        ("tzfile('Europe/Paris')", 1),
+        ("tzutc()", 0),
+        ("tzoffset('X', 7200)", 2),
+        ("pytz.FixedOffset(-180)", -3),
+        ("UTC+04:00", 4),
+    ],
+)
+def test_every_time_zone_that_format_1_wrote_is_read(written, offset):
+    stamp = pd.Timestamp("2021-01-01", tz="UTC").tz_convert(read_zone(written))
+    assert stamp.utcoffset() == pd.Timedelta(hours=offset)
 
 
 @pytest.mark.parametrize(

@@ -232,7 +232,7 @@ def slope_notes(
         )
         texts += [
             f"{names[j]!r} never varies within {where}, so it can have no random slope: "
-            "its variance cannot be told from the intercept's. Keep it as a fixed term alone."
+            "its variance cannot be told from the intercept's. Keep it as a fixed term."
             for j in np.flatnonzero(is_constant)
         ]
     return [Note("unidentified", text) for text in dict.fromkeys(texts)]

@@ -115,7 +115,11 @@ def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | Non
 
 def _slope(fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str) -> Average:
     x = in_days(frame[name]).to_numpy(dtype=float)
-    spread = in_days(fit.data.columns[name]).std() if fit.dataset else x.std()
+    spread = (
+        x.std()
+        if np.ptp(x) > 0 or not fit.dataset
+        else np.std(in_days(fit.data.columns[name]))
+    )
     step = np.full(len(x), 1e-5 * (spread or abs(x[0]) or 1))
     if (x > 0).all():  # log(x) must stay defined
         step = np.minimum(step, 1e-3 * x)
@@ -190,7 +194,7 @@ def marginal_effects(
     by_cell = {
         cell: _effects(fit, subset, which, variables, effects)
         for cell in product(*axes.values())
-        if len(subset := frame[(frame[list(axes)] == cell).all(axis=1)])
+        if len(subset := frame[(frame[list(axes)] == list(cell)).all(axis=1)])
     }
     keys = dict.fromkeys(key for found in by_cell.values() for key in found)
     rows = {

@@ -20,6 +20,8 @@ from zibrmix._notes import Note, warn
 def write_zone(zone: Any) -> str:
     """Name a time zone as pandas reads it, or as :func:`read_zone` does."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if type(zone).__module__.startswith("dateutil"):
+        name = None
     if (
         name is None
         and (offset := zone.utcoffset(None)) is not None
