@@ -11,7 +11,7 @@ from libc.stdint cimport uint32_t, uint64_t
 from .kernel cimport Kernel, Task, Workspace
 from .linalg cimport cholesky, clear, dot, rescale, solve_factored
 from .streams cimport next_bits, open_stream
-from .sweeps cimport BATCH, MAX_EFFECTS, OBSERVED, PAD, VALUE_ONLY, Rows
+from .sweeps cimport BATCH, MAX_EFFECTS, OBSERVED, VALUE_ONLY, Rows
 
 
 cdef enum:
@@ -159,6 +159,7 @@ cdef class Integration(Task):
     ) noexcept nogil:
         """Accumulate the weights relative to the largest, and return its log."""
         cdef int k, n, padded, q = self.kernel.q, size = self.kernel.n_params + q
+        cdef int lanes = self.kernel.sweeps.lanes
         cdef int n_products = size * size + (q + 1) * (q + 1)
         cdef Py_ssize_t first = 0, count = self.nodes.counts[subject]
         cdef double peak = -INFINITY, previous, shrink
@@ -168,7 +169,7 @@ cdef class Integration(Task):
             clear(w.products, n_products)
         while first < count and not self.kernel.interrupted:
             n = min(self.kernel.batch, count - first)
-            padded = (n + PAD - 1) // PAD * PAD
+            padded = (n + lanes - 1) // lanes * lanes
             self.fill_batch(w, subject, first, n, padded)
             self.kernel.at_nodes(w, padded, OBSERVED if self.derivatives else VALUE_ONLY)
             previous = peak

@@ -15,6 +15,7 @@ def run_saem(
     df: float,
     n_chains: int,
     n_explore: int | None,
+    window: int,
     n_smooth: int,
     seed: int,
     progress: Callable[[], object] | None,

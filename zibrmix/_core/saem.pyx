@@ -13,7 +13,6 @@ from .sweeps cimport BATCH, EXPECTED, MAX_EFFECTS, PAD
 
 
 cdef enum:
-    WINDOW = 10
     MOST_EXPLORING = 300
 
 
@@ -191,17 +190,17 @@ cdef class Saem(Chains):
         self.expand(gain)
         return self.record()
 
-    cdef bint has_settled(self) noexcept nogil:
+    cdef bint has_settled(self, int window) noexcept nogil:
         """Whether no parameter went further in the last window than noise would go."""
         cdef int j, k, now = self.iteration
         cdef double noise, drift
-        if now <= WINDOW:
+        if now <= window:
             return False
         for j in range(self.p):
             noise = 0
-            for k in range(now - WINDOW, now):
+            for k in range(now - window, now):
                 noise += (self.history[k + 1, j] - self.history[k, j]) ** 2
-            drift = fabs(self.history[now, j] - self.history[now - WINDOW, j])
+            drift = fabs(self.history[now, j] - self.history[now - window, j])
             if drift > 0.02 and drift * drift > noise:
                 return False
         return True
@@ -209,11 +208,11 @@ cdef class Saem(Chains):
 
 def run_saem(
     Kernel kernel, theta, factor_index, absorbers, quantiles, *, double df,
-    int n_chains, n_explore, int n_smooth, uint64_t seed, progress,
+    int n_chains, n_explore, int window, int n_smooth, uint64_t seed, progress,
 ):
     """Return the iterates, the start first, and the number of exploring iterations.
 
-    With `n_explore=None`, exploration ends when the iterates stop drifting.
+    With `n_explore=None`, exploration ends once a `window` of iterates does not drift.
     """
     cdef bint automatic = n_explore is None
     cdef int k, explored, limit = MOST_EXPLORING if automatic else n_explore
@@ -231,7 +230,7 @@ def run_saem(
     saem.amounts, saem.moves = np.zeros(n), np.zeros((n, q))
     saem.normal_matrix = np.zeros((n, n))
     with nogil:
-        while saem.iteration < limit and not (automatic and saem.has_settled()):
+        while saem.iteration < limit and not (automatic and saem.has_settled(window)):
             saem.iterate(1)
         explored = saem.iteration
         for k in range(n_smooth):

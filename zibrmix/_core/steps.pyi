@@ -1,7 +1,10 @@
-from typing import Any
+from zibrmix._arrays import Array
 
-from numpy.typing import NDArray
-
-def concave_step(
-    gradient: NDArray[Any], hessian: NDArray[Any], ridge: float, reach: float
-) -> tuple[NDArray[Any], float] | None: ...
+def ascent(
+    theta: Array, value: float, gradient: Array, hessian: Array
+) -> tuple[Array, float]: ...
+def largest_predictor(
+    columns: Array, theta: Array, first: int, offsets: Array
+) -> float: ...
+def clear_triangle(matrix: Array) -> tuple[Array, Array] | None: ...
+def merge_rows(covariates: Array, codes: Array, order: Array) -> tuple[Array, Array]: ...

@@ -1,23 +1,147 @@
-"""The common case of a Newton step, without the overhead of NumPy's solvers."""
+"""Newton steps and small factorisations, without the overhead of NumPy's calls."""
 
 import numpy as np
 
-from .linalg cimport cholesky, dot, solve_factored
+from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
+
+from .linalg cimport cholesky, dot, rescale, solve_factored
 
 
-def concave_step(const double[::1] gradient, hessian, double ridge, double reach):
-    """Return the step and its promised gain; None unless concave and within reach."""
-    cdef int i, n = gradient.shape[0]
-    if hessian.shape != (n, n):
+cdef double LEAST_CURVATURE = 1e-9
+cdef double REACH = 2.0  # the longest step along any axis, unless theta is already far out
+cdef double SADDLE_CURVATURE = -1e-3
+
+
+def ascent(
+    const double[:] theta, double value, const double[:] gradient,
+    const double[:, :] hessian,
+):
+    """Return a step uphill and the gain that it promises; infinite if anything is NaN."""
+    cdef int i, j, n = gradient.shape[0]
+    if not n == theta.shape[0] == hessian.shape[0] == hessian.shape[1]:
         raise ValueError("The Hessian does not match the gradient.")
-    cdef double[:, ::1] root = np.negative(hessian, order="C")
-    result = np.array(gradient)
+    result = np.zeros(n)
     cdef double[::1] step = result
+    cdef double[:, ::1] root = np.empty((n, n))
+    cdef double gain = 0
     for i in range(n):
-        root[i, i] += ridge
-    if n == 0 or not cholesky(&root[0, 0], n):
+        value += gradient[i]
+        for j in range(n):
+            value += hessian[i, j]
+            root[i, j] = (LEAST_CURVATURE if i == j else 0) - hessian[i, j]
+    if not isfinite(value) or n == 0:
+        return result, 0.0 if isfinite(value) else INFINITY
+    if cholesky(&root[0, 0], n):
+        step[:] = gradient
+        solve_factored(&root[0, 0], &step[0], n)
+        if dot(&step[0], &step[0], n) <= REACH * REACH:
+            for i in range(n):
+                gain += 0.5 * step[i] * gradient[i]
+            return result, gain
+    return result, step_by_axes(theta, gradient, hessian, step)
+
+
+cdef double step_by_axes(
+    const double[:] theta, const double[:] gradient, hessian, double[::1] step
+) except? -1:
+    """Go uphill along each principal axis, within reach, and return the gain."""
+    cdef const double[:] bends
+    cdef const double[:, :] axes
+    bends, axes = np.linalg.eigh(hessian)
+    cdef int i, j, n = gradient.shape[0]
+    cdef double slope, position, along, reach, gain = 0
+    step[:] = 0
+    for j in range(n):
+        slope = position = 0
+        for i in range(n):
+            slope += gradient[i] * axes[i, j]
+            position += theta[i] * axes[i, j]
+        along = slope / max(fabs(bends[j]), LEAST_CURVATURE)
+        if j == n - 1 and -bends[j] < SADDLE_CURVATURE:
+            # At a standard deviation of zero the slope is zero even when it is a minimum.
+            along = copysign(max(fabs(along), min(0.5, 1 / sqrt(bends[j]))), slope)
+        reach = max(REACH, 0.5 * fabs(position))
+        along = max(-reach, min(reach, along))
+        gain += slope * along + 0.5 * bends[j] * along * along
+        for i in range(n):
+            step[i] += along * axes[i, j]
+    return gain
+
+
+def largest_predictor(
+    const double[:, :] columns, const double[:] theta, int first, const double[:] offsets
+):
+    """Return the maximum of ``columns @ theta[first:] + offsets``."""
+    cdef Py_ssize_t t
+    cdef int j, width = columns.shape[1]
+    cdef double total, largest = -INFINITY
+    if first + width > theta.shape[0] or offsets.shape[0] != columns.shape[0]:
+        raise ValueError("The arrays do not match.")
+    for t in range(columns.shape[0]):
+        total = offsets[t]
+        for j in range(width):
+            total += columns[t, j] * theta[first + j]
+        largest = max(largest, total)
+    return largest
+
+
+cdef inline double long_dot(const double *x, const double *y, Py_ssize_t n) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t t
+    for t in range(0, n - 3, 4):
+        a += x[t] * y[t]
+        b += x[t + 1] * y[t + 1]
+        c += x[t + 2] * y[t + 2]
+        d += x[t + 3] * y[t + 3]
+    return a + b + c + d + dot(x + n - n % 4, y + n - n % 4, n % 4)
+
+
+def clear_triangle(matrix):
+    """Return R of the QR decomposition and its inverse, by modified Gram-Schmidt.
+
+    Return None unless the columns are clearly independent, and of ordinary size.
+    """
+    cdef double[:, ::1] columns = np.array(matrix.T, dtype=float, order="C")
+    cdef Py_ssize_t t, n = columns.shape[1]
+    cdef int i, j, k, width = columns.shape[0]
+    cdef double before, after
+    if n < width:
         return None
-    solve_factored(&root[0, 0], &step[0], n)
-    if not dot(&step[0], &step[0], n) <= reach * reach:
-        return None
-    return result, 0.5 * dot(&step[0], &gradient[0], n)
+    results = np.zeros((width, width)), np.zeros((width, width))
+    cdef double[:, ::1] triangle = results[0], inverse = results[1]
+    for j in range(width):
+        before = long_dot(&columns[j, 0], &columns[j, 0], n)
+        for i in range(j):
+            triangle[i, j] = long_dot(&columns[i, 0], &columns[j, 0], n)
+            for t in range(n):
+                columns[j, t] -= triangle[i, j] * columns[i, t]
+        after = long_dot(&columns[j, 0], &columns[j, 0], n)
+        if not (1e-200 < before < 1e200 and after > 1e-10 * before):
+            return None
+        triangle[j, j] = sqrt(after)
+        rescale(&columns[j, 0], n, 1 / triangle[j, j])
+        inverse[j, j] = 1 / triangle[j, j]
+        for i in range(j):
+            for k in range(i, j):
+                inverse[i, j] -= inverse[i, k] * triangle[k, j] * inverse[j, j]
+    return results
+
+
+def merge_rows(
+    const double[:, :] covariates, const Py_ssize_t[:] codes, const Py_ssize_t[:] order
+):
+    """Return the pool of each row in `order`, and the first row of each pool."""
+    cdef Py_ssize_t k, n_pools = 0, n = order.shape[0]
+    cdef int j
+    cdef bint differs
+    pools, firsts = np.empty(n, dtype=np.intp), np.empty(n, dtype=np.intp)
+    cdef Py_ssize_t[::1] pool = pools, first = firsts
+    for k in range(n):
+        differs = k == 0 or codes[order[k]] != codes[order[k - 1]]
+        for j in range(covariates.shape[1]):
+            differs = differs or covariates[order[k], j] != covariates[order[k - 1], j]
+        if differs:
+            first[n_pools] = order[k]
+            n_pools += 1
+        pool[k] = n_pools - 1
+    return pools, firsts[:n_pools]

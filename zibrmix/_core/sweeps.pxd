@@ -25,6 +25,7 @@ cdef extern from "simd/sweeps.h" nogil:
 
     ctypedef struct Sweeps:
         const char *name
+        int lanes
         void set_precision(Rows *) nogil
         double at_point(const Rows *, const double *, int, double *, double *) nogil
         void at_nodes(Rows *, const double *, int, int, double *) nogil

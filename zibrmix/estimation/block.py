@@ -14,10 +14,11 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
+from zibrmix._core.steps import largest_predictor
 from zibrmix.estimation.pooling import Pools, pool_rows
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.random_terms import finest
-from zibrmix.estimation.rank import column_norms, find_basis
+from zibrmix.estimation.rank import column_norms, find_basis, quick_triangle
 from zibrmix.estimation.separation import Separation
 from zibrmix.families.base import Family
 from zibrmix.families.parts import PRECISION, Part
@@ -70,7 +71,10 @@ class Absorbers:
 
 def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
     """Return T with unit mean squares in matrix @ T, T's inverse, and the null space."""
-    basis, root_n = find_basis(matrix), np.sqrt(max(len(matrix), 1))
+    root_n = max(len(matrix), 1) ** 0.5
+    if rotate and (found := quick_triangle(matrix)):
+        return found[1] * root_n, found[0] / root_n, np.zeros((matrix.shape[1], 0))
+    basis = find_basis(matrix)
     triangle = basis.triangle * np.sign(np.diag(basis.triangle))[:, None]
     triangle = (triangle if rotate else np.diag(column_norms(triangle))) / root_n
     identity = np.eye(matrix.shape[1])
@@ -85,7 +89,7 @@ def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
 def _standardise_effects(matrix: Array, clusters: Array, rotate: bool) -> Array:
     """Return a lower triangular T that mixes only correlated effects."""
     transform = np.diag(np.sqrt(max(len(matrix), 1)) / column_norms(matrix))
-    for label in set(clusters):
+    for label in set(clusters) if len(clusters) > 1 else ():
         members = np.flatnonzero(clusters == label)[::-1]
         if rotate and len(members) > 1:
             rotation = _standardise(matrix[:, members], rotate)[0]
@@ -99,6 +103,7 @@ class Restriction:
     """The plane of thetas ``anchor + free @ theta``; ``free`` is a projection."""
 
     free: Array
+    held: Array  # the identity less `free`
     anchor: Array
 
     @classmethod
@@ -106,7 +111,7 @@ class Restriction:
         """Return the plane through ``anchor`` on which orthonormal directions are held."""
         held = directions @ directions.T
         origin = np.zeros(len(held)) if anchor is None else held @ anchor
-        return cls(np.eye(len(held)) - held, origin)
+        return cls(np.eye(len(held)) - held, held, origin)
 
     def confine(self, theta: Array) -> Array:
         """Return the nearest point of the plane."""
@@ -114,8 +119,7 @@ class Restriction:
 
     def flatten(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """Return derivatives from which Newton's method stays on the plane."""
-        held = np.eye(len(gradient)) - self.free
-        return self.free @ gradient, self.free @ hessian @ self.free - held
+        return self.free @ gradient, self.free @ hessian @ self.free - self.held
 
 
 class Block:
@@ -144,7 +148,7 @@ class Block:
         rotate: bool = True,
         n_threads: int = 1,
     ) -> None:
-        self.parts, self.layout = parts, problem.layout
+        self.parts, self.layout, self._is_rotated = parts, problem.layout, rotate
         self.effects = [a for part in parts for a in self.layout.effects_of(part.name)]
         self.q = len(self.effects)
         self.groupings = block_groupings(problem, parts)
@@ -187,17 +191,21 @@ class Block:
         sizes["factor"] = len(entries)
         sizes |= {name: transform.shape[1] for name, (transform, _, _) in scalings.items()}
         self.n_params = sum(sizes.values())
-        stretches = np.split(np.arange(self.n_params), np.cumsum(list(sizes.values())))
-        self.positions = dict(zip(sizes, stretches, strict=False))
+        self.positions, self._stretches, first = {}, {}, 0
+        for name, size in sizes.items():
+            self.positions[name] = np.arange(first, first + size)
+            self._stretches[name] = slice(first, first + size)
+            first += size
 
         self.matrix = np.zeros((layout.n_params, self.n_params))
         self.inverse = np.zeros((self.n_params, layout.n_params))
         self.null = np.zeros((layout.n_params, 0))
         for name, (transform, inverse, null) in scalings.items():
-            self.matrix[layout.slices[name], self.positions[name]] = transform
-            self.inverse[self.positions[name], layout.slices[name]] = inverse
-            embedded = np.eye(layout.n_params)[:, layout.slices[name]] @ null
-            self.null = np.column_stack([self.null, embedded])
+            self.matrix[layout.slices[name], self._stretches[name]] = transform
+            self.inverse[self._stretches[name], layout.slices[name]] = inverse
+            if null.size:
+                embedded = np.eye(layout.n_params)[:, layout.slices[name]] @ null
+                self.null = np.column_stack([self.null, embedded])
         self._map_factor(entries, rotate)
 
     def _map_factor(self, entries: list[tuple[int, int]], rotate: bool) -> None:
@@ -205,9 +213,9 @@ class Block:
         self.effect_transform = np.zeros((self.q, self.q))
         for part, pools in self.pools.items():
             effects_of_part = self._effects_of(part)
-            clusters = np.array(layout.clusters)[layout.effects_of(part.name)]
-            self.effect_transform[np.ix_(effects_of_part, effects_of_part)] = (
-                _standardise_effects(pools.random, clusters, rotate)
+            clusters = np.array([layout.clusters[a] for a in layout.effects_of(part.name)])
+            self.effect_transform[effects_of_part, effects_of_part] = _standardise_effects(
+                pools.random, clusters, rotate
             )
         self.effect_inverse = np.linalg.inv(self.effect_transform)
         self.factor_index = np.full((self.q, self.q), -1, dtype=np.intc)
@@ -218,15 +226,16 @@ class Block:
                 self.matrix[index, position] = self.effect_transform[other, a]
                 self.inverse[position, index] = self.effect_inverse[a, other]
 
-    def _effects_of(self, part: Part) -> Array:
-        terms = self.layout.effect_terms
-        return np.flatnonzero([terms[a].part == part.name for a in self.effects])
+    def _effects_of(self, part: Part) -> slice:
+        earlier = self.parts[: self.parts.index(part)]
+        first = sum(len(self.layout.effects_of(other.name)) for other in earlier)
+        return slice(first, first + len(self.layout.effects_of(part.name)))
 
     def _random_columns(self, part: Part) -> tuple[Array, Array]:
         """Return a part's effects, and their standardised columns on its pools."""
         effects = self._effects_of(part)
-        transform = self.effect_transform[np.ix_(effects, effects)]
-        return effects, self.pools[part].random @ transform
+        transform = self.effect_transform[effects, effects]
+        return np.arange(self.q)[effects], self.pools[part].random @ transform
 
     def _pack(self, part: Part) -> PackedPart:
         effects, random = self._random_columns(part)
@@ -242,7 +251,7 @@ class Block:
     def _join(self, part: Part, pieces: list[tuple[Array, Any, Array]]) -> PackedPart:
         """Pack pieces of a design, each with its columns' slots and parameters."""
         pools = self.pools[part]
-        slots = [np.broadcast_to(slot, len(parameters)) for _, slot, parameters in pieces]
+        slots = [np.full(len(parameters), slot) for _, slot, parameters in pieces]
         return PackedPart(
             part.family,
             np.append(pools.codes.searchsorted(self.subjects), len(pools.codes)),
@@ -256,7 +265,7 @@ class Block:
     def columns(self) -> dict[str, Array]:
         """Each predictor's standardised columns, on its part's pools."""
         return {
-            name: matrix @ self.matrix[self.layout.slices[name], self.positions[name]]
+            name: matrix @ self.matrix[self.layout.slices[name], self._stretches[name]]
             for pools in self.pools.values()
             for name, matrix in pools.fixed.items()
         }
@@ -271,10 +280,17 @@ class Block:
         """The kernel that integrates this block exactly, if there is one."""
         return self.parts[0].family.closed_form if len(self.parts) == 1 else None
 
+    def logits(self, part: Part, theta: Array) -> Array:
+        """Return a part's linear predictor on its pools, without random effects."""
+        fixed = self.columns[part.name] @ theta[self._stretches[part.name]]
+        return fixed + self.pools[part].offsets[0]
+
     def project(self, predictor: str, target: Array | float) -> Array:
         """Return the coefficients whose predictor is nearest to a target."""
         columns = self.columns[predictor]
-        target = np.broadcast_to(target, len(columns))
+        target = np.full(len(columns), target)
+        if self._is_rotated:
+            return target @ columns / len(columns)
         return np.linalg.solve(columns.T @ columns, columns.T @ target)
 
     @cached_property
@@ -286,9 +302,9 @@ class Block:
         """Tell whether some row's density is so narrow that rounding spoils it."""
         if PRECISION not in self.positions:
             return False
-        log_precision = self.columns[PRECISION] @ theta[self.positions[PRECISION]]
-        sharpest = (log_precision + self._log_sharpness_offset).max()
-        return bool(sharpest + margin > _LARGEST_LOG_SHARPNESS)
+        columns, first = self.columns[PRECISION], self._stretches[PRECISION].start
+        sharpest = largest_predictor(columns, theta, first, self._log_sharpness_offset)
+        return sharpest + margin > _LARGEST_LOG_SHARPNESS
 
     def moment_start(self) -> Array:
         """Return a theta with a constant mean and precision, and no random effects."""
@@ -308,7 +324,7 @@ class Block:
         found = []
         for part, pools in self.pools.items():
             subject, fixed = self.subjects.searchsorted(pools.codes), pools.fixed[part.name]
-            for effect, random in zip(self._effects_of(part), pools.random.T, strict=True):
+            for effect, random in enumerate(pools.random.T, self._effects_of(part).start):
                 sample = np.flatnonzero(random)
                 levels = np.zeros((len(self.subjects), fixed.shape[1]))
                 levels[subject[sample]] = fixed[sample] / random[sample, None]

@@ -17,8 +17,9 @@ class SAEMControl:
     n_explore : int, optional
         Iterations with step size 1. By default they end when the estimates stop
         drifting, or after 300.
-    n_smooth : int
-        Iterations with step sizes 1, 1/2, 1/3, ...
+    n_smooth : int, optional
+        Iterations with step sizes 1, 1/2, 1/3, ... The default is 8, or 20 without
+        refinement.
     n_importance : int, optional
         Importance draws that each subject starts with, rounded up to a power of 2. The
         default runs from 64 for one random effect to 4096 for five or more.
@@ -36,7 +37,7 @@ class SAEMControl:
 
     n_chains: int = 8
     n_explore: int | None = None
-    n_smooth: int = 20
+    n_smooth: int = None  # type: ignore[assignment]  # settled below
     n_importance: int | None = None
     df: float = 5.0
     refine: bool = True
@@ -49,6 +50,8 @@ class SAEMControl:
             check_count("n_importance", self.n_importance, 1, 2**18)
         check_choice("algorithm", self.algorithm, ("expanded", "paper"))
         paper = self.algorithm == "paper"
+        if self.n_smooth is None:
+            object.__setattr__(self, "n_smooth", 8 if self.refine else 20)
         check_count("n_smooth", self.n_smooth, int(paper), 10**6)
         if self.n_explore is not None or paper:
             check_count("n_explore", self.n_explore, 0, 10**6)

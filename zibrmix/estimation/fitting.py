@@ -16,6 +16,7 @@ from zibrmix.estimation.reml import restricted
 from zibrmix.estimation.rules import exact_control, exact_point, make_likelihood
 from zibrmix.estimation.saem import Progress, SaemRun
 from zibrmix.estimation.search import (
+    approach,
     best_run,
     climb,
     climb_rivals,
@@ -105,7 +106,7 @@ def fit_block(
     has_rivals = True
     refine = isinstance(control, QuadControl) or control.refine or not is_simulated
     if refine:
-        path = climb(likelihood, likelihood, run.iterates[-1], progress)
+        path = approach(likelihood, run.iterates[-1], progress)
         higher, has_rivals = climb_rivals(likelihood, path[-1], plain, progress)
         path += higher
         if settings.reml:
@@ -165,7 +166,8 @@ def prepare_block(
     """
     block = make_block(problem, parts, None, rotate, n_threads)
     plain, separation = fit_fixed_effects(block), None
-    if (part := parts[-1]).can_separate:
+    part = parts[-1]
+    if part.can_separate and np.abs(block.logits(part, plain.theta)).max(initial=0) > 3:
         design, rows = problem.design, part.rows(problem.y)
         logits = design.predictor(problem.layout, block.matrix @ plain.theta, part.name)
         try:

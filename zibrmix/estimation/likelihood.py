@@ -41,7 +41,7 @@ _SAMPLER_FOR_MORE = (4096, 1.0)
 _LARGEST_FACTOR = 200.0  # beyond this, no rule resolves the integrand
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Subjects:
     """What integration gives for each subject; ``z`` are its standardised effects."""
 
@@ -66,7 +66,7 @@ class Likelihood:
         self.block, self.mode_tolerance = block, mode_tolerance if block.q else 0.0
         self.follow_mode = self.mode_tolerance > 0
         self.centres = np.zeros((len(block.subjects), block.q))
-        self.scales = np.tile(np.eye(block.q), (len(block.subjects), 1, 1))
+        self.scales = np.eye(block.q)[None].repeat(len(block.subjects), axis=0)
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
@@ -101,9 +101,23 @@ class Likelihood:
     def value_at(self, theta: Array) -> Point:
         """Return a point without derivatives."""
         subjects = self.integrate(theta, self.nodes())
-        return replace(
-            Point.out_of_reach(theta), value=subjects.values.sum(), subjects=subjects
+        point = Point.out_of_reach(theta)
+        point.value, point.subjects = subjects.values.sum(), subjects
+        return point
+
+    def last_step(self, point: Point) -> Point:
+        """Take a Newton step so short that the derivatives say all that it changes."""
+        (step, gain), found = point.ascent, point.subjects
+        scores = found.scores + found.hessians @ step
+        values = found.values + (found.scores + scores) @ step / 2
+        moved = replace(
+            found,
+            values=values,
+            scores=scores,
+            z_means=found.z_means + step @ found.z_slopes,
         )
+        gradient = point.gradient + point.hessian @ step
+        return Point(point.theta + step, point.value + gain, gradient, point.hessian, moved)
 
     def __call__(self, theta: Array) -> Point:
         """Sum over the subjects."""
@@ -189,6 +203,7 @@ class StableGrid(Likelihood):
         super().__init__(block)
         self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
         self._table, self._edges = hermite_grids(block.q, LADDERS[block.q])
+        self._checked: Array | None = None  # where the nodes were last found to suffice
         self._sizes = np.diff(self._edges)
         self._set_levels(np.ones(len(block.subjects), dtype=int))
 
@@ -205,6 +220,9 @@ class StableGrid(Likelihood):
 
     def sharpen(self, point: Point) -> bool:
         """Add nodes where they are too few at ``point``; tell whether any changed."""
+        if self._checked is not None and np.abs(point.theta - self._checked).max() < 0.03:
+            return False
+        self._checked = point.theta
         levels, top = self._levels.copy(), len(self._edges) - 2
         allowed = self.tolerance / min(max(len(levels), 1), 200)
         values = point.subjects.values

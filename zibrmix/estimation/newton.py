@@ -4,23 +4,17 @@ SciPy's trust-region methods would do, but stop on a gradient's size, and stall 
 integration error outweighs the gain of a step.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import concave_step
-
-_LEAST_CURVATURE = 1e-9
-_REACH = 2.0  # the longest step along any axis, unless theta is already far out
-_SADDLE_CURVATURE = -1e-3
+from zibrmix._core.steps import ascent
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Point:
     """An objective's value and derivatives at theta."""
 
@@ -29,41 +23,29 @@ class Point:
     gradient: Array
     hessian: Array
     subjects: Any = None
+    _ascent: tuple[Array, float] | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def out_of_reach(cls, theta: Array) -> "Point":
         """Return a point that no search will accept."""
         return cls(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
 
-    @cached_property
-    def is_finite(self) -> bool:
-        """Whether the objective could be evaluated."""
-        return math.isfinite(
-            self.value + sum(self.gradient.tolist()) + sum(self.hessian.ravel().tolist())
-        )
-
-    @cached_property
+    @property
     def ascent(self) -> tuple[Array, float]:
         """A step uphill, and the gain that the derivatives promise for it."""
-        if not self.is_finite:
-            return np.zeros_like(self.theta), np.inf
-        if step := concave_step(self.gradient, self.hessian, _LEAST_CURVATURE, _REACH):
-            return step
-        curvature, axes = np.linalg.eigh(-self.hessian)
-        slope = self.gradient @ axes
-        along = slope / np.maximum(np.abs(curvature), _LEAST_CURVATURE)
-        reach = np.maximum(_REACH, 0.5 * np.abs(self.theta @ axes))
-        if len(curvature) and curvature[0] < _SADDLE_CURVATURE:
-            # At a standard deviation of zero the slope is zero even when it is a minimum.
-            least = min(0.5, 1 / np.sqrt(-curvature[0]))
-            along[0] = np.copysign(max(abs(along[0]), least), slope[0])
-        along = np.clip(along, -reach, reach)
-        return axes @ along, float(slope @ along - 0.5 * curvature @ along**2)
+        if self._ascent is None:
+            self._ascent = ascent(self.theta, self.value, self.gradient, self.hessian)
+        return self._ascent
 
     @property
     def remaining_gain(self) -> float:
         """Estimated distance to the maximum, in log-likelihood."""
         return self.ascent[1]
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the objective could be evaluated."""
+        return self.ascent[1] < np.inf
 
 
 Objective = Callable[[Array], Point]
@@ -75,6 +57,7 @@ def maximise(
     tolerance: float,
     max_steps: int,
     slack: float = 1e-9,
+    has_arrived: Callable[[Point], bool] | None = None,
 ) -> list[Point]:
     """Climb from ``start`` until little remains to gain, and return the path.
 
@@ -83,6 +66,8 @@ def maximise(
     """
     path = [start]
     while len(path) <= max_steps and tolerance < path[-1].remaining_gain < np.inf:
+        if has_arrived is not None and has_arrived(path[-1]):
+            break
         better = _search_line(objective, path[-1], slack)
         if better is None:
             break

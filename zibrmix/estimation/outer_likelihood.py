@@ -28,7 +28,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 64, 2**15
 _MOST_ROW_DRAWS = 5e7  # rows times draws, which bounds the time of one evaluation
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Sets(Subjects):
     """What integration gives for each set; ``z`` are its outer effects."""
 

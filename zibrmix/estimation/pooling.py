@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import merge_rows
 from zibrmix.estimation.problem import Problem
 from zibrmix.families.base import N_STATISTICS
 from zibrmix.families.parts import Part
@@ -35,27 +36,24 @@ def pool_rows(
     matrices.insert(1, design.random.get(part.name, np.zeros((len(problem.y), 0))))
     offsets = [design.offsets[part.predictors[0]], design.offsets[part.predictors[-1]]]
     codes, *others = (problem.groupings[position].codes for position in groupings)
-    covariates = np.column_stack([*matrices, *offsets, *others])[rows]
-    codes = codes[rows]
+    covariates = np.column_stack([*matrices, *offsets, *others])
 
     # Any key puts equal rows side by side; rows are merged only if they are equal.
-    key = (covariates * np.sqrt(np.arange(2, covariates.shape[1] + 2))).sum(axis=1)
-    order = np.lexsort((key, codes))
-    covariates, codes = covariates[order], codes[order]
-    starts_pool = np.ones(len(rows), dtype=bool)
-    starts_pool[1:] = (covariates[1:] != covariates[:-1]).any(axis=1)
-    starts_pool[1:] |= codes[1:] != codes[:-1]
-    pool = np.cumsum(starts_pool) - 1
+    key = np.einsum("ij,j->i", covariates, np.sqrt(np.arange(2, covariates.shape[1] + 2)))
+    order = np.lexsort((key[rows], codes[rows]))
+    pool, firsts = merge_rows(covariates, codes.astype(np.intp, copy=False), rows[order])
 
     count = np.bincount(pool)
     statistics = np.zeros((N_STATISTICS, len(count)))
     for row, values in enumerate(part.family.statistics(response[order], pool)):
         statistics[row] = values
-    edges = np.cumsum([matrix.shape[1] for matrix in matrices])
-    *pieces, rest = np.split(covariates[starts_pool], edges, axis=1)
+    rest, pieces = covariates.take(firsts, axis=0), []
+    for matrix in matrices:
+        pieces.append(rest[:, : matrix.shape[1]])
+        rest = rest[:, matrix.shape[1] :]
     random = pieces.pop(1)
     fixed = dict(zip(part.predictors, pieces, strict=True))
     other_codes = rest[:, 2:].astype(np.intp)
     return Pools(
-        codes[starts_pool], other_codes, fixed, random, count, statistics, rest[:, :2].T
+        codes[firsts], other_codes, fixed, random, count, statistics, rest[:, :2].T
     )

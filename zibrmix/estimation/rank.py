@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import clear_triangle
 
 TOLERANCE = 1e-7  # R's, for a column's part outside the span of the earlier ones
 
@@ -30,9 +31,16 @@ def column_norms(matrix: Array) -> Array:
     return peak * np.sqrt(np.maximum(np.einsum("ij,ij->j", scaled, scaled), 1))
 
 
+def quick_triangle(matrix: Array) -> tuple[Array, Array] | None:
+    """Return R and its inverse for a few clearly independent columns, or else None."""
+    return clear_triangle(matrix) if matrix.shape[1] <= 16 else None
+
+
 def find_basis(matrix: Array) -> Basis:
     """Drop columns from left to right, as R does."""
     width = matrix.shape[1]
+    if found := quick_triangle(matrix):
+        return Basis(list(range(width)), found[0], np.zeros((width, 0)))
     norms = column_norms(matrix)
     if width == 1 and matrix.any():
         return Basis([0], norms[:, None], np.zeros((1, 0)))
@@ -55,6 +63,8 @@ def find_basis(matrix: Array) -> Basis:
 
 def is_estimable(contrasts: Array, null: Array) -> Array:
     """Tell for each row whether it is blind to every undetermined direction."""
+    if not null.size:
+        return np.ones(contrasts.shape[:-1], dtype=bool)
     leak, size = np.abs(contrasts @ null), np.abs(contrasts) @ np.abs(null)
     return ~(leak > 1e-5 * size).any(axis=-1)
 

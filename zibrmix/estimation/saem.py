@@ -48,6 +48,7 @@ def iterate(
         df=control.df,
         n_chains=control.n_chains,
         n_explore=control.n_explore,
+        window=5 if control.refine else 10,
         n_smooth=control.n_smooth,
         seed=int(rng.integers(2**63)),
         progress=progress,

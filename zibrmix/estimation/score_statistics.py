@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from zibrmix._arrays import Array
+from zibrmix.estimation.rank import quick_triangle
 
 _DRIFTS = np.r_[0, np.geomspace(0.03, 100, 12)]
 _NO_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
@@ -50,16 +51,26 @@ class Score:
 
 def orthonormal(columns: Array) -> Array:
     """Return an orthonormal basis of the span of some columns."""
+    if found := quick_triangle(columns):
+        return columns @ found[1]
     norms = np.linalg.norm(columns, axis=0)
     axes, sizes, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), False)
     return axes[:, sizes > 1e-7]
 
 
+def _inverse_root(matrix: Array, least: float) -> Array:
+    """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
+    if len(matrix) < 2 and (matrix > least).all():
+        return matrix**-0.5
+    sizes, axes = np.linalg.eigh(matrix)
+    return axes[:, sizes > least] / np.sqrt(sizes[sizes > least])
+
+
 def _whitened(directions: Array, information: Array) -> Array:
     """Combine directions into uncorrelated ones, without those that the data lack."""
-    sizes, axes = np.linalg.eigh(directions.T @ information @ directions)
-    kept = sizes > _NO_INFORMATION
-    return directions @ axes[:, kept] / np.sqrt(sizes[kept])
+    return directions @ _inverse_root(
+        directions.T @ information @ directions, _NO_INFORMATION
+    )
 
 
 def _adjusted(directions: Array, nuisance: Array, information: Array) -> Array:
@@ -90,9 +101,9 @@ def _drift(residuals: Array, weights: Array) -> float:
 
 def _weighted_basis(columns: Array, weights: Array) -> Array:
     """Return combinations of the columns that are orthonormal under the weights."""
-    sizes, axes = np.linalg.eigh(columns.T @ (columns * weights[:, None]))
-    kept = sizes > 1e-9 * weights.sum()
-    return columns @ axes[:, kept] / np.sqrt(sizes[kept])
+    return columns @ _inverse_root(
+        columns.T @ (columns * weights[:, None]), 1e-9 * weights.sum()
+    )
 
 
 @dataclass(frozen=True)
@@ -206,13 +217,16 @@ def pooled_score(pieces: Sequence[PooledEvidence]) -> Score:
         for b, second in enumerate(pieces):
             shared = max(np.sqrt(first.weights * second.weights).sum(), 1e-300)
             design = contrasts[a].T @ contrasts[b] / shared
-            row.append(np.kron(design, first.residuals.T @ second.residuals))
-        rows.append(row)
+            spread = first.residuals.T @ second.residuals
+            row.append(design * spread if spread.size == 1 else np.kron(design, spread))
+        rows.append(np.hstack(row))
     widths = [each.residuals.shape[1] for each in pieces]
-    inverse_df = np.average([1 / each.df_resid for each in pieces], weights=widths)
+    inverse_df = sum(each.residuals.shape[1] / each.df_resid for each in pieces) / sum(
+        widths
+    )
     return Score(
         np.hstack([each.contributions for each in pieces]),
-        np.block(rows),
+        np.vstack(rows),
         1 / inverse_df,
         sum(widths),
         max(each.contrasts.shape[1] for each in pieces),

@@ -5,7 +5,7 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
-from zibrmix.estimation.likelihood import Likelihood, sharpened
+from zibrmix.estimation.likelihood import Likelihood, StableGrid, sharpened
 from zibrmix.estimation.newton import Objective, Point, maximise
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_saem import iterate_outer
@@ -31,6 +31,15 @@ def climb(
     tolerance: float | None = None,
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
+    # The last step leaves the curvature as it was, so a fit that is reported takes a
+    # shorter one than a refit, of which only the value and the estimates are used.
+    longest = 1e-4 if tolerance is None else 2e-3
+    can_extrapolate = objective is likelihood and likelihood.gain_tolerance is None
+
+    def is_all_but_there(point: Point) -> bool:
+        step, gain = point.ascent
+        return can_extrapolate and gain < 5e-5 and bool(step @ step < longest**2)
+
     objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
     usual = 1e-8 if likelihood.block.q <= 1 else 1e-6
@@ -42,6 +51,7 @@ def climb(
             path.pop(),
             tolerance if round_number else 0.01,
             max_steps=8,
+            has_arrived=is_all_but_there,
             slack=max(likelihood.tolerance, 1e-13 * len(likelihood.counts)),
         )
         path += steps
@@ -51,9 +61,28 @@ def climb(
             break
         if likelihood.sharpen(path[-1]):
             path[-1] = objective(path[-1].theta)
+        elif is_all_but_there(path[-1]):
+            path.append(likelihood.last_step(path[-1]))
+            break
         elif path[-1].remaining_gain <= tolerance or (round_number and len(steps) <= 8):
             break
     return path
+
+
+def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[Point]:
+    """Take the first Newton steps with a cheaper rule, and climb on from there."""
+    block = likelihood.block
+    if not isinstance(likelihood, StableGrid) or block.q > 2:
+        return climb(likelihood, likelihood, theta, progress)
+    rough = rough_likelihood(block)
+    objective = _fenced(block, rough)
+    path = maximise(objective, objective(theta), 0.05, 8, 0.02)
+    if path[-1].remaining_gain > 0.05:  # the rough rule is not to be trusted here
+        return climb(likelihood, likelihood, theta, progress)
+    likelihood.centres = rough.centres
+    return path + climb(
+        likelihood, likelihood, path[-1].theta + path[-1].ascent[0], progress
+    )
 
 
 def climb_rivals(
@@ -68,9 +97,9 @@ def climb_rivals(
         plain = fit_fixed_effects(block)
     margin, rivals = 2 * likelihood.tolerance, _rivals(block, plain, top.theta)
     for rival in rivals:
-        promise = rival.value
-        if rival is not plain:  # a scout stops early, and its rule is rough
-            promise += rival.remaining_gain + 0.05 * block.q**2
+        promise = rival.value + 2 * rival.remaining_gain
+        if rival is not plain:  # a scout's rule is rough
+            promise += 0.05 * block.q**2
         if not promise <= path[-1].value + margin:
             other = climb(likelihood, likelihood, rival.theta, progress)
             if not path[-1].value >= other[-1].value - margin:
@@ -119,7 +148,7 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
 
 
 def fit_fixed_effects(block: Block) -> Point:
-    """Maximise with L held at zero."""
+    """Maximise with L held at zero, as closely as a start and a rival need."""
     likelihood = plain_likelihood(block)
     is_free = np.ones(block.n_params)
     is_free[block.positions["factor"]] = 0
@@ -131,7 +160,15 @@ def fit_fixed_effects(block: Block) -> Point:
         return Point(point.theta, point.value, gradient, hessian)
 
     start = objective(block.moment_start())
-    return maximise(_fenced(block, objective), start, 1e-5, max_steps=100)[-1]
+    # Separated rows show only once their logits are far out, which takes many steps.
+    logistic = [part for part in block.parts if part.can_separate]
+
+    def is_close(point: Point) -> bool:
+        return point.remaining_gain < 0.02 and all(
+            np.abs(block.logits(part, point.theta)).max(initial=0) < 3 for part in logistic
+        )
+
+    return maximise(_fenced(block, objective), start, 1e-5, 100, has_arrived=is_close)[-1]
 
 
 def first_start(block: Block, plain: Array, given: Array | None) -> Array:
@@ -186,8 +223,8 @@ def _rivals(block: Block, plain: Point | None, theta: Array) -> list[Point]:
         starts = [_spread_start(block, plain.theta, *spread) for spread in spreads]
     if singular and block.q > 1:
         starts += [_one_effect_start(block, theta, effect) for effect in range(block.q)]
-    scouts = [_scout(block, start) for start in starts]
-    apart = [scout for scout in scouts if _is_apart(block, scout, theta)]
+    scouts = [_scout(block, start, theta) for start in starts]
+    apart = [scout for scout in scouts if scout and _is_apart(block, scout, theta)]
     return apart if plain is None else [plain, *apart]
 
 
@@ -223,7 +260,13 @@ def _one_effect_start(block: Block, theta: Array, effect: int) -> Array:
     return start
 
 
-def _scout(block: Block, theta: Array) -> Point:
-    """Climb roughly, with few nodes."""
+def _scout(block: Block, start: Array, known: Array) -> Point | None:
+    """Climb roughly, with few nodes; None if that leads to the maximum already known."""
+
+    def is_falling_in(point: Point) -> bool:
+        step, gain = point.ascent
+        return gain < 1 and np.abs(np.abs(point.theta + step) - np.abs(known)).max() < 0.1
+
     rough = _fenced(block, rough_likelihood(block))
-    return maximise(rough, rough(theta), 0.01, max_steps=20, slack=0.02)[-1]
+    end = maximise(rough, rough(start), 0.01, 20, 0.02, is_falling_in)[-1]
+    return None if is_falling_in(end) else end

@@ -74,7 +74,7 @@ def assemble(
     chosen = select_subset(frame, subset)
     checked = names.columns | {name or "groups": each for name, each in labels.items()}
     rows = choose_rows(checked, frame.index, chosen, options.missing)
-    index, context = frame.index[rows], names.context
+    index, context = frame.index if rows.all() else frame.index[rows], names.context
     # One column's labels are kept as its levels; several must be kept as they are.
     stored = names.columns | labels if len(labels) > 1 else names.columns
     columns = {name: frames.take_rows(column, rows) for name, column in stored.items()}

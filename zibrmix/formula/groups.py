@@ -142,7 +142,9 @@ def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
             f"{list_some(levels)}. A mixed model needs several subjects: check the "
             "column, or leave that factor out; re_formula='0' fits no random effects."
         )
-    return Grouping(pd.Index(levels.tolist(), name=name, tupleize_cols=False), codes)
+    if levels.dtype != np.int64:
+        levels = pd.Index(levels.tolist(), tupleize_cols=False)
+    return Grouping(levels.rename(name), codes)
 
 
 def make_groupings(

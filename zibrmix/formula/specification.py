@@ -135,7 +135,8 @@ def complete_rows(columns: Columns, n_rows: int) -> Array:
     """Mask the rows with no missing value."""
     rows = np.ones(n_rows, dtype=bool)
     for column in columns.values():
-        rows &= ~np.asarray(pd.isna(column.array))
+        if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"):
+            rows &= ~np.asarray(column.array.isna())
     return rows
 
 

@@ -144,9 +144,11 @@ def find_structure(
             names = spec.recipes[name].columns
             left_out = (without or {}).get(name, ())
             offered = [j for j in range(len(names)) if j not in left_out]
-            basis = find_basis(dataset.matrices[name].compress(rows, axis=0)[:, offered])
+            matrix = dataset.matrices[name].compress(rows, axis=0)
+            basis = find_basis(matrix[:, offered] if left_out else matrix)
             kept[name] = tuple(offered[j] for j in basis.kept)
-            null[name] = np.eye(len(names))[:, offered] @ basis.null
+            null[name] = np.zeros((len(names), basis.null.shape[1]))
+            null[name][offered] = basis.null
             if dropped := [names[j] for j in offered if j not in kept[name]]:
                 notes.append(_collinearity_note(part, place, dropped))
         for term in terms:

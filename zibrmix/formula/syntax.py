@@ -12,7 +12,7 @@ QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
-_CHARACTER = re.compile(f"{QUOTED}|.", re.DOTALL)
+_MARK = re.compile(rf"""{QUOTED}|[-+~|,()[\]{{}}`"']""", re.DOTALL)
 _ALGEBRA_TOKEN = re.compile(rf"\s+|%in%|\*\*|\d[\d.]*|{NAME}|`[^`]*`|.", re.DOTALL)
 
 
@@ -29,10 +29,10 @@ class RandomTerm:
 
 
 def _scan(text: str) -> Iterator[tuple[int, str, int]]:
-    """Yield each character outside quotes with its depth; brackets count as outside."""
+    """Yield each bracket and separator outside quotes, with the depth around it."""
     limits.check_text(text)
     open_brackets: list[str] = []
-    for match in _CHARACTER.finditer(text):
+    for match in _MARK.finditer(text):
         token = match.group()
         if token in ("`", '"', "'"):
             raise FormulaError(f"The quote {token} is never closed in {text!r}.")

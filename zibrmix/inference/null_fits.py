@@ -87,8 +87,9 @@ class NullFits:
 
     def directions(self, block: Block, predictor: str) -> Array:
         """Return the direction in theta of each column of a design, dropped or not."""
-        stretch = self.fit.layout.slices[predictor]
-        return block.inverse[:, stretch] @ self.fit.structure.aliases(predictor)
+        inverse = block.inverse[:, self.fit.layout.slices[predictor]]
+        has_aliases = self.fit.structure.null[predictor].size
+        return inverse @ self.fit.structure.aliases(predictor) if has_aliases else inverse
 
     def _fit_null(
         self, full: BlockFit, columns: Columns, values: Array | None

@@ -47,7 +47,7 @@ def progress_bar(settings: Settings, layout: Layout) -> Iterator[Callable[[], No
     """Yield what one fit calls after each iteration. Its total grows if the fit runs on."""
     control, expected = settings.control, 3
     if isinstance(control, SAEMControl):
-        expected += (control.n_explore or 15) + control.n_smooth
+        expected += (control.n_explore or 8) + control.n_smooth
     name = "SAEM" if isinstance(control, SAEMControl) else "Quadrature"
     with tqdm(total=expected * len(block_parts(layout)), desc=name) as bar:
 

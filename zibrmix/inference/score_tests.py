@@ -16,13 +16,16 @@ from zibrmix.estimation.score_statistics import (
     Score,
     orthonormal,
 )
-from zibrmix.inference.between import split_term
+from zibrmix.inference.between import Split, split_term
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import Null, NullFits
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 from zibrmix.inference.units import choose_units, too_few_text
+
+# By predictor, columns and grouping. Fits with the same designs can share them.
+Splits = dict[tuple[str, range, int], Split | None]
 
 _WHY_MISSING = {
     "not_converged": "a fit without the term did not converge",
@@ -60,8 +63,8 @@ class NullValue:
 class ScoreTests:
     """The score tests of one fit, which share its reduced fits."""
 
-    def __init__(self, nulls: NullFits, working: Fit) -> None:
-        self.fit = working
+    def __init__(self, nulls: NullFits, working: Fit, splits: Splits | None = None) -> None:
+        self.fit, self._splits = working, {} if splits is None else splits
         self._nulls = nulls if working is nulls.fit else nulls.for_family(working)
         self._evidence: dict[
             tuple[int, int | None, bool], list[tuple[Null, Evidence]] | None
@@ -138,7 +141,9 @@ class ScoreTests:
 
         pieces: list[Evidence] = []
         for name, columns in null.columns.items():
-            if (split := split_term(self.fit, name, columns, grouping or 0)) is None:
+            if (key := (name, columns, grouping or 0)) not in self._splits:
+                self._splits[key] = split_term(self.fit, *key)
+            if (split := self._splits[key]) is None:
                 return None
             term = Factorisation(
                 split.between,

@@ -141,19 +141,21 @@ def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outco
         for name in block.predictors
     }
 
-    # A taxon's own design may have lost a factor's level, and with it some columns.
-    by_name = {
-        (h.term, h.part): h
-        for h in list_hypotheses(fit.spec, [h.term for h in study.hypotheses])
-    }
-    hypotheses = [by_name[h.term, h.part] for h in study.hypotheses]
+    shares_design, hypotheses = (
+        fit.data.matrices is study.dataset.matrices,
+        study.hypotheses,
+    )
+    if not shares_design:  # it may have lost a factor's level, and with it some columns
+        listed = list_hypotheses(fit.spec, [h.term for h in hypotheses])
+        by_name = {(h.term, h.part): h for h in listed}
+        hypotheses = [by_name[h.term, h.part] for h in hypotheses]
     nulls, tests = NullFits(fit), []
     working = (
         in_family(fit, LINEAR_FAMILY)
         if study.references and not obstacle
         else working_fit(fit)
     )
-    scores = ScoreTests(nulls, working)
+    scores = ScoreTests(nulls, working, study.splits if shares_design else None)
     for h in hypotheses:
         if not h.within(fit) or (obstacle and ABUNDANCE in h.columns):
             tests.append([h.term, h.part, np.nan, 0, np.nan, np.nan, status])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from zibrmix.formula.response import prepare_response
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
+from zibrmix.inference.score_tests import Splits
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
 from zibrmix.inference.units import UnitChoice, choose_units, unit_labels
 from zibrmix.taxa.reference import Reference
@@ -39,6 +41,11 @@ class Study:
     cov_type: str
     references: dict[str, Reference] = field(default_factory=dict)  # by term
     matched_depths: Array | None = None  # if rarefying gave the reference equal reads
+
+    @cached_property
+    def splits(self) -> Splits:
+        """What score tests learn of the design, for the taxa that share it."""
+        return {}
 
     @property
     def units(self) -> pd.Index:

@@ -42,6 +42,7 @@ typedef struct {
 /* `z` is (q + 1) x BATCH with a first row of ones, except in `at_point`. */
 typedef struct {
     const char *name;
+    int lanes; /* node counts need only be rounded up to this */
     /* Fill `precision` from the predictors. */
     void (*set_precision)(Rows *rows);
     /* Log-likelihood at one z; adds its gradient and lower negated Hessian in z. */

@@ -167,5 +167,5 @@ IN_PLACE(exp_in_place, vec_exp)
 IN_PLACE(log_in_place, vec_log)
 IN_PLACE(log1p_in_place, vec_log1p)
 
-const Sweeps TABLE = {NAME,       set_precision, at_point,     at_nodes,     add_moments,
-                      add_scores, add_products,  exp_in_place, log_in_place, log1p_in_place};
+const Sweeps TABLE = {NAME, LANES, set_precision, at_point, at_nodes, add_moments, add_scores,
+                      add_products, exp_in_place, log_in_place, log1p_in_place};
