@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations, product
 
 import pandas as pd
 
-from zibrmix._wording import suggest
+from zibrmix._wording import list_some, suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PREDICTORS, PRESENCE
 from zibrmix.formula.specification import Specification
+from zibrmix.formula.syntax import normal_form
+from zibrmix.formula.terms import Recipe, Term
 from zibrmix.inference.fit import Fit
 
 JOINT = "joint"
@@ -37,6 +40,43 @@ class Hypothesis:
         }
 
 
+def _spellings(spec: Specification, term: Term) -> set[str]:
+    """Write a term in every order, each factor as it stands or as its one variable."""
+    spellings = set()
+    for keys in permutations(term.factors):
+        choices = []
+        for factor in (spec.factors[key] for key in keys):
+            has_one_variable = len(factor.variables) == 1
+            choices.append(
+                [factor.text, *factor.variables] if has_one_variable else [factor.text]
+            )
+        spellings |= {_plain(":".join(names)) for names in product(*choices)}
+    return spellings
+
+
+def _plain(label: str) -> str:
+    return normal_form(label.replace("`", ""))
+
+
+def _find_by_variables(
+    spec: Specification, recipes: dict[str, Recipe], label: str
+) -> dict[str, Term]:
+    """Find ``C(dx, ...):time`` by ``dx:time`` in each part, if only one term fits."""
+    matches = [
+        (part, term)
+        for part, recipe in recipes.items()
+        for term in recipe.terms
+        if term.factors and _plain(label) in _spellings(spec, term)
+    ]
+    candidates = {frozenset(term.factors): term.label for _, term in matches}
+    if len(candidates) > 1:
+        raise FormulaError(
+            f"{label!r} could mean any of the terms "
+            f"{list_some(candidates.values(), len(candidates))}. Name one in full."
+        )
+    return dict(matches)
+
+
 def list_hypotheses(
     spec: Specification, terms: str | Sequence[str] | None
 ) -> list[Hypothesis]:
@@ -46,6 +86,8 @@ def list_hypotheses(
     hypotheses, seen = [], set()
     for label in labels if terms is None else [terms] if isinstance(terms, str) else terms:
         found = {p: term for p, recipe in recipes.items() if (term := recipe.find(label))}
+        if not found:
+            found = _find_by_variables(spec, recipes, label)
         if not found:
             raise FormulaError(
                 f"The formula has no term {label!r}. "
