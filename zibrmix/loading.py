@@ -1,4 +1,4 @@
-"""Loading a saved fit."""
+"""Loading a saved fit or study."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,12 +7,16 @@ from typing import Any
 from zibrmix._files import PathLike
 from zibrmix.model import restore_results
 from zibrmix.report.archive import read_archive
-from zibrmix.report.schema import read_fit
+from zibrmix.report.schema import Document, read_fit
 from zibrmix.results import ZIBRMixedResults
+from zibrmix.taxa.results import TaxaResults, restore_study
+from zibrmix.taxa.saved import read_study
 
 
-def load(path: PathLike, context: Mapping[str, Any] | None = None) -> ZIBRMixedResults:
-    """Open a fit written by :meth:`ZIBRMixedResults.save`.
+def load(
+    path: PathLike, context: Mapping[str, Any] | None = None
+) -> ZIBRMixedResults | TaxaResults:
+    """Open what :meth:`ZIBRMixedResults.save` or :meth:`TaxaResults.save` wrote.
 
     Loading runs no code from the file. Predicting on new data evaluates its formula,
     as fitting did, so do that only with files that you trust.
@@ -26,14 +30,17 @@ def load(path: PathLike, context: Mapping[str, Any] | None = None) -> ZIBRMixedR
 
     Returns
     -------
-    ZIBRMixedResults
+    ZIBRMixedResults or TaxaResults
 
     Raises
     ------
     FileFormatError
         If the file is damaged, or was written by a newer zibrmix.
     """
-    return read_archive(
-        Path(path).expanduser(),
-        lambda document: restore_results(read_fit(document, context or {})),
-    )
+
+    def restore(document: Document) -> ZIBRMixedResults | TaxaResults:
+        if "study" in document:
+            return restore_study(read_study(document, context or {}))
+        return restore_results(read_fit(document, context or {}))
+
+    return read_archive(Path(path).expanduser(), restore)

@@ -3,20 +3,24 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._checks import check_choice, check_share
+from zibrmix._checks import check_choice, check_count, check_share
 from zibrmix._files import PathLike, replacing
 from zibrmix._wording import list_some, suggest
 from zibrmix.families import FAMILIES
 from zibrmix.inference.family_choice import CLEAR_AIC_GAIN
 from zibrmix.inference.wald import adjust_pvalues
 from zibrmix.model import restore_results
+from zibrmix.report.archive import write_archive
 from zibrmix.report.document import Summary
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, full_fit
 from zibrmix.taxa.composition import one_sided_notes
+from zibrmix.taxa.provenance import Provenance
+from zibrmix.taxa.saved import SavedStudy, write_study
 from zibrmix.taxa.study import Study
 
 _SUFFIXES = {"robust": "_robust", "lrt": ""}
@@ -59,8 +63,9 @@ class TaxaResults:
         scale: str,
         notes: list[str],
         taxonomy: pd.DataFrame | None = None,
+        provenance: Provenance | None = None,
     ) -> None:
-        self.taxonomy = taxonomy
+        self.taxonomy, self._provenance = taxonomy, provenance or Provenance()
         self._study, self._proportions = study, proportions
         self.taxa, self.left_out, self.scale, self.notes = taxa, left_out, scale, notes
         pairs = list(zip(proportions, outcomes, strict=True))
@@ -97,6 +102,17 @@ class TaxaResults:
             f"<TaxaResults: {self._study.spec.options.formula}; {len(self)} taxa. See "
             ".summary().>"
         )
+
+    @property
+    def proportions(self) -> pd.DataFrame:
+        """The table that was fitted: normalised, filtered and perhaps rarefied.
+
+        Its rows are the samples of the fits, and its columns their taxa.
+        """
+        dataset = self._study.dataset
+        values = np.column_stack(list(self._proportions.values()))[dataset.positions]
+        taxa = pd.Index(list(self), name="taxon", tupleize_cols=False)
+        return pd.DataFrame(values, dataset.index, taxa)
 
     def discoveries(self, fdr: float = 0.05, by: str = "robust") -> pd.DataFrame:
         """Return the rows of :attr:`tests` with a q-value within ``fdr``, best first.
@@ -196,10 +212,45 @@ class TaxaResults:
         fdr : float
             The false discovery rate.
         n_panels : int
-            How many of the top taxa get a panel with their fit.
+            How many of the top taxa, discovered or not, are shown with their model's full
+            summary, which takes a refit. Every discovery is shown with a plot regardless.
         """
+        check_share("fdr", fdr)
+        check_count("n_panels", n_panels, 0)
         from zibrmix.taxa.page import study_page  # loads Matplotlib
 
         text = study_page(self, fdr, n_panels)
         with replacing(path) as temporary:
             temporary.write_text(text, encoding="utf-8")
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole study, with its data, for :func:`zibrmix.load`.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        saved = SavedStudy(
+            study=self._study,
+            proportions=self._proportions,
+            provenance=self._provenance,
+            tests=self.tests,
+            coefficients=self.coefficients,
+            taxa=self.taxa,
+            left_out=self.left_out,
+            taxonomy=self.taxonomy,
+            scale=self.scale,
+            notes=self.notes,
+        )
+        write_archive(write_study(saved), path)
+
+
+def restore_study(saved: SavedStudy) -> TaxaResults:
+    """Return results with the saved tables as they are; nothing is computed again."""
+    results = TaxaResults.__new__(TaxaResults)
+    results._study, results._proportions = saved.study, saved.proportions
+    results._provenance, results.taxonomy = saved.provenance, saved.taxonomy
+    results.tests, results.coefficients = saved.tests, saved.coefficients
+    results.taxa, results.left_out = saved.taxa, saved.left_out
+    results.scale, results.notes = saved.scale, saved.notes
+    return results

@@ -1,0 +1,140 @@
+"""A saved study's keys, and the fields that they fill; docs/taxa.md has the format.
+
+Every key is spelt out here, so that renaming a field changes no file.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix.inference.terms import Hypothesis
+from zibrmix.report import schema
+from zibrmix.report.schema import Document
+from zibrmix.taxa.provenance import Provenance
+from zibrmix.taxa.reference import Reference
+from zibrmix.taxa.study import Study
+
+
+@dataclass(frozen=True)
+class SavedStudy:
+    """All that a file keeps of a `TaxaResults`."""
+
+    study: Study
+    proportions: dict[Any, Array]
+    provenance: Provenance
+    tests: pd.DataFrame
+    coefficients: pd.DataFrame
+    taxa: pd.DataFrame
+    left_out: pd.DataFrame
+    taxonomy: pd.DataFrame | None
+    scale: str
+    notes: list[str]
+
+
+def _write_table(table: pd.DataFrame) -> Document:
+    columns = [column for _, column in table.items()]
+    return {"index": table.index, "names": table.columns, "columns": columns}
+
+
+def _read_table(table: Document) -> pd.DataFrame:
+    columns = {j: column.infer_objects() for j, column in enumerate(table["columns"])}
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(table["index"])))
+    return frame.set_axis(table["index"]).set_axis(table["names"], axis=1)
+
+
+def _write_hypothesis(hypothesis: Hypothesis) -> Document:
+    columns = {name: [span.start, span.stop] for name, span in hypothesis.columns.items()}
+    return {"term": hypothesis.term, "part": hypothesis.part, "columns": columns}
+
+
+def _read_hypothesis(hypothesis: Document) -> Hypothesis:
+    columns = {name: range(*ends) for name, ends in hypothesis["columns"].items()}
+    return Hypothesis(term=hypothesis["term"], part=hypothesis["part"], columns=columns)
+
+
+def _write_reference(reference: Reference) -> Document:
+    return {
+        "taxon": reference.taxon,
+        "columns": list(reference.columns),
+        "values": reference.values,
+        "units": reference.units,
+        "errors": reference.errors,
+        "other_variance": reference.other_variance,
+    }
+
+
+def _read_reference(reference: Document) -> Reference:
+    return Reference(
+        taxon=reference["taxon"],
+        columns=tuple(reference["columns"]),
+        values=reference["values"],
+        units=reference["units"],
+        errors=reference["errors"],
+        other_variance=reference["other_variance"],
+    )
+
+
+def write_study(saved: SavedStudy) -> Document:
+    """Describe a study."""
+    study, taxonomy = saved.study, saved.taxonomy
+    references = {term: _write_reference(each) for term, each in study.references.items()}
+    return {
+        "model": schema.write_model(study.spec),
+        "settings": schema.write_settings(study.settings, study.cov_type),
+        "data": schema.write_data(study.dataset),
+        "study": {
+            "fitted_by": saved.provenance.version,
+            "min_prevalence": saved.provenance.min_prevalence,
+            "min_abundance": saved.provenance.min_abundance,
+            "scale": saved.scale,
+            "notes": list(saved.notes),
+            "fitted_taxa": pd.Index(list(saved.proportions), tupleize_cols=False),
+            "proportions": np.stack(list(saved.proportions.values())),
+            "baseline_rows": study.baseline_rows,
+            "matched_depths": study.matched_depths,
+            "hypotheses": [*map(_write_hypothesis, study.hypotheses)],
+            "references": references,
+            "tests": _write_table(saved.tests),
+            "coefficients": _write_table(saved.coefficients),
+            "taxa": _write_table(saved.taxa),
+            "left_out": _write_table(saved.left_out),
+            "taxonomy": None if taxonomy is None else _write_table(taxonomy),
+        },
+    }
+
+
+def read_study(document: Document, context: Mapping[str, Any]) -> SavedStudy:
+    """Invert :func:`write_study`."""
+    spec, own = schema.read_model(document["model"], context), document["study"]
+    settings, cov_type = schema.read_settings(document["settings"])
+    study = Study(
+        spec=spec,
+        dataset=schema.read_data(document["data"]),
+        baseline_rows=own["baseline_rows"],
+        context=dict(spec.context),
+        hypotheses=[*map(_read_hypothesis, own["hypotheses"])],
+        settings=settings,
+        cov_type=cov_type,
+        references={term: _read_reference(r) for term, r in own["references"].items()},
+        matched_depths=own["matched_depths"],
+    )
+    return SavedStudy(
+        study=study,
+        proportions=dict(zip(own["fitted_taxa"], own["proportions"], strict=True)),
+        provenance=Provenance(
+            min_prevalence=own["min_prevalence"],
+            min_abundance=own["min_abundance"],
+            version=own["fitted_by"],
+        ),
+        tests=_read_table(own["tests"]),
+        coefficients=_read_table(own["coefficients"]),
+        taxa=_read_table(own["taxa"]),
+        left_out=_read_table(own["left_out"]),
+        taxonomy=None if own["taxonomy"] is None else _read_table(own["taxonomy"]),
+        scale=own["scale"],
+        notes=own["notes"],
+    )
