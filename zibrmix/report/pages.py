@@ -13,7 +13,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from zibrmix import __version__
-from zibrmix.exceptions import ZIBRWarning
 from zibrmix.inference.fit import Fit
 from zibrmix.report import plots
 from zibrmix.report.document import Summary, format_cell
@@ -47,13 +46,6 @@ def image(figure: Figure) -> str:
 
 def _figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
-
-
-def fit_figure(fit: Fit, x: str, by: str | None) -> Figure:
-    """Draw a fit without pyplot. Its summary, beside it, already has the warnings."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ZIBRWarning)
-        return plots.plot_fit(fit, x, by, _figure(9, 3.3), 0.05)
 
 
 def fit_page(fit: Fit, summary: Summary) -> str:

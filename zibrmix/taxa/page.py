@@ -1,77 +1,195 @@
 """The content of a study's HTML report."""
 
+from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE
-from zibrmix.inference.margins import variable_levels
+from zibrmix.inference.terms import JOINT
 from zibrmix.report import pages
-from zibrmix.taxa.study import BASELINE
+from zibrmix.report.document import Summary
+from zibrmix.taxa import methods
+from zibrmix.taxa.figures import Figure, taxon_figures
+from zibrmix.taxa.results import TaxaResults
+from zibrmix.taxa.study import BASELINE, Study
 
 _MOST_IN_FOREST = 25
+_SHADE_STEPS = (1, 0.1, 0.001)  # the heat map darkens at these multiples of the FDR
+
+Rows = dict[Any, list[Any]]  # a table's rows as named tuples, by taxon
+Columns = dict[tuple[str, str], list[str]]  # of the design, by term and part
 
 
-def study_page(results: Any, fdr: float, n_panels: int) -> str:
+@dataclass(frozen=True)
+class Card:
+    """All that the report says of one taxon."""
+
+    taxon: Any
+    lineage: list[tuple[str, str]]
+    n_samples: int
+    n_non_zero: int
+    discovered_for: list[str]
+    message: str
+    tests: list[tuple[Any, list[Any]]]  # each with its coefficients
+    figures: list[Figure]
+    problem: str
+    summary: Summary | None
+
+
+def study_page(results: TaxaResults, fdr: float, n_panels: int) -> str:
     """Lay out a `TaxaResults`."""
-    recipes, tests = (
-        results._study.spec.recipes,
-        results.tests.dropna(subset="pvalue_robust"),
+    study, found = results._study, results.discoveries(fdr)
+    tests, coefficients = _by_taxon(results.tests), _by_taxon(results.coefficients)
+    columns, of_interest = _tested_columns(study), _tests_of_interest(results)
+    ranked = list(dict.fromkeys([*of_interest["taxon"], *results]))
+    with_abundance = (
+        taxon
+        for taxon in dict.fromkeys(of_interest["taxon"])
+        if any(row.part == ABUNDANCE for row in coefficients[taxon])
     )
-    # Nearly every taxon depends on its baseline, which is seldom the question.
-    if (tests["term"] != BASELINE).any():
-        tests = tests[tests["term"] != BASELINE]
-    forests = []
-    for label, own in tests.groupby("term", sort=False):
-        best = own.sort_values("pvalue_robust", kind="stable")["taxon"].unique()[
-            :_MOST_IN_FOREST
-        ]
-        terms = [term for recipe in recipes.values() if (term := recipe.find(label))]
-        rows = results.coefficients[
-            results.coefficients["column"].isin([c for t in terms for c in t.columns])
-        ]
-        hits = results.discoveries(fdr).query("term == @label")["taxon"]
-        forests.append(
-            (label, pages.image(pages.taxon_forest(rows, list(best), set(hits))))
-        )
-
-    top = tests.sort_values("pvalue_robust", kind="stable").drop_duplicates("taxon")
-    has_fit = top["taxon"].isin(
-        results.coefficients.loc[results.coefficients["part"] == ABUNDANCE, "taxon"]
-    )
-    panels = [_panel(results, row) for row in top[has_fit].head(n_panels).itertuples()]
-    troubled = results.taxa.loc[results.taxa["status"] != "ok"]
+    top, discovered = set(list(with_abundance)[:n_panels]), set(found["taxon"])
+    cards = [
+        _card(results, taxon, tests[taxon], coefficients[taxon], columns, fdr, taxon in top)
+        for taxon in ranked
+        if taxon in discovered or taxon in top
+    ]
+    heat_rows = [
+        (taxon, _heat_cells(study, tests[taxon], coefficients[taxon], columns, fdr))
+        for taxon in ranked
+    ]
+    parts = defaultdict(list)
+    for hypothesis in study.hypotheses:
+        parts[hypothesis.term].append(hypothesis.part)
     return pages.render(
         "study.html",
         summary=results.summary(fdr),
-        forests=forests,
-        panels=panels,
-        taxa=troubled.reset_index(),
+        fdr=fdr,
+        methods=methods.methods_paragraph(results, fdr),
+        papers=methods.PAPERS,
+        levels=methods.reference_levels(study.spec),
+        has_reference=bool(study.references),
+        is_model_based=study.cov_type == "nonrobust",
+        family=study.spec.family,
+        parts=parts,
+        thresholds=[fdr * step for step in _SHADE_STEPS],
+        heat_rows=heat_rows,
+        forests=_forests(results, of_interest, found, columns),
+        cards=cards,
+        anchors={card.taxon: f"taxon-{k}" for k, card in enumerate(cards, 1)},
+        taxa=results.taxa.loc[results.taxa["status"] != "ok"].reset_index(),
         samples=results.left_out,
         most=_MOST_IN_FOREST,
     )
 
 
-def _panel(results: Any, test: Any) -> dict[str, Any]:
-    one = results[test.taxon]
-    fit, panel = (
-        one._fit,
-        {"taxon": test.taxon, "test": test, "summary": one.summary(), "image": None},
-    )
-    terms = [
-        term for recipe in fit.spec.recipes.values() if (term := recipe.find(test.term))
-    ]
-    tested = [v for key in terms[0].factors for v in fit.spec.factors[key].variables]
-    others = [v for v in fit.spec.variables() if v not in (*tested, BASELINE)]
-    sizes = {
-        v: len(variable_levels(fit, fit.data.frame, v) or ()) for v in [*tested, *others]
+def _by_taxon(table: pd.DataFrame) -> Rows:
+    rows = defaultdict(list)
+    for row in table.itertuples(index=False):
+        rows[row.taxon].append(row)
+    return rows
+
+
+def _tested_columns(study: Study) -> Columns:
+    return {
+        (h.term, h.part): [study.spec.recipes[h.part].columns[j] for j in h.columns[h.part]]
+        for h in study.hypotheses
+        if h.part != JOINT
     }
-    by = next((v for v, size in sizes.items() if 0 < size <= 6), None)
-    candidates = [v for v in sizes if v != by]
-    x = next(
-        (v for v in candidates if v in tested or not sizes[v]), next(iter(candidates), by)
-    )
+
+
+def _tests_of_interest(results: TaxaResults) -> pd.DataFrame:
+    """Return the tests that rank the taxa, best first."""
+    tests = results.tests.dropna(subset="pvalue_robust")
+    # Nearly every taxon depends on its baseline, which is seldom the question.
+    if (tests["term"] != BASELINE).any():
+        tests = tests[tests["term"] != BASELINE]
+    return tests.sort_values("pvalue_robust", kind="stable")
+
+
+def _effects(test: Any, coefficients: list[Any], columns: Columns) -> list[Any]:
+    """Return the coefficients that one test is about; a joint test has none of its own."""
+    names = columns.get((test.term, test.part), [])
+    return [row for row in coefficients if row.part == test.part and row.column in names]
+
+
+def _heat_cells(
+    study: Study, tests: list[Any], coefficients: list[Any], columns: Columns, fdr: float
+) -> list[tuple[float, str, int]]:
+    """Return each test's q-value, direction and shade."""
+    cells = []
+    for test in tests:
+        effects, direction = _effects(test, coefficients, columns), "mixed"
+        # Against a reference, a coefficient's sign is not that of the tested difference.
+        is_relative = test.part == ABUNDANCE and test.term in study.references
+        is_single = len(columns.get((test.term, test.part), [])) == 1
+        if is_single and effects and np.isfinite(effects[0].estimate) and not is_relative:
+            direction = "up" if effects[0].estimate > 0 else "down"
+        shade = sum(test.qvalue_robust <= fdr * step for step in _SHADE_STEPS)
+        cells.append((test.qvalue_robust, direction, shade))
+    return cells
+
+
+def _forests(
+    results: TaxaResults, tests: pd.DataFrame, found: pd.DataFrame, columns: Columns
+) -> list[tuple[str, str]]:
+    forests, coefficients = [], results.coefficients
+    for term in results.tests["term"].unique():
+        best = list(tests.loc[tests["term"] == term, "taxon"].unique()[:_MOST_IN_FOREST])
+        names = [name for key, own in columns.items() if key[0] == term for name in own]
+        rows = coefficients[coefficients["column"].isin(names)]
+        if best:
+            hits = set(found.loc[found["term"] == term, "taxon"])
+            forests.append((term, pages.image(pages.taxon_forest(rows, best, hits))))
+    return forests
+
+
+def _lineage(taxonomy: pd.DataFrame | None, taxon: Any) -> list[tuple[str, str]]:
+    if taxonomy is None or taxon not in taxonomy.index:
+        return []
+    names = taxonomy.iloc[taxonomy.index.get_indexer_for([taxon])[0]].dropna()
+    return [(str(rank), str(name)) for rank, name in names.items() if str(name)]
+
+
+def _card(
+    results: TaxaResults,
+    taxon: Any,
+    tests: list[Any],
+    coefficients: list[Any],
+    columns: Columns,
+    fdr: float,
+    with_summary: bool,
+) -> Card:
+    study, proportions = results._study, results._proportions[taxon]
+    y = proportions[study.dataset.positions]
+    is_used = ~np.isnan(y)
+    if study.baseline_rows is not None:
+        is_used &= ~np.isnan(proportions[study.baseline_rows])
+    made = [test for test in tests if not np.isnan(test.pvalue_robust)]
+    made.sort(key=lambda test: test.pvalue_robust)
+    terms = list(dict.fromkeys(test.term for test in made if test.qvalue_robust <= fdr))
+    estimates = {row.parameter: row.estimate for row in coefficients}
+    figures, summary, problem = [], None, ""
     try:
-        panel["image"] = pages.image(pages.fit_figure(fit, str(x), None if x == by else by))
-    except ZIBRError as error:
-        panel["problem"] = str(error)
-    return panel
+        figures = taxon_figures(
+            study, taxon, proportions, estimates, terms or [made[0].term]
+        )
+        if with_summary:
+            summary = results[taxon].summary()
+    except ZIBRError as error:  # a loaded study may lack a function that its formula calls
+        problem = str(error)
+    return Card(
+        taxon=taxon,
+        lineage=_lineage(results.taxonomy, taxon),
+        n_samples=int(is_used.sum()),
+        n_non_zero=int((y[is_used] > 0).sum()),
+        discovered_for=terms,
+        message=results.taxa["message"].iloc[results.taxa.index.get_loc(taxon)],
+        tests=[(test, _effects(test, coefficients, columns)) for test in tests],
+        figures=figures,
+        problem=problem,
+        summary=summary,
+    )

@@ -1,0 +1,175 @@
+"""Small plots of data with a fit, as shapes for SVG. A page can hold hundreds."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy.special import expit, logit
+
+from zibrmix._arrays import Array
+from zibrmix.families.parts import is_inside
+
+# The plotting area, within the view box of templates/sketch.html.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 58, 332, 26, 172
+_MOST_DISTINCT = 8  # values of x that are shown as they are, without bins
+_N_BINS = 6
+_CHARACTERS_ACROSS = 44
+_PROPORTION_TICKS = (*(10.0**power for power in range(-12, 0)), 0.5, 0.9, 0.99, 0.9999)
+
+Ticks = list[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Where each sample stands, left to right, and its colour."""
+
+    label: str
+    pixels: Array
+    bins: Array  # samples of a bin and a colour are averaged together
+    colours: Array
+    ticks: Ticks
+    mark_width: int  # of the fit's mark at each level; 0 joins the bins by a line
+
+
+@dataclass
+class Layer:
+    """The SVG paths of one colour."""
+
+    colour: int
+    points: str
+    fit: str
+
+
+@dataclass
+class Sketch:
+    """One panel."""
+
+    title: str
+    axis: Axis
+    ticks: Ticks
+    layers: list[Layer] = field(default_factory=list)
+
+    @property
+    def has_fit(self) -> bool:
+        """Whether any fitted value is drawn."""
+        return any(layer.fit for layer in self.layers)
+
+
+def _scaled(values: Array, low: float, high: float, start: int, end: int) -> Array:
+    return start + (values - low) / ((high - low) or 1) * (end - start)
+
+
+def numeric_axis(label: str, values: Array, colours: Array) -> Axis:
+    """Lay out samples by a number."""
+    low, high = values.min(), values.max()
+    distinct, bins = np.unique(values, return_inverse=True)
+    pixels = _scaled(values, low, high, _LEFT + 10, _RIGHT - 10)
+    if len(distinct) > _MOST_DISTINCT:
+        edges = np.quantile(values, np.arange(1, _N_BINS) / _N_BINS)
+        bins = np.searchsorted(edges, values)
+    else:
+        pixels = pixels + 4 * _jitter(len(values))
+    marks = np.asarray(MaxNLocator(5).tick_values(low, high))
+    marks = marks[(low <= marks) & (marks <= high)]
+    places = _scaled(marks, low, high, _LEFT + 10, _RIGHT - 10)
+    ticks = [(round(x), f"{mark:g}") for x, mark in zip(places, marks, strict=True)]
+    return Axis(label, pixels, bins, colours, ticks, 0)
+
+
+def level_axis(label: str, codes: Array, levels: list[str], colours: Array | None) -> Axis:
+    """Lay out samples by level, with any colours side by side within each."""
+    slot = (_RIGHT - _LEFT) / len(levels)
+    lanes = np.zeros(len(codes), dtype=int) if colours is None else colours
+    width = 0.8 * slot / (lanes.max() + 1)
+    centres = _LEFT + slot * (codes + 0.1) + width * (lanes + 0.5)
+    step = -(-len(levels) // 10)
+    room = _CHARACTERS_ACROSS * step // len(levels)
+    ticks = [
+        (round(_LEFT + slot * (k + 0.5)), _shortened(levels[k], room))
+        for k in range(0, len(levels), step)
+    ]
+    pixels = centres + 0.3 * width * _jitter(len(codes))
+    return Axis(label, pixels, codes, lanes, ticks, max(round(0.8 * width), 2))
+
+
+def _jitter(size: int) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, size)
+
+
+def _shortened(text: str, room: int) -> str:
+    return text if len(text) <= room else f"{text[: room - 1]}\N{HORIZONTAL ELLIPSIS}"
+
+
+def _bin_means(axis: Axis, rows: Array, values: Array) -> tuple[Array, Array]:
+    _, bins, sizes = np.unique(axis.bins[rows], return_inverse=True, return_counts=True)
+    return (
+        np.bincount(bins, axis.pixels[rows]) / sizes,
+        np.bincount(bins, values[rows]) / sizes,
+    )
+
+
+def _dots(x: Array, y: Array) -> str:
+    """Write points as one path of empty strokes, whose round caps are the dots."""
+    pixels = np.column_stack([x, y]).round().astype(int).tolist()
+    return "".join(dict.fromkeys(f"M{across} {down}h0" for across, down in pixels))
+
+
+def _fit_path(axis: Axis, x: Array, y: Array) -> str:
+    if not len(y) or not np.isfinite(y).all():
+        return ""
+    pairs = list(zip(x, y, strict=True))
+    if axis.mark_width or len(pairs) == 1:
+        width = axis.mark_width or 12
+        return "".join(f"M{a - width / 2:.0f} {b:.1f}h{width}" for a, b in pairs)
+    return "M" + "L".join(f"{a:.0f} {b:.1f}" for a, b in pairs)
+
+
+def _proportion_ticks(low: float, high: float) -> Ticks:
+    marks = np.array([p for p in _PROPORTION_TICKS if low <= logit(p) <= high])
+    if len(marks) < 2:
+        rounded = [
+            float(f"{expit(value):.2g}") for value in np.linspace(low, high, 5)[1:-1]
+        ]
+        marks = np.array([p for p in rounded if low <= logit(p) <= high])
+    ticks: Ticks = []
+    for mark, y in zip(marks, _scaled(logit(marks), low, high, _BOTTOM, _TOP), strict=True):
+        if not ticks or ticks[-1][0] - y >= 14:
+            ticks.append((round(y), f"{100 * mark:g}%"))
+    return ticks
+
+
+def abundance_sketch(axis: Axis, y: Array, fitted_logits: Array) -> Sketch | None:
+    """Draw the proportions between 0 and 1 on the logit scale, if there are any."""
+    inside = is_inside(y)
+    if not inside.any():
+        return None
+    logits = logit(y)
+    groups = {c: inside & (axis.colours == c) for c in np.unique(axis.colours[inside])}
+    fits = {c: _bin_means(axis, rows, fitted_logits) for c, rows in groups.items()}
+    shown = np.concatenate([logits[inside], *(means for _, means in fits.values())])
+    low, high = np.nanmin(shown) - 0.3, np.nanmax(shown) + 0.3
+    sketch = Sketch("Abundance where present", axis, _proportion_ticks(low, high))
+    for colour, rows in groups.items():
+        x, means = fits[colour]
+        points = _dots(axis.pixels[rows], _scaled(logits[rows], low, high, _BOTTOM, _TOP))
+        fit = _fit_path(axis, x, _scaled(means, low, high, _BOTTOM, _TOP))
+        sketch.layers.append(Layer(colour, points, fit))
+    return sketch
+
+
+def presence_sketch(axis: Axis, y: Array, fitted_chances: Array) -> Sketch:
+    """Draw the share of samples with the taxon, bin by bin."""
+
+    def height(shares: Array) -> Array:
+        return _scaled(shares, 0, 1, _BOTTOM - 6, _TOP + 4)
+
+    heights = height(np.array([0, 0.5, 1])).round().astype(int).tolist()
+    ticks = list(zip(heights, ["0%", "50%", "100%"], strict=True))
+    sketch = Sketch("Samples where present", axis, ticks)
+    for colour in np.unique(axis.colours):
+        rows = axis.colours == colour
+        x, shares = _bin_means(axis, rows, y > 0)
+        _, chances = _bin_means(axis, rows, fitted_chances)
+        fit = _fit_path(axis, x, height(chances))
+        sketch.layers.append(Layer(colour, _dots(x, height(shares)), fit))
+    return sketch

@@ -1,0 +1,99 @@
+"""The plots of one taxon in a report: which variables they show, and their shapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix.families.parts import PREDICTORS
+from zibrmix.formula.specification import Dataset, Specification
+from zibrmix.report import sketches
+from zibrmix.taxa import fitted
+from zibrmix.taxa.study import Study
+
+_MOST_COLOURS = 6
+
+
+@dataclass(frozen=True)
+class Figure:
+    """Abundance and presence against one variable, coloured by another."""
+
+    abundance: sketches.Sketch | None
+    presence: sketches.Sketch | None
+    coloured_by: str | None
+    legend: list[str]
+
+
+def taxon_figures(
+    study: Study,
+    taxon: Any,
+    proportions: Array,
+    estimates: fitted.Estimates,
+    terms: Sequence[str],
+) -> list[Figure]:
+    """Draw a taxon's data and fit for each term, and no view twice."""
+    spec, dataset = study.for_taxon(taxon, proportions)
+    logits = fitted.typical_logits(spec, dataset, estimates)
+    chances = fitted.presence_chances(spec, dataset, estimates)
+    views = dict.fromkeys(_choose_view(spec, dataset, term) for term in terms)
+    figures = []
+    for x, by in views:
+        if x is None:
+            continue
+        colours, legend = (None, []) if by is None else _codes(spec, dataset, by)
+        if _is_discrete(spec, dataset, x):
+            axis = sketches.level_axis(x, *_codes(spec, dataset, x), colours)
+        else:
+            if colours is None:
+                colours = np.zeros(len(dataset.y), dtype=int)
+            axis = sketches.numeric_axis(x, dataset.columns[x].to_numpy(float), colours)
+        presence = None
+        if not dataset.y.all():
+            presence = sketches.presence_sketch(axis, dataset.y, chances)
+        abundance = sketches.abundance_sketch(axis, dataset.y, logits)
+        figures.append(Figure(abundance, presence, by, legend))
+    return figures
+
+
+def _choose_view(
+    spec: Specification, dataset: Dataset, label: str
+) -> tuple[str | None, str | None]:
+    """Return the variable along the axis, and the one that colours."""
+    fixed = [name for name in PREDICTORS if name in spec.recipes]
+    terms = [t for name in fixed for t in spec.recipes[name].terms if t.label == label]
+    own = [v for term in terms for key in term.factors for v in spec.factors[key].variables]
+    if not own:
+        return None, None
+    numeric = [name for name in own if not _is_discrete(spec, dataset, name)]
+    x = numeric[0] if numeric else own[-1]
+    candidates = [*own, *spec.variables(fixed)] if numeric else own
+    for name in candidates:
+        is_few = dataset.columns[name].nunique() <= _MOST_COLOURS
+        if name != x and is_few and _is_discrete(spec, dataset, name):
+            return x, name
+    return x, None
+
+
+def _is_discrete(spec: Specification, dataset: Dataset, name: str) -> bool:
+    column = dataset.columns[name]
+    n_values = column.nunique()
+    if column.dtype.kind not in "iuf" or n_values <= 2:
+        return True
+    return any(
+        factor.variables == (name,) and len(factor.levels or ()) == n_values
+        for factor in spec.factors.values()
+    )
+
+
+def _codes(spec: Specification, dataset: Dataset, name: str) -> tuple[Array, list[str]]:
+    """Return each row's level and their labels, in the model's order if it has one."""
+    codes, values = pd.factorize(dataset.columns[name], sort=True)
+    labels = [str(value) for value in values]
+    for factor in spec.factors.values():
+        levels = [str(level) for level in factor.levels or ()]
+        if factor.variables == (name,) and sorted(levels) == sorted(labels):
+            return np.array([levels.index(label) for label in labels])[codes], levels
+    return codes, labels

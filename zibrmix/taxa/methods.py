@@ -1,0 +1,239 @@
+"""A study's methods in words, for a paper."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from zibrmix.estimation.control import SAEMControl
+from zibrmix.families import LINEAR_FAMILY
+from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
+from zibrmix.formula.factors import Factor
+from zibrmix.formula.specification import Specification
+from zibrmix.inference.terms import JOINT
+from zibrmix.inference.units import unit_name
+from zibrmix.taxa.results import TaxaResults
+from zibrmix.taxa.study import Study
+
+PAPERS = (
+    "Chen, E. Z. and Li, H. (2016). A two-part mixed-effects model for analyzing "
+    "longitudinal microbiome compositional data. Bioinformatics 32(17), 2611-2617.",
+    "Barrera, J., Meza, C. and Arribas-Gil, A. A stochastic method to estimate a "
+    "zero-inflated two-part mixed model for human microbiome data.",
+)
+
+_NORMALISATIONS = {
+    "counts": "Counts were divided by each sample's total to give proportions.",
+    "percentages": "Percentages were divided by 100 to give proportions.",
+    "proportions": "Abundances were supplied as proportions, and not normalised again.",
+}
+_RAREFYING = re.compile(r"Samples were rarefied to [\d,]+(?: to [\d,]+)? reads")
+_ONES = {
+    "inflate": "Proportions of exactly 1 had a logistic part of their own.",
+    "squeeze": "Each of a taxon's n non-zero proportions y was replaced by "
+    "(y (n - 1) + 0.5) / n, so that none was 1.",
+}
+_COVARIANCES = {
+    "nonrobust": "model-based",
+    "cluster": "cluster-robust (sandwich)",
+    "jackknife": "jackknife",
+}
+
+
+def methods_paragraph(results: TaxaResults, fdr: float) -> str:
+    """Say what was done to this study, and nothing that was not."""
+    study = results._study
+    sentences = [
+        *_data_sentences(results),
+        *_model_sentences(study),
+        *_test_sentences(study),
+        "P-values were adjusted across taxa by the Benjamini-Hochberg procedure, "
+        "separately for each term and part, and q-values of at most "
+        f"{fdr:g} were taken as discoveries.",
+        *_untested_sentences(results),
+        f"Intervals are 95% Wald intervals from {_COVARIANCES[study.cov_type]} standard "
+        "errors, and are not adjusted for multiplicity.",
+        f"The analysis used zibrmix {results._provenance.version}.",
+    ]
+    return " ".join(sentences)
+
+
+def _join(items: Iterable[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _data_sentences(results: TaxaResults) -> list[str]:
+    study, provenance = results._study, results._provenance
+    samples = f"We analysed {len(study.dataset.y):,} samples"
+    if study.dataset.groupings:
+        sizes = (
+            f"{len(grouping.levels):,} levels of {unit_name(study.spec, k)}"
+            for k, grouping in enumerate(study.dataset.groupings)
+        )
+        samples += f" from {_join(sizes)}"
+    if len(results.left_out):
+        reasons = results.left_out["reason"].value_counts(sort=False)
+        listed = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
+        samples += f", after leaving out {len(results.left_out):,} ({listed})"
+    sentences = [f"{samples}.", _NORMALISATIONS[results.scale]]
+
+    if rarefying := _RAREFYING.search(" ".join(results.notes)):
+        purpose = ""
+        if study.matched_depths is not None:
+            purpose = ", so that the reference had equal expected reads in each"
+        sentences.append(f"{rarefying.group()}{purpose}.")
+    else:
+        sentences.append("Samples were not rarefied.")
+
+    filters = []
+    if provenance.min_prevalence:
+        share = f"{100 * provenance.min_prevalence:g}%"
+        filters.append(f"were present in at least {share} of these samples")
+    if provenance.min_abundance:
+        filters.append(f"had a mean proportion of at least {provenance.min_abundance:g}")
+    if filters:
+        sentences.append(
+            f"Of {len(results.taxa):,} taxa, we kept the {len(results):,} that "
+            f"{_join(filters)}."
+        )
+    else:
+        sentences.append(f"All {len(results):,} taxa were kept.")
+    if any(
+        np.isnan(y[study.dataset.positions]).any() for y in results._proportions.values()
+    ):
+        sentences.append("A sample with no value for a taxon was left out for that taxon.")
+    return sentences
+
+
+def _model_sentences(study: Study) -> list[str]:
+    spec = study.spec
+    kind = "mixed model" if spec.random_terms else "model"
+    sentences = [
+        f"Each taxon was described by a zero-inflated {spec.family.label} {kind}, a "
+        "two-part model (Chen and Li 2016; Barrera, Meza and Arribas-Gil) with a logistic "
+        f"regression for its presence and a {spec.family.label} regression for its "
+        "abundance where present.",
+        f"The formula was {spec.options.formula}.",
+    ]
+    if "|" in re.sub(r"\(.*\)", "", str(spec.options.formula)):
+        sentences.append("Its bars separate abundance, presence and any precision terms.")
+    sentences += _random_sentences(spec)
+    if study.baseline_rows is not None:
+        sentences.append(
+            "The covariate baseline is the taxon's proportion in the subject's baseline "
+            "sample."
+        )
+    if spec.options.ones in _ONES:
+        sentences.append(_ONES[spec.options.ones])
+    control = study.settings.control
+    if isinstance(control, SAEMControl) and not control.refine and spec.random_terms:
+        sentences.append(
+            "Estimates are those of the stochastic approximation EM algorithm."
+        )
+    else:
+        sentences.append("Models were fitted by maximum likelihood.")
+    return sentences
+
+
+def _random_sentences(spec: Specification) -> list[str]:
+    effects: dict[str, list[str]] = {}
+    for term in spec.random_terms:
+        names = [
+            f"a random slope of {each.label}" if each.factors else "a random intercept"
+            for each in spec.recipes[term.design_name].terms
+        ]
+        effects.setdefault(term.part, []).append(
+            f"{_join(names)} by {unit_name(spec, term.grouping)}"
+        )
+    if not effects:
+        return ["There were no random effects."]
+    if effects.get(ABUNDANCE) == effects.get(PRESENCE):
+        sentences = [f"Each of the two parts had {_join(effects[ABUNDANCE])}."]
+    else:
+        sentences = [f"The {part} part had {_join(own)}." for part, own in effects.items()]
+    if len(effects) > 1 and spec.options.re_cov == "full":
+        sentences.append("The two parts' random effects could be correlated.")
+    return sentences
+
+
+def _test_sentences(study: Study) -> list[str]:
+    by_parts: dict[str, list[str]] = {}
+    by_units: dict[str, list[str]] = {}
+    for term, units in study.test_units.items():
+        parts = [h.part for h in study.hypotheses if h.term == term and h.part != JOINT]
+        where = f"in the {_join(parts)} part{'s' if len(parts) > 1 else ''}"
+        if ABUNDANCE in parts and PRESENCE in parts:
+            where += ", and in presence and abundance jointly"
+        by_parts.setdefault(where, []).append(term)
+        if not study.dataset.groupings:
+            described = "the samples"
+        elif units.grouping is None:
+            described = f"the levels of the crossed factors {units.name}"
+        else:
+            described = f"the {units.n_levels:,} levels of {units.name}"
+        by_units.setdefault(described, []).append(term)
+    sentences = [
+        f"We tested {_join(terms)} by score tests {where}."
+        for where, terms in by_parts.items()
+    ]
+    each = (f"{units} for {_join(terms)}" for units, terms in by_units.items())
+    sentences.append(f"The tests' independent units were {', and '.join(each)}.")
+
+    if study.spec.options.family != LINEAR_FAMILY:
+        which = "" if study.references else " for taxa where that had the lower AIC"
+        sentences.append(
+            f"Abundance was scored in a logit-normal working model{which}, so that the "
+            "hypothesis concerns the mean of the logit of the proportion; the reported "
+            f"effects are those of the {study.spec.family.label} model."
+        )
+    if study.references:
+        taxon = next(iter(study.references.values())).taxon
+        whose = "the median taxon" if taxon is None else f"the reference taxon {taxon}"
+        sentences.append(
+            "To allow for compositionality, abundance effects of "
+            f"{_join(study.references)} were tested against those of {whose} rather than "
+            "zero, allowing for the reference's own error; the reported effects are not "
+            "relative to it."
+        )
+    return sentences
+
+
+def _untested_sentences(results: TaxaResults) -> list[str]:
+    tests = results.tests
+    n_taxa = tests.loc[tests["pvalue_robust"].isna(), "taxon"].nunique()
+    if not n_taxa:
+        return []
+    return [
+        f"For {n_taxa:,} of the {len(results):,} taxa some tests could not be made, and "
+        "those did not count in the adjustment."
+    ]
+
+
+def reference_levels(spec: Specification) -> pd.DataFrame:
+    """Tabulate what the coefficients of each variable are relative to."""
+    recipes = [spec.recipes[name] for name in PREDICTORS if name in spec.recipes]
+    is_contrasted: dict[str, bool] = {}
+    for term in (term for recipe in recipes for term in recipe.terms):
+        for key, is_reduced in (pair for product in term.products for pair in product):
+            is_contrasted[key] = is_contrasted.get(key, False) or is_reduced
+    rows = []
+    for key, has_contrasts in is_contrasted.items():
+        factor = spec.factors[key]
+        if factor.levels is None:
+            reference = "None: it is numeric"
+        elif has_contrasts:
+            reference = _reference_level(factor)
+        else:
+            reference = "None: each level has its own coefficient"
+        rows.append([factor.name, reference, ", ".join(map(str, factor.levels or ()))])
+    return pd.DataFrame(rows, columns=["Variable", "Reference level", "Levels"])
+
+
+def _reference_level(factor: Factor) -> str:
+    contrasts, levels = np.asarray(factor.contrasts), factor.levels or ()
+    for position, level in enumerate(levels):
+        if np.array_equal(contrasts, np.delete(np.eye(len(levels)), position, axis=1)):
+            return str(level)
+    return "None: its contrasts are not treatment contrasts"
