@@ -2,12 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
-from dataclasses import asdict
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zibrmix import __version__
 from zibrmix._arrays import Array
@@ -15,6 +17,12 @@ from zibrmix._files import PathLike, replacing
 from zibrmix.exceptions import ZIBRError
 from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
+
+# Raise it whenever a taxon's numbers, its file or `_run_digest` change.
+CHECKPOINT_FORMAT = 2
+_RECORD = "zibrmix-inputs.txt"
+
+Proportions = Mapping[Any, Array]
 
 
 def _digest(*items: Any) -> str:
@@ -26,7 +34,11 @@ def _digest(*items: Any) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(study: Study, taxa: Sequence[Any], columns: Sequence[Array]) -> str:
+def _taxon_digests(proportions: Proportions) -> list[str]:
+    return sorted(_digest(str(name), column) for name, column in proportions.items())
+
+
+def _run_digest(study: Study, proportions: Proportions) -> str:
     """Sum up all that the results depend on, which the order of the taxa is not."""
     dataset = study.dataset
     arrays = [
@@ -35,9 +47,6 @@ def fingerprint(study: Study, taxa: Sequence[Any], columns: Sequence[Array]) -> 
         *(grouping.codes for grouping in dataset.groupings),
         dataset.positions,
     ]
-    each = sorted(
-        _digest(str(name), column) for name, column in zip(taxa, columns, strict=True)
-    )
     model = [
         study.spec.options,
         study.spec.recipes,
@@ -47,37 +56,132 @@ def fingerprint(study: Study, taxa: Sequence[Any], columns: Sequence[Array]) -> 
     ]
     for reference in study.references.values():
         arrays += [reference.values, reference.errors, np.array(reference.taxon or "")]
-    return _digest(__version__, *model, *arrays, study.baseline_rows, *each)
+    each = _taxon_digests(proportions)
+    return _digest(
+        __version__, CHECKPOINT_FORMAT, *model, *arrays, study.baseline_rows, *each
+    )
+
+
+def _data_digest(study: Study, proportions: Proportions) -> str:
+    """Sum up the data alone. Every version must give the same, so never change this."""
+    dataset = study.dataset
+    variables = [
+        [name, [str(value) for value in dataset.columns[name]]]
+        for name in sorted(dataset.columns)
+    ]
+    groups = sorted(pd.factorize(each.codes)[0].tolist() for each in dataset.groupings)
+    described = json.dumps([dataset.positions.tolist(), variables, groups])
+    return _digest(described, *_taxon_digests(proportions))
+
+
+def _format_1_digest(study: Study, proportions: Proportions) -> str:
+    """Return the record that format 1, which had no other, would hold for these inputs."""
+    dataset, options = study.dataset, study.spec.options
+    fields = ("formula", "re_formula", "re_cov", "ones", "one_formula", "missing")
+    listed = ", ".join(f"{name}={getattr(options, name)!r}" for name in fields)
+    return _digest(
+        "0.1.0",
+        _Verbatim(f"Options({listed})"),
+        study.spec.recipes,
+        study.hypotheses,
+        study.settings,
+        study.cov_type,
+        *dataset.matrices.values(),
+        *dataset.offsets.values(),
+        dataset.groupings[0].codes if dataset.groupings else None,
+        dataset.positions,
+        study.baseline_rows,
+        *_taxon_digests(proportions),
+    )
+
+
+class _Verbatim(str):
+    """Text that stands for the ``repr`` of a class as it once was."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A study, and the proportions of its taxa."""
+
+    study: Study
+    proportions: Proportions
 
 
 class Checkpoint:
-    """One small JSON file for each taxon, beside a record of the inputs."""
+    """One small JSON file for each taxon, beside a record of the inputs.
 
-    def __init__(self, folder: PathLike, inputs: str) -> None:
-        self.folder, self.inputs = Path(folder).expanduser(), inputs
+    ``given`` is the study before rarefying, on which versions agree, and ``fitted`` after.
+    """
+
+    def __init__(self, folder: PathLike, given: Inputs, fitted: Inputs) -> None:
+        self.folder = Path(folder).expanduser()
+        self.notes: list[str] = []
+        self._run = _run_digest(fitted.study, fitted.proportions)
+        record = {
+            "version": __version__,
+            "format": CHECKPOINT_FORMAT,
+            "data": _data_digest(given.study, given.proportions),
+            "run": self._run,
+        }
         self.folder.mkdir(parents=True, exist_ok=True)
-        record = self.folder / "zibrmix-inputs.txt"
-        if not record.exists():
-            with replacing(record) as temporary:
-                temporary.write_text(inputs)
-        elif record.read_bytes().strip() != inputs.encode():
+        if (self.folder / _RECORD).exists():
+            earlier = self._read_record()
+            if earlier.get("run") == self._run:
+                return
+            self._check_only_version_differs(earlier, record, given)
+            # Only files that the earlier run named are ours to delete.
+            for taxon in {*given.proportions, *fitted.proportions}:
+                self._path(earlier["run"], taxon).unlink(missing_ok=True)
+            self.notes.append(
+                "The checkpoint folder was written by another version of zibrmix, so "
+                "every taxon was recomputed."
+            )
+        with replacing(self.folder / _RECORD) as temporary:
+            temporary.write_text(json.dumps(record))
+
+    def _read_record(self) -> dict[str, Any]:
+        text = (self.folder / _RECORD).read_text("utf-8", "replace").strip()
+        if re.fullmatch("[0-9a-f]{64}", text):
+            return {"format": 1, "run": text}
+        try:
+            record = json.loads(text)
+            return {key: record[key] for key in ("version", "format", "data", "run")}
+        except (ValueError, KeyError, TypeError):
             raise ZIBRError(
-                f"The checkpoint folder {folder} belongs to a run with different data, "
-                "options or version of zibrmix. Name another folder, or delete this one."
+                f"The checkpoint folder {self.folder} has a damaged {_RECORD}, so it may "
+                "belong to different data. Name another folder, or delete this one."
+            ) from None
+
+    def _check_only_version_differs(
+        self, earlier: dict[str, Any], record: dict[str, Any], given: Inputs
+    ) -> None:
+        if earlier["format"] == 1:
+            is_outdated = earlier["run"] == _format_1_digest(given.study, given.proportions)
+        else:
+            is_outdated = earlier["data"] == record["data"] and any(
+                earlier[key] != record[key] for key in ("version", "format")
+            )
+        if not is_outdated:
+            raise ZIBRError(
+                f"The checkpoint folder {self.folder} belongs to a run with different data "
+                "or options. Name another folder, or delete this one."
             )
 
-    def _path(self, taxon: Any) -> Path:
-        return self.folder / f"{_digest(self.inputs, str(taxon))[:32]}.json"
+    def _path(self, run: str, taxon: Any) -> Path:
+        return self.folder / f"{_digest(run, str(taxon))[:32]}.json"
 
     def read(self, taxon: Any) -> Outcome | None:
         """Return a finished taxon; a damaged file counts as unfinished."""
         try:
-            return Outcome(**json.loads(self._path(taxon).read_bytes()))
+            return Outcome(**json.loads(self._path(self._run, taxon).read_bytes()))
         except (FileNotFoundError, ValueError, TypeError):
             return None
 
     def write(self, taxon: Any, outcome: Outcome) -> None:
         """Record a taxon, unless it failed: the cause may have been the machine."""
         if outcome.status != "failed":
-            with replacing(self._path(taxon)) as temporary:
+            with replacing(self._path(self._run, taxon)) as temporary:
                 temporary.write_text(json.dumps(asdict(outcome)))
