@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -27,10 +28,11 @@ from zibrmix.inference.units import too_few_text
 from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import Outcome, analyse
-from zibrmix.taxa.checkpoint import Checkpoint, fingerprint
+from zibrmix.taxa.checkpoint import Checkpoint, Inputs
 from zibrmix.taxa.composition import check_reference
 from zibrmix.taxa.depth import check_rarefy, read_depths
 from zibrmix.taxa.preparation import Choices, prepare
+from zibrmix.taxa.provenance import Provenance
 from zibrmix.taxa.results import TaxaResults
 from zibrmix.taxa.study import Study, design_study, read_formula
 
@@ -184,7 +186,15 @@ def fit_taxa(
     choices = Choices(min_prevalence, min_abundance, rarefy, reference, n_jobs)
     prepared = prepare(design, data, read_depths(depth, sheet, data), choices)
     study, taxa = prepared.study, prepared.taxa
-    outcomes = _run(study, prepared.proportions, n_jobs, checkpoint, disp)
+    store = None
+    if checkpoint is not None:
+        given = prepare(design, data, None, replace(choices, rarefy=False, reference=None))
+        store = Checkpoint(
+            checkpoint,
+            Inputs(given.study, given.proportions),
+            Inputs(study, prepared.proportions),
+        )
+    outcomes = _run(study, prepared.proportions, n_jobs, store, disp)
     kept = np.flatnonzero(taxa["status"] != "filtered")
     taxa.iloc[kept, -3:] = [[o.status, o.message, o.better_family] for o in outcomes]
     left_out = pd.DataFrame(
@@ -197,7 +207,7 @@ def fit_taxa(
     ]
     few = (too_few_text(term, units) for term, units in study.test_units.items())
     cautions += filter(None, few)
-    notes = [*data.notes, *prepared.notes, *cautions]
+    notes = [*data.notes, *prepared.notes, *cautions, *(store.notes if store else ())]
     results = TaxaResults(
         study,
         prepared.proportions,
@@ -206,6 +216,7 @@ def fit_taxa(
         left_out,
         data.scale,
         notes,
+        provenance=Provenance(float(min_prevalence), float(min_abundance)),
     )
     _warn_once(results, cautions)
     return results
@@ -241,13 +252,10 @@ def _run(
     study: Study,
     proportions: dict[Any, Array],
     n_jobs: int | None,
-    folder: PathLike | None,
+    store: Checkpoint | None,
     disp: bool | None,
 ) -> list[Outcome]:
     names, columns = list(proportions), list(proportions.values())
-    store = (
-        None if folder is None else Checkpoint(folder, fingerprint(study, names, columns))
-    )
     done = {
         j: outcome
         for j, name in enumerate(names)
