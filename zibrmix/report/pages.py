@@ -93,6 +93,7 @@ def taxon_forest(
                 zorder=3,
             )
         ax.axvline(0, **plots.GUIDE)
+        ax.locator_params(axis="x", nbins=5)
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_xlabel(
             plots.literal(f"{part}: {columns[0] if len(columns) == 1 else 'coefficient'}")
