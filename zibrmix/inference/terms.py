@@ -67,6 +67,8 @@ def _find_by_variables(
         for part, recipe in recipes.items()
         for term in recipe.terms
         if term.factors and _plain(label) in _spellings(spec, term)
+        # Units and references look a hypothesis up again by its label.
+        if recipe.find(term.label)
     ]
     candidates = {frozenset(term.factors): term.label for _, term in matches}
     if len(candidates) > 1:
