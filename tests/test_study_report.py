@@ -1,0 +1,187 @@
+"""A study's report, and the tables that the command writes beside it."""
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logit
+
+import zibrmix
+from zibrmix.cli.outputs import write_study
+from zibrmix.exceptions import ZIBRError
+from zibrmix.report import sketches
+from zibrmix.taxa import fitted
+from zibrmix.taxa.methods import methods_paragraph, reference_levels
+
+COUNTS, SHEET = zibrmix.datasets.load_example_study()
+SHEET = SHEET.assign(
+    arm=SHEET["treat"].map({0: "placebo", 1: "drug"}),
+    cage=SHEET["subject"] // 4,
+    batch=np.random.default_rng(0).integers(0, 6, 200),
+)
+SHARES = (COUNTS / 100_000).iloc[:, :4]
+ONE = SHARES[["taxon01"]]
+
+pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.SpecificationWarning")
+
+
+def study(formula="~ arm + time", table=SHARES, sheet=SHEET, groups="subject", **options):
+    return zibrmix.fit_taxa(formula, table, sheet, groups, **options)
+
+
+def report(results, folder, **options):
+    results.write_report(folder / "report.html", **options)
+    return (folder / "report.html").read_text(encoding="utf-8")
+
+
+def cards(page):
+    found = re.findall(r"<article.*?<h3>(.*?)</h3>(.*?)</article>", page, re.S)
+    return {html.unescape(name): text for name, text in found}
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return study()
+
+
+def test_every_discovery_has_its_facts_and_a_plot(plain, tmp_path):
+    shown = cards(report(plain, tmp_path, n_panels=0))
+    assert set(shown) == set(plain.discoveries()["taxon"]) != set()
+    for taxon, text in shown.items():
+        assert f"200 samples, {(SHARES[taxon] > 0).sum()} non-zero" in text
+        low, high = plain[taxon].conf_int().loc["abundance_arm[T.placebo]"]
+        assert f"({low:#.3g} to {high:#.3g})" in text
+        assert 'class="dots' in text and 'class="fit' in text
+
+
+def test_n_panels_adds_the_top_taxa_with_their_summaries(plain, tmp_path):
+    shown = cards(report(plain, tmp_path, fdr=1e-30, n_panels=2))
+    assert len(shown) == 2
+    assert all("Not a discovery" in t and "Model summary" in t for t in shown.values())
+    with pytest.raises(ZIBRError, match="n_panels must be"):
+        report(plain, tmp_path, n_panels=-1)
+
+
+def test_the_heat_map_has_every_taxon_and_the_signs(plain, tmp_path):
+    table = re.search(r'<table class="heat">.*?</table>', report(plain, tmp_path), re.S)[0]
+    rows = {re.search(r"taxon\d\d", row)[0]: row for row in table.splitlines()[5:-1]}
+    assert set(rows) == set(SHARES)
+    assert "▼" in rows["taxon01"] and "▲" not in rows["taxon01"]  # the drug raises it
+    assert "▲" in rows["taxon02"] and "class" not in rows["taxon04"]
+
+
+def test_names_stay_text_and_links_stay_inside(tmp_path):
+    name = '"><script>&$x$'
+    sheet = SHEET.assign(**{"<b>": SHEET["arm"] + name})
+    results = study("~ `<b>` * time", ONE.set_axis([name], axis=1), sheet, test="<b>")
+    results.taxonomy = pd.DataFrame({name: [f"genus{name}"]}, [name])
+    page = report(results, tmp_path)
+    assert "<script" not in page and "<b>[" not in page
+    assert f"genus{name}" in html.unescape(cards(page)[name])
+    targets = {f"#{anchor}" for anchor in re.findall(r' id="([^"]*)"', page)}
+    links = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert {link for link in links if not link.startswith("data:")} == targets
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"re_formula": "1 + time"},
+        {"groups": ["cage", "subject"]},
+        {"baseline": "time == 0", "formula": "~ arm + offset(time)"},
+    ],
+)
+def test_the_plotted_fit_is_the_models_prediction(options):
+    results = study(table=ONE, family="logitnormal", **options)
+    one = results["taxon01"]
+    rows = results._study.for_taxon("taxon01", ONE["taxon01"].to_numpy())
+    estimates = results.coefficients.set_index("parameter")["estimate"].to_dict()
+    assert_allclose(
+        fitted.presence_chances(*rows, estimates), one.predict(None, "presence"), atol=1e-4
+    )
+    beta = one.fe_params.filter(regex="^abundance_").to_numpy()
+    matrix, offset = one._fit.spec.matrix("abundance", rows[1].frame)
+    assert_allclose(fitted.typical_logits(*rows, estimates), matrix @ beta + offset)
+
+
+def test_points_and_fit_stand_at_the_ticks_of_their_values():
+    y = np.array([0.001, 0.1, 0.0, 0.01])
+    axis = sketches.level_axis("x", np.array([0, 0, 1, 1]), ["a", "b"], None)
+    sketch = sketches.abundance_sketch(axis, y, logit([0.01, 0.01, 0.5, 0.1]))
+    heights = {label: height for height, label in sketch.ticks}
+    points, fit = (
+        [float(height) for height in re.findall(r" ([\d.]+)h", path)]
+        for path in (sketch.layers[0].points, sketch.layers[0].fit)
+    )
+    assert points == [heights["0.1%"], heights["10%"], heights["1%"]]
+    assert_allclose(fit, [heights["1%"], heights["10%"]], atol=0.6)
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        (
+            {"min_prevalence": 0.25, "min_abundance": 0.001},
+            ["at least 25%", "at least 0.001", "not rarefied", "had the lower AIC"],
+            ["reference", "baseline", "Counts"],
+        ),
+        (
+            {"family": "logitnormal", "groups": ["cage", "subject"], "min_prevalence": 0},
+            ["zero-inflated logit-normal", "the 10 levels of cage for arm"],
+            ["Beta", "working", "present in at least"],
+        ),
+        (
+            {"family": "logitnormal", "groups": ["batch", "subject"], "test": "arm"},
+            ["6 levels of batch and 40 levels of subject", "We tested arm by"],
+            ["for time"],
+        ),
+        (
+            {"table": COUNTS, "rarefy": 5000, "reference": "other"},
+            ["Counts were", "rarefied to 5,000 reads.", "the reference taxon other"],
+            ["lower AIC", "not rarefied"],
+        ),
+        (
+            {"groups": None, "formula": "~ arm | 1", "cov_type": "cluster"},
+            ["no random effects", "were the samples", "in the abundance part.", "sandwich"],
+            ["mixed", "jointly"],
+        ),
+    ],
+)
+def test_the_methods_are_those_of_the_study(options, said, unsaid):
+    text = methods_paragraph(study(**{"table": ONE} | options), 0.1)
+    assert [words for words in [*said, "at most 0.1 "] if words not in text] == []
+    assert [words for words in unsaid if words in text] == []
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("arm", "drug"),
+        ("relevel(arm, 'placebo')", "placebo"),
+        ("C(arm, Treatment('placebo'))", "placebo"),
+        ("C(arm, contr.sum)", "None: its contrasts"),
+        ("0 + arm", "None: each level"),
+    ],
+)
+def test_reference_levels(term, expected):
+    levels = reference_levels(study(f"~ {term}", ONE)._study.spec)
+    assert levels["Reference level"].item().startswith(expected)
+
+
+def test_the_command_writes_the_discoveries_and_the_fitted_table(tmp_path):
+    counts = COUNTS.iloc[:, [0, 3, -1]].rename(columns={"taxon04": "=1+1"})
+    results = study(table=counts.assign(rare=0), subset="time > 0")
+    write_study(results, tmp_path, 0.01)
+    tests, found, table = (
+        pd.read_csv(tmp_path / f"{name}.tsv", sep="\t")
+        for name in ("tests", "discoveries", "proportions")
+    )
+    assert 0 < len(found) == (tests["qvalue_robust"] <= 0.01).sum()
+    expected = counts.div(counts.sum(axis=1), axis=0)[SHEET["time"] > 0]
+    assert list(table) == ["sample", "taxon01", "'=1+1", "other"]
+    assert list(table["sample"]) == list(expected.index)
+    assert_allclose(table.iloc[:, 1:], expected)
