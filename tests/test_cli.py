@@ -47,9 +47,8 @@ def test_taxa_writes_three_files_in_which_names_stay_text():
         assert table["statistic"].dtype == float
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert [source[:5] for source in re.findall(r'(?:src|href)="([^"]*)"', page)] == [
-        "data:"
-    ] * 4
+    links = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert links and all(link.startswith(("data:", "#")) for link in links)
 
 
 @pytest.mark.parametrize(

@@ -185,3 +185,20 @@ def test_the_command_writes_the_discoveries_and_the_fitted_table(tmp_path):
     assert list(table) == ["sample", "taxon01", "'=1+1", "other"]
     assert list(table["sample"]) == list(expected.index)
     assert_allclose(table.iloc[:, 1:], expected)
+
+
+def test_dates_are_plotted_as_days_and_backticks_hide_no_term(tmp_path):
+    table, sheet = zibrmix.datasets.load_example_study()
+    sheet = sheet.assign(
+        day=pd.Timestamp("2020-03-01") + pd.to_timedelta(7 * sheet["time"], "D")
+    ).rename(columns={"treat": "my arm"})
+    study = zibrmix.fit_taxa(
+        "~ C(`my arm`) + day", table, sheet, groups="subject", test=["my arm", "day"]
+    )
+    assert study.tests["term"].nunique() == 2
+    study.write_report(tmp_path / "report.html", fdr=0.9)
+    first = f"day, in days from {sheet['day'].min():%Y-%m-%d}"
+    assert first in (tmp_path / "report.html").read_text(encoding="utf-8")
+    axis = study[table.columns[0]].plot_fit("day").axes[0]
+    days = (sheet["day"] - pd.Timestamp("1970-01-01")).dt.days
+    assert axis.dataLim.intervalx == pytest.approx([days.min(), days.max()])

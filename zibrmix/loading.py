@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from zibrmix._files import PathLike
+from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.context import Context, Trust
 from zibrmix.model import restore_results
 from zibrmix.report.archive import read_archive
 from zibrmix.report.schema import Document, read_fit
@@ -14,12 +16,15 @@ from zibrmix.taxa.saved import read_study
 
 
 def load(
-    path: PathLike, context: Mapping[str, Any] | None = None
+    path: PathLike,
+    context: Mapping[str, Any] | None = None,
+    *,
+    trusted: bool | None = None,
 ) -> ZIBRMixedResults | TaxaResults:
     """Open what :meth:`ZIBRMixedResults.save` or :meth:`TaxaResults.save` wrote.
 
-    Loading runs no code from the file. Predicting on new data evaluates its formula,
-    as fitting did, so do that only with files that you trust.
+    Loading runs no code from the file. But a formula is code, and predicting on new
+    data evaluates it: ``trusted`` says how far.
 
     Parameters
     ----------
@@ -27,6 +32,10 @@ def load(
     context : dict, optional
         Your own functions that the formula calls, by name. They are not saved, and
         are needed only for new data.
+    trusted : bool, optional
+        If False, the formula may call only the documented formula functions and those
+        in ``context``, and anything else is refused. If True, it may do anything. The
+        default warns before it evaluates anything else.
 
     Returns
     -------
@@ -37,10 +46,13 @@ def load(
     FileFormatError
         If the file is damaged, or was written by a newer zibrmix.
     """
+    if trusted not in (True, False, None):
+        raise ZIBRError(f"trusted must be True, False or None, not {trusted!r}.")
+    scope = Context(context, Trust(trusted, frozenset(context or ())))
 
     def restore(document: Document) -> ZIBRMixedResults | TaxaResults:
         if "study" in document:
-            return restore_study(read_study(document, context or {}))
-        return restore_results(read_fit(document, context or {}))
+            return restore_study(read_study(document, scope))
+        return restore_results(read_fit(document, scope))
 
     return read_archive(Path(path).expanduser(), restore)

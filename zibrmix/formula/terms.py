@@ -47,11 +47,12 @@ class Recipe:
 
     def find(self, label: str) -> Term | None:
         """Return the term of that name, whatever its spacing or order of factors."""
-        wanted = sorted(normal_form(label).replace("`", "").split(":"))
-        for term in self.terms:
-            if sorted(normal_form(term.label).split(":")) == wanted:
-                return term
-        return None
+
+        def factors(text: str) -> list[str]:
+            return sorted(normal_form(text).replace("`", "").split(":"))
+
+        alike = [term for term in self.terms if factors(term.label) == factors(label)]
+        return min(alike, key=lambda term: term.label != label, default=None)
 
     def positions(self, term: Term) -> range:
         """Return where a term's columns stand."""

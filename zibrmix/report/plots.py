@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from zibrmix._arrays import Array
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, is_inside
+from zibrmix.formula.dates import as_times, from_days, in_days
 from zibrmix.inference import diagnostics, margins
 from zibrmix.inference.effects import posterior_effects
 from zibrmix.inference.fit import Fit
@@ -210,8 +211,9 @@ def plot_fit(
         rows = frame if by is None else frame[frame[by] == group]
         y, colour = fit.data.y[rows.index], group_colour(i)
         if levels is None:
-            grid: Sequence[Any] = np.linspace(rows[x].min(), rows[x].max(), 15).tolist()
-            spots, positions = np.array(grid), rows[x].to_numpy(dtype=float)
+            positions = in_days(rows[x]).to_numpy(dtype=float)
+            spots = np.linspace(positions.min(), positions.max(), 15)
+            grid: Sequence[Any] = from_days(spots, rows[x]).tolist()
         else:
             grid = [level for level in levels if (rows[x] == level).any()]
             dodge = 0.5 * ((i + 0.5) / len(groups) - 0.5)
@@ -229,6 +231,9 @@ def plot_fit(
         ax.set_xlabel(literal(x))
         if levels is not None:
             ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
+        elif as_times(frame[x]).dtype.kind == "M":
+            ax.xaxis_date()  # Matplotlib too counts days from 1970
+            ax.tick_params(axis="x", labelrotation=30)
         ax.set(ylabel=panel.label, yscale=panel.scale)
         ax.set_ylim(panel.bottom, panel.top or min(ax.get_ylim()[1], 1.2))
     if by is not None:

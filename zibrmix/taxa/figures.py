@@ -9,6 +9,7 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.families.parts import PREDICTORS
+from zibrmix.formula.dates import as_times, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.report import sketches
 from zibrmix.taxa import fitted
@@ -49,13 +50,24 @@ def taxon_figures(
         else:
             if colours is None:
                 colours = np.zeros(len(dataset.y), dtype=int)
-            axis = sketches.numeric_axis(x, dataset.columns[x].to_numpy(float), colours)
+            label, values = _as_numbers(x, dataset.columns[x])
+            axis = sketches.numeric_axis(label, values, colours)
         presence = None
         if not dataset.y.all():
             presence = sketches.presence_sketch(axis, dataset.y, chances)
         abundance = sketches.abundance_sketch(axis, dataset.y, logits)
         figures.append(Figure(abundance, presence, by, legend))
     return figures
+
+
+def _as_numbers(name: str, column: pd.Series) -> tuple[str, Array]:
+    """Return an axis's label and values, with dates counted from the first."""
+    values = in_days(column).to_numpy(float)
+    if not is_time(column):
+        return name, values
+    if as_times(column).dtype.kind == "m":
+        return f"{name}, in days", values
+    return f"{name}, in days from {as_times(column).min():%Y-%m-%d}", values - values.min()
 
 
 def _choose_view(
@@ -80,7 +92,7 @@ def _choose_view(
 def _is_discrete(spec: Specification, dataset: Dataset, name: str) -> bool:
     column = dataset.columns[name]
     n_values = column.nunique()
-    if column.dtype.kind not in "iuf" or n_values <= 2:
+    if not (column.dtype.kind in "iuf" or is_time(column)) or n_values <= 2:
         return True
     return any(
         factor.variables == (name,) and len(factor.levels or ()) == n_values

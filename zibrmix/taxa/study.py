@@ -14,6 +14,7 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
+from zibrmix.formula.context import Context, trust_of
 from zibrmix.formula.groups import group_columns, read_groups, row_labels
 from zibrmix.formula.plan import plan_formula
 from zibrmix.formula.response import prepare_response
@@ -75,9 +76,8 @@ class Study:
             frame, groups = dataset.with_groups(spec)
             if self.baseline_rows is not None:
                 frame[BASELINE] = proportions[self.baseline_rows]
-            spec, dataset = assemble(
-                spec.options, frame, groups, ~np.isnan(y), self.context
-            )
+            scope = Context(self.context, trust_of(spec.context))
+            spec, dataset = assemble(spec.options, frame, groups, ~np.isnan(y), scope)
             n_dropped = self.dataset.n_dropped + len(y) - len(dataset.y)
             y, positions = y[dataset.positions], self.dataset.positions[dataset.positions]
             dataset = replace(dataset, n_dropped=n_dropped, positions=positions)
