@@ -21,9 +21,9 @@ PARTS = {"presence": "bernoulli", "abundance": "beta"}
 STAGES = {
     "from_formula": "Formula, checks and designs",
     "prepare_block": "Standardising, and the fits without random effects",
-    "iterate": "SAEM",
-    "climb": "Refinement, likelihood and information",
-    "_rivals": "Looking for a second maximum",
+    "run_saem": "SAEM",
+    "approach": "Refinement, likelihood and information",
+    "climb_rivals": "Looking for a second maximum",
 }
 
 

@@ -77,12 +77,18 @@ def describe(errors):
     return [errors.mean(), rmse, np.abs(errors).mean()], np.array(spreads) / root_n
 
 
-def triple(values):
-    return " / ".join(f"{value:.3f}" for value in values)
+def detail_row(k, found, published):
+    """Return the kth measure of one parameter, as published and by each of our methods."""
+    theirs = {method: published.loc[method].iloc[k] for method in ("SAEM", "GHQ")}
+    ours = {method: measures[k] for method, (measures, _) in found.items()}
+    row = {method: f"{value:.3f}" for method, value in (theirs | ours).items()}
+    row["default"] += f" ({found['default'][1][k]:.3f})"
+    return row
 
 
 if __name__ == "__main__":
-    arguments, details, overview = start(__doc__), [], []
+    arguments, overview = start(__doc__), []
+    details = {"bias": [], "rmse": [], "mae": []}
     published = pd.read_csv(
         Path(__file__).parent / "published" / "estimates.csv", index_col=[0, 1, 2]
     ).sort_index()
@@ -102,22 +108,10 @@ if __name__ == "__main__":
         )
         for j, parameter in enumerate(NAMES):
             found = {method: describe(run[:, j] - truth[j]) for method, run in runs.items()}
-            ours, theirs = (
-                {m: triple(found[m][0]) for m in METHODS},
-                published.loc[name, parameter],
-            )
-            details.append(
-                {
-                    "Cell": name,
-                    "Parameter": parameter,
-                    "Published SAEM": triple(theirs.loc["SAEM"]),
-                    "default": ours.pop("default"),
-                    "Its MC error": triple(found["default"][1]),
-                    "`paper()`": ours.pop("`paper()`"),
-                    "Published quadrature": triple(theirs.loc["GHQ"]),
-                    **ours,
-                }
-            )
+            theirs = published.loc[name, parameter]
+            labels = {"Cell": "" if j else name, "Parameter": parameter}
+            for k, rows in enumerate(details.values()):
+                rows.append(labels | detail_row(k, found, theirs))
             # The published RMSE has a Monte Carlo error of the same size as ours.
             rmse, error = found["default"][0][1], found["default"][1][1] * np.sqrt(2)
             excess[parameter] = (
@@ -141,5 +135,6 @@ if __name__ == "__main__":
                 "Over 0.5": f"{(shortfalls > 0.5).mean():.1%}",
             }
         )
-    report("estimates", details, arguments)
+    for measure, rows in details.items():
+        report(f"estimates_{measure}", rows, arguments)
     report("estimates_overview", overview, arguments)
