@@ -150,3 +150,21 @@ def test_an_unknown_family_or_scale_is_refused(rows):
             call()
     with pytest.raises(ZIBRError, match="takes sigma, not phi"):
         zibrmix.simulate_data(phi=3, **NORMAL)
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+def test_a_study_names_the_family_that_exact_fits_prefer():
+    counts, sheet = zibrmix.datasets.load_example_study()
+    table = counts.iloc[:, :8] / 100_000
+    noise = np.random.default_rng(0).normal(size=table.shape) * np.linspace(0, 0.8, 8)
+    table = table * np.exp(noise) / 10  # from Beta to nearly logit-normal
+    studies = {
+        family: zibrmix.fit_taxa(
+            "~ treat", table, sheet, "subject", family=family, scale="proportions"
+        )
+        for family in ("beta", "logitnormal")
+    }
+    gains = [studies["logitnormal"][t].aic - studies["beta"][t].aic for t in table]
+    named = studies["logitnormal"].taxa["better_family"]
+    assert list(named) == ["beta" if gain > 10 else "" for gain in gains]
+    assert max(gains) > 20 > 10 > min(gains)

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 import zibrmix
@@ -67,6 +67,7 @@ NOISE = st.lists(st.sampled_from([*NAMES, *CALLS, *OPERATORS, *"()[]{}`'\"\\ \n\
 
 @many
 @given(EXPRESSIONS | NOISE | st.text(), st.sampled_from(["subject", None]))
+@example("c(time, 0)", "subject")
 def test_any_formula(terms, groups):
     with result_or_our_error():
         assert np.isfinite(model(f"y ~ {terms}", DATA, groups).exog).all()

@@ -169,3 +169,17 @@ def test_a_failed_save_leaves_the_old_file(results, path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         results.save(path)
     assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("key", ["covariance", "flat", "llf", "units", "parts"])
+def test_pieces_that_do_not_fit_together_are_refused_on_loading(key, results, path):
+    results.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(members["fit.json"])
+    manifest["fit"]["blocks"][0][key] = []
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"fit.json": json.dumps(manifest)}).items():
+            archive.writestr(name, content)
+    with pytest.raises(FileFormatError, match="damaged"):
+        zibrmix.load(path)

@@ -1,11 +1,18 @@
 """The search for a block's highest maximum: starts, climbs and the boundary."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
-from zibrmix.estimation.likelihood import Likelihood, StableGrid, sharpened
+from zibrmix.estimation.likelihood import (
+    ImportanceSample,
+    Likelihood,
+    StableGrid,
+    sharpened,
+)
 from zibrmix.estimation.newton import Objective, Point, maximise
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_saem import iterate_outer
@@ -31,9 +38,10 @@ def climb(
     tolerance: float | None = None,
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
-    # The last step leaves the curvature as it was, so a fit that is reported takes a
-    # shorter one than a refit, of which only the value and the estimates are used.
-    longest = 1e-4 if tolerance is None else 2e-3
+    # The last step leaves the curvature as it was. That is far within a sampler's noise,
+    # and does not matter to a refit, but a reported quadrature needs a shorter step.
+    is_noisy = isinstance(likelihood, ImportanceSample)
+    longest = 1e-4 if tolerance is None and not is_noisy else 2e-3
     can_extrapolate = objective is likelihood and likelihood.gain_tolerance is None
 
     def is_all_but_there(point: Point) -> bool:
@@ -72,7 +80,8 @@ def climb(
 def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[Point]:
     """Take the first Newton steps with a cheaper rule, and climb on from there."""
     block = likelihood.block
-    if not isinstance(likelihood, StableGrid) or block.q > 2:
+    is_dear = isinstance(likelihood, ImportanceSample) and block.q == 2
+    if not (is_dear or isinstance(likelihood, StableGrid)) or block.q > 2:
         return climb(likelihood, likelihood, theta, progress)
     rough = rough_likelihood(block)
     objective = _fenced(block, rough)
@@ -83,6 +92,12 @@ def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[P
     return path + climb(
         likelihood, likelihood, path[-1].theta + path[-1].ascent[0], progress
     )
+
+
+def rough_maximum(block: Block, plain: Point) -> Point:
+    """Climb from the usual start with few nodes, for a log-likelihood within about 1."""
+    rough = _fenced(block, rough_likelihood(block))
+    return maximise(rough, rough(first_start(block, plain.theta, None)), 0.3, 10, 0.02)[-1]
 
 
 def climb_rivals(
@@ -139,6 +154,8 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
         return []
     theta = point.theta.copy()
     theta[zeroed] = 0
+    if np.abs(point.theta[zeroed]).max() < 1e-3:  # too near to change anything
+        return [replace(point, theta=theta)]
     settled = objective(theta)
     is_no_worse = (
         settled.value > point.value - 2e-4

@@ -185,6 +185,14 @@ def factor_values(
     return value
 
 
+def _n_dimensions(value: Any) -> int:
+    """Count a value's axes; a ragged list has none."""
+    try:
+        return int(np.ndim(value))
+    except ValueError:
+        return 0
+
+
 def _compute(
     expression: Expression,
     columns: Columns,
@@ -201,7 +209,7 @@ def _compute(
     else:
         value, names = unwrap(evaluate(expression, columns, context, state))
     raw = value.values if isinstance(value, Categorical) else value
-    if np.ndim(raw) not in (1, 2) or len(raw) != len(index):
+    if _n_dimensions(raw) not in (1, 2) or len(raw) != len(index):
         raise FormulaError(f"{text} does not give one value for each row.")
     if isinstance(raw, pd.Series) and not raw.index.is_monotonic_increasing:
         raise FormulaError(f"{text} changes the order of the rows.")

@@ -2,15 +2,20 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from zibrmix._notes import Note
 from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.fitting import Settings, fit_block
+from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.rules import exact_control
+from zibrmix.estimation.search import fit_fixed_effects, rough_maximum
 from zibrmix.families import FAMILIES, LINEAR_FAMILY
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
 
 CLEAR_AIC_GAIN = 10.0
+_CLOSE_CALL = 10.0  # far beyond the error of a rough fit's AIC
 
 
 def in_family(fit: Fit, name: str) -> Fit:
@@ -52,6 +57,32 @@ def better_family(fit: Fit) -> tuple[str, float] | None:
     """Return the family whose AIC is clearly lower than the fit's, and by how much."""
     gain, name = max((_aic_gain(fit, name), name) for name in FAMILIES)
     return (name, gain) if gain > CLEAR_AIC_GAIN else None
+
+
+def screen_families(fit: Fit) -> str:
+    """Name a clearly better family, if any, fitting it exactly only for a close call."""
+    present = fit.solution.blocks[0]
+    others = [name for name in FAMILIES if name != fit.spec.options.family]
+    is_simple = len(present.parts) == len(fit.layout.effects_of(ABUNDANCE)) == 1
+    if is_simple and present.is_usable and in_family(fit, fit.spec.options.family) is fit:
+        gain, name = max(
+            (2 * (_rough_llf(fit, name) - present.llf), name) for name in others
+        )
+        if abs(gain - CLEAR_AIC_GAIN) > _CLOSE_CALL:
+            return name if gain > CLEAR_AIC_GAIN else ""
+    better = better_family(fit)
+    return better[0] if better else ""
+
+
+def _rough_llf(fit: Fit, name: str) -> float:
+    """Return a family's log-likelihood of the abundance block, or NaN if in doubt."""
+    if name in fit.relatives or len(fit.problem.groupings) > 1:
+        exact = in_family(fit, name).solution.blocks[0]
+        return exact.llf if exact.is_usable else np.nan
+    layout = replace(fit.layout, family=FAMILIES[name])
+    block = make_block(replace(fit.problem, layout=layout), block_parts(layout)[0])
+    end = rough_maximum(block, fit_fixed_effects(block))
+    return end.value + end.remaining_gain if end.remaining_gain < 1 else np.nan
 
 
 def working_fit(fit: Fit) -> Fit:

@@ -21,6 +21,7 @@ from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.structure import Structure, make_structure
 from zibrmix.formula.terms import Recipe, Term
 from zibrmix.inference.fit import Counts, Fit, GroupSizes
+from zibrmix.report.consistency import check_fit
 from zibrmix.report.values import can_encode
 
 Document = dict[str, Any]
@@ -257,7 +258,7 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
                 for key, each in spec.factors.items()
             },
         )
-    return Fit(
+    restored = Fit(
         spec,
         structure,
         counts,
@@ -267,3 +268,5 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
         cov_type,
         fit["jackknife_refits"],
     )
+    check_fit(restored)
+    return restored

@@ -12,7 +12,7 @@ from zibrmix.families import LINEAR_FAMILY
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, is_inside
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
-from zibrmix.inference.family_choice import better_family, in_family, working_fit
+from zibrmix.inference.family_choice import in_family, screen_families, working_fit
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.notes import fit_notes
 from zibrmix.inference.null_fits import NullFits
@@ -177,10 +177,8 @@ def _tabulate(study: Study, fit: Fit, obstacle: tuple[str, str] | None) -> Outco
         else status
     )
     coefficients = _coefficient_rows(fit, status, failed)
-    better = None if obstacle else better_family(fit)
-    return Outcome(
-        overall, " ".join(messages), tests, coefficients, better[0] if better else ""
-    )
+    better = "" if obstacle else screen_families(fit)
+    return Outcome(overall, " ".join(messages), tests, coefficients, better)
 
 
 def _coefficient_rows(fit: Fit, status: str, failed: set[str]) -> list[list[Any]]:
