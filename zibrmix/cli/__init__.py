@@ -16,6 +16,7 @@ _FLAGS = {"n_jobs": "--jobs", "rng": "--seed"} | {
         "re_cov",
         "sample_column",
         "row_names",
+        "not_taxa",
         "min_prevalence",
         "min_abundance",
     )
@@ -24,13 +25,17 @@ _FLAGS = {"n_jobs": "--jobs", "rng": "--seed"} | {
 
 def _in_flags(message: object) -> str:
     """Name options as the command line spells them."""
+    text = str(message).replace(
+        "dayfirst=True or dayfirst=False to the reader", "--dayfirst or --no-dayfirst"
+    )
     text = re.sub(
         rf"(?<!')\b({'|'.join(_FLAGS)})\b=?",
         lambda m: _FLAGS[m[1]] + " " * m[0].endswith("="),
-        str(message),
+        text,
     )
+    text = text.replace(", to read_table or fit_taxa", "")
     return re.sub(
-        r"\b(depth|rarefy|reference|family|groups|ones|scale|method)=", r"--\1 ", text
+        r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank)=", r"--\1 ", text
     ).replace(" ,", ",")
 
 

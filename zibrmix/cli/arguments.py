@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from zibrmix import __version__
 
@@ -14,6 +15,21 @@ def _read_rarefy(text: str) -> str | bool | int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError("give auto, yes, no or a number of reads")
     return int(text)
+
+
+class _CommandParser(argparse.ArgumentParser):
+    """Takes files before, between or after the options, though one of them is optional."""
+
+    _is_parsing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._is_parsing:  # intermixed parsing may call this method
+            return super().parse_known_args(args, namespace)
+        self._is_parsing = True
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._is_parsing = False
 
 
 def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
@@ -54,7 +70,8 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
     add = command.add_argument_group("files that leave it open").add_argument
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1250")
-    add("--sheet", help="the sheet of the first file's workbook")
+    add("--sheet", help="the first file's sheet, member, R object, assay or label")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/03/2021 is in March")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -63,7 +80,7 @@ def make_parser() -> argparse.ArgumentParser:
         prog="zibrmix", description="Zero-inflated Beta mixed models."
     )
     parser.add_argument("--version", action="version", version=f"zibrmix {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_CommandParser)
 
     fit = commands.add_parser("fit", help="fit one response, and print the summary")
     fit.add_argument("data", type=Path, help="a table with the response and the covariates")
@@ -80,7 +97,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     taxa = commands.add_parser("taxa", help="fit and test every taxon of a table")
     taxa.add_argument("table", type=Path, help="counts, percentages or proportions")
-    taxa.add_argument("metadata", type=Path, help="the sample sheet")
+    taxa.add_argument("metadata", type=Path, nargs="?", help="the sample sheet, unless the table holds it")
     _add_shared(taxa, "~ week + treatment")
     add = taxa.add_argument_group("study").add_argument
     add(
@@ -88,7 +105,7 @@ def make_parser() -> argparse.ArgumentParser:
         type=Path,
         required=True,
         metavar="DIR",
-        help="gets tests.tsv, coefficients.tsv and report.html",
+        help="gets report.html, and tests, discoveries, coefficients and proportions as .tsv",
     )
     add(
         "--test",
@@ -102,7 +119,9 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="CONDITION",
         help="each subject's baseline sample, such as 'week == 0'",
     )
-    add("--rank", help="the rank to take from a table that stacks several")
+    add("--taxonomy", metavar="FILE", help="the features' taxonomy: a file, or a column of the table")
+    add("--rank", help="add features up to this rank, or pick it from stacked ranks")
+    add("--not-taxa", nargs="*", metavar="NAME", help="rows or columns of the table that are not taxa; no name says that all are")
     add(
         "--scale",
         choices=["counts", "percentages", "proportions"],
@@ -127,7 +146,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--fdr", type=float, default=0.05, help="the false discovery rate (default 0.05)")
     add("--sample-column", metavar="COLUMN", help="the metadata's sample names")
-    add("--metadata-sheet", metavar="SHEET", help="the sheet of the metadata's workbook")
+    add("--metadata-sheet", metavar="SHEET", help="as --sheet, for the metadata")
     add(
         "--row-names",
         action=argparse.BooleanOptionalAction,

@@ -14,8 +14,8 @@ from zibrmix._checks import check_share
 from zibrmix._files import replacing
 from zibrmix.cli.outputs import STUDY_FILES, write_study
 from zibrmix.exceptions import ZIBRError
-from zibrmix.io.metadata import read_data, read_metadata, refuse_spoilt_columns
-from zibrmix.io.tables import read_table
+from zibrmix.io.metadata import carried_metadata, read_data, read_metadata, refuse_spoilt_columns
+from zibrmix.io.tables import load_table
 from zibrmix.model import ZIBRMixed
 from zibrmix.taxa.run import fit_taxa
 
@@ -73,7 +73,7 @@ def run_fit(arguments: Namespace) -> None:
     )
     if report and report.suffix.lower() not in (".html", *_REPORT_FORMATS):
         raise ZIBRError(f"--report must end in .html, {', '.join(_REPORT_FORMATS)}.")
-    data = read_data(arguments.data, **_pick(arguments, "decimal", "encoding", "sheet"))
+    data = read_data(arguments.data, **_pick(arguments, "decimal", "encoding", "sheet", "dayfirst"))
     model = ZIBRMixed.from_formula(arguments.formula, data, **_model_options(arguments))
     refuse_spoilt_columns(data, model._spec.bare_variables())
     results = model.fit(
@@ -116,23 +116,28 @@ def _backend(scheduler: str | None) -> Iterator[None]:
 def run_taxa(arguments: Namespace) -> None:
     """Analyse a study."""
     outputs = [arguments.out / name for name in STUDY_FILES]
-    _check_outputs(outputs, [arguments.table, arguments.metadata], make_folders=True)
+    inputs = (arguments.table, arguments.metadata, arguments.taxonomy)
+    _check_outputs(outputs, [Path(path) for path in inputs if path], make_folders=True)
     check_share("--fdr", arguments.fdr)
-    shared = _pick(arguments, "decimal", "encoding")
-    table = read_table(
-        arguments.table, **shared, **_pick(arguments, "rank", "row_names", "sheet")
+    table = load_table(
+        arguments.table, **_pick(arguments, "row_names", "decimal", "encoding", "sheet")
     )
-    metadata = read_metadata(
-        arguments.metadata,
-        **shared,
-        sheet=arguments.metadata_sheet,
-        sample_column=arguments.sample_column,
-    )
+    reading = _pick(arguments, "sample_column", "decimal", "dayfirst")
+    if arguments.metadata is None and arguments.metadata_sheet is None:
+        metadata = carried_metadata(table, **reading)
+    else:
+        metadata = read_metadata(
+            arguments.metadata or arguments.table,
+            encoding=arguments.encoding,
+            sheet=arguments.metadata_sheet,
+            **reading,
+        )
     options = _model_options(arguments) | _pick(
         arguments, "test", "baseline", "scale", "checkpoint", "sample_column"
     )
     options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
     options |= _pick(arguments, "depth", "rarefy", "reference")
+    options |= _pick(arguments, "taxonomy", "rank", "not_taxa")
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,

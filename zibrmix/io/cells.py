@@ -4,17 +4,25 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from zibrmix._notes import Note, warn
+from zibrmix._arrays import Array
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io.grid import Grid
+from zibrmix.io.attributes import add_note
+from zibrmix.io.grid import Grid, StoredNumber
 
-MISSING = frozenset({"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "missing"}) | {
-    f"{prefix}not {word}"
-    for prefix in ("", "missing: ")
-    for word in ("applicable", "available", "collected", "provided")
-}
+_INSDC_REASONS = (
+    *("not applicable", "not available", "not collected", "not provided"),
+    *("restricted access", "control sample", "sample group", "synthetic construct"),
+    *("lab stock", "third party data", "data agreement established pre-2023"),
+    *("endangered species", "human-identifiable"),
+)
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>", "missing"}
+    | {f"missing:{space}{reason}" for reason in _INSDC_REASONS for space in ("", " ")}
+    | {reason.replace(" ", gap) for reason in _INSDC_REASONS[:5] for gap in " _"}
+)
 # Among text, these could be levels.
 _MISSING_AMONG_NUMBERS = MISSING | {
     "unknown",
@@ -61,6 +69,8 @@ _THINGS = "|".join(
         "asv",
         "feature",
         "clade",
+        "function",
+        "pathway",
     ]
 )
 _NAME_HEADING = re.compile(
@@ -72,8 +82,15 @@ def names_identifiers(heading: str) -> bool:
     """Tell whether a column's heading says that it holds names; an empty one does."""
     letters = re.sub(r"[\W_]", "", heading.lower())
     return bool(
-        _NAME_HEADING.fullmatch(letters) or re.search(r"[ _.-](?i:id)$|[a-z]ID$", heading)
+        _NAME_HEADING.fullmatch(letters) or re.search(r"[ _.-](?i:id)$|[a-z]ID$|^(?i:id)[ _.-]", heading)
     )
+
+
+def are_dotted_names(texts: Sequence[str]) -> bool:
+    """Tell whether numbers are Qiita's names: a study's number, a point and a code."""
+    matches = [re.fullmatch(r"(\d{3,5})\.\d{5,}", text) for text in texts]
+    studies = {match[1] for match in matches if match}
+    return all(matches) and 0 < len(studies) <= max(1, len(set(texts)) // 10)
 
 
 def is_row_numbering(grid: Grid) -> bool:
@@ -95,6 +112,8 @@ def is_number(cell: str) -> bool:
 
 def parse_number(cell: str, mark: str) -> float | None:
     """Return a cell's value: NaN if it is missing, and None if it is text."""
+    if isinstance(cell, StoredNumber):
+        return float(cell)
     if _NUMBERS[mark].fullmatch(cell):
         plain = cell.replace("," if mark == "." else ".", "").replace(mark, ".")
         return float(plain.translate(_GROUPING))
@@ -110,7 +129,8 @@ def find_decimal_mark(grid: Grid, columns: Sequence[int], given: str | None) -> 
     doubtful = []
     for i, row in enumerate(grid.rows):
         for j in columns:
-            if "." in (cell := row[j]) or "," in cell:
+            cell = row[j]
+            if ("." in cell or "," in cell) and not isinstance(cell, StoredNumber):
                 marks = [
                     mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)
                 ]
@@ -140,9 +160,8 @@ def without_totals(table: pd.DataFrame, axes: Sequence[int], path: Path) -> pd.D
             text = (
                 f"Left out the {('row', 'column')[axis]} {label!r} of {path}, as a total."
             )
-            warn([Note("specification", text)])
             table = table.drop(label, axis=axis)
-            table.attrs.setdefault("notes", []).append(text)
+            add_note(table, text, warning=True)
     return table
 
 
@@ -158,3 +177,30 @@ def check_names(names: Iterable[str], place: Callable[[int], str], kind: str) ->
                 f"{place(position)}: the {kind} name {name!r} is a duplicate of {earlier}. "
                 "Remove or rename one."
             )
+
+
+def read_abundances(grid: Grid, columns: list[int], mark: str) -> Array:
+    """Return columns as numbers, and refuse text and negative values."""
+    values = np.empty((len(grid.rows), len(columns)))
+    for i, row in enumerate(grid.rows):
+        texts = [row[j] for j in columns]
+        try:
+            if mark != "." or "_" in "".join(texts):
+                raise ValueError("not for Python's float")
+            values[i] = list(map(float, texts))
+        except ValueError:
+            numbers = [parse_number(text, mark) for text in texts]
+            if None in numbers:
+                j = columns[numbers.index(None)]
+                raise FileFormatError(
+                    f"{grid.cell(i, j)}: {row[j]!r} is not a number. Correct it, write NA "
+                    "if it is missing, or remove the column if it is metadata, not "
+                    "abundances."
+                ) from None
+            values[i] = numbers
+    for i, k in np.argwhere((values < 0) | np.isinf(values))[:1]:
+        raise FileFormatError(
+            f"{grid.cell(i, columns[k])}: {grid.rows[i][columns[k]]} is negative or "
+            "infinite. Give counts, percentages or proportions, not transformed values."
+        )
+    return values

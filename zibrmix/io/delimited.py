@@ -76,6 +76,10 @@ def _find_delimiter(text: str, path: Path) -> str:
             SAMPLE_LINES,
         )
     )
+    # Comments are prose, whose commas and spaces say nothing of the table.
+    plain = [line for line in lines if not line.startswith("#")]
+    if len(plain) > 1:
+        lines = plain
     scores = {}
     for delimiter in _DELIMITERS:
         widths = [_count_fields(line, delimiter) for line in lines]

@@ -2,34 +2,71 @@
 
 from pathlib import Path
 
-import pandas as pd
-
-from zibrmix.io.biom import is_biom, read_biom
+from zibrmix.exceptions import FileFormatError, ZIBRError, ZIBRWarning
+from zibrmix.io.anndata import is_anndata, read_anndata
+from zibrmix.io.archives import is_zip, read_member
+from zibrmix.io.biom import is_biom_json, read_biom_hdf5, read_biom_json
+from zibrmix.io.contents import Experiment
 from zibrmix.io.delimited import read_delimited
 from zibrmix.io.grid import Grid
-from zibrmix.io.sources import read_bytes
-from zibrmix.io.workbooks import is_workbook, read_workbook
+from zibrmix.io.hdf5 import is_hdf5, open_hdf5
+from zibrmix.io.parquet import is_parquet, read_parquet
+from zibrmix.io.r_data import is_r_data, read_r_data
+from zibrmix.io.sources import decompress, read_bytes
+from zibrmix.io.spss import is_spss, read_spss
+from zibrmix.io.stata import is_stata, read_stata
+from zibrmix.io.workbooks import read_workbook
+from zibrmix.io.xls import is_xls, read_xls
+
+_MOST_NESTED = 4
 
 
-def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
-    """Read a file of any format that can hold mixed columns."""
-    return _parse_grid(read_bytes(path), path, encoding, sheet)
-
-
-def read_abundances(
-    path: Path, encoding: str | None, sheet: str | None
-) -> Grid | pd.DataFrame:
-    """Read a file of any format. Those made for abundances give a finished table."""
+def read_file(
+    path: Path, role: str, encoding: str | None, sheet: str | None
+) -> Grid | Experiment:
+    """Read a file of any format, for the role of table, metadata or taxonomy."""
     content = read_bytes(path)
-    if is_biom(content):
-        return read_biom(content, path)
-    return _parse_grid(content, path, encoding, sheet)
-
-
-def _parse_grid(
-    content: bytes, path: Path, encoding: str | None, sheet: str | None
-) -> Grid:
-    if is_workbook(content):
-        return read_workbook(content, path, sheet)
+    for _ in range(_MOST_NESTED):
+        content = decompress(content, path)
+        if not is_zip(content):
+            break
+        if (member := read_member(content, path, sheet)) is None:
+            return read_workbook(content, path, sheet)
+        content, sheet = member
+    else:
+        raise FileFormatError(f"{path} has archives within archives. Unpack it.")
+    try:
+        found = _read_signed(content, path, role, encoding, sheet)
+    except (ZIBRError, ZIBRWarning):
+        raise
+    except UnicodeError as error:
+        raise FileFormatError(f"{path} has text that is not UTF-8. Pass encoding.") from error
+    except Exception as error:  # each library raises many kinds
+        raise FileFormatError(
+            f"{path} is damaged, or is not a valid file of its kind: {error!r}."
+        ) from error
     # Text has no signature, so it comes last.
-    return read_delimited(content, path, encoding)
+    return found or read_delimited(content, path, encoding)
+
+
+def _read_signed(
+    content: bytes, path: Path, role: str, encoding: str | None, sheet: str | None
+) -> Grid | Experiment | None:
+    if is_hdf5(content):
+        with open_hdf5(content, path) as file:
+            if is_anndata(file):
+                return read_anndata(file, path, sheet)
+            return read_biom_hdf5(file, path)
+    if is_biom_json(content):
+        return read_biom_json(content, path)
+    if is_r_data(content):
+        return read_r_data(content, path, role, encoding, sheet)
+    if is_xls(content):
+        return read_xls(content, path, sheet)
+    if is_parquet(content):
+        return read_parquet(content, path)
+    if is_stata(content):
+        return read_stata(content, path)
+    if is_spss(content):
+        return read_spss(content, path)
+    return None

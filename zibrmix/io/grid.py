@@ -1,10 +1,16 @@
 """The grid of text cells that every text or spreadsheet format is read into."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 # What is trimmed from both ends of a cell.
 SPACES = " \t\r\n\xa0\u2009\u202f\u200b\u3000\ufeff"
+
+
+class StoredNumber(str):
+    """A cell that its file stores as a number, so that its point is a decimal mark."""
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True)
@@ -18,8 +24,39 @@ class Grid:
     first_column: int  # the file's column of the first cell, from 1
     delimiter: str | None  # None for a workbook
     declared_text: frozenset[int] = frozenset()  # columns that QIIME 2 calls categorical
+    declared_numbers: frozenset[int] = frozenset()
+    literal: frozenset[int] = frozenset()  # columns in which only empty cells are missing
+    levels: dict[int, list[str]] = field(default_factory=dict)  # of factors, in order
+    starts_with_names: bool = False  # whether the format says so
+    places: list[int] | None = None  # of the columns, once some have been left out
+
+    def column_number(self, column: int) -> int:
+        """Return a column's number in the file."""
+        return self.first_column + (self.places[column] if self.places else column)
+
+    def take_rows(self, rows: list[int]) -> "Grid":
+        """Keep these rows."""
+        lines = [self.lines[i] for i in rows]
+        return replace(self, rows=[self.rows[i] for i in rows], lines=lines)
+
+    def take_columns(self, columns: list[int]) -> "Grid":
+        """Keep these columns."""
+
+        def moved(marked: frozenset[int]) -> frozenset[int]:
+            return frozenset(k for k, j in enumerate(columns) if j in marked)
+
+        return replace(
+            self,
+            header=[self.header[j] for j in columns],
+            rows=[[row[j] for j in columns] for row in self.rows],
+            declared_text=moved(self.declared_text),
+            declared_numbers=moved(self.declared_numbers),
+            literal=moved(self.literal),
+            levels={k: self.levels[j] for k, j in enumerate(columns) if j in self.levels},
+            places=[self.column_number(j) - self.first_column for j in columns],
+        )
 
     def cell(self, row: int, column: int) -> str:
         """Say where a cell is."""
-        place = f"line {self.lines[row]}, column {column + self.first_column}"
+        place = f"line {self.lines[row]}, column {self.column_number(column)}"
         return f"{self.path}, {place} ({self.rows[row][0]!r}, {self.header[column]!r})"

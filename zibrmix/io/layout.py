@@ -11,6 +11,13 @@ Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 SAMPLE_LINES = 60
 
+_QIIME_HEADING = re.compile(r"(?i:(?:sample|feature)[ -]?id|id)|#(?:Sample|OTU) ?ID|sample_name")
+
+
+def is_qiime_heading(cell: str) -> bool:
+    """Tell whether a cell is one of QIIME 2's headings for identifiers."""
+    return bool(_QIIME_HEADING.fullmatch(cell))
+
 
 def usual_width(widths: list[int]) -> int:
     """Return the commonest width above one; the widest, if several tie."""
@@ -22,6 +29,7 @@ def usual_width(widths: list[int]) -> int:
 
 def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
     """Find the header under any title or comments, and check that the rest is square."""
+    lines = _as_qiime_reads(lines)
     width = usual_width([len(cells) for _, cells in lines[:SAMPLE_LINES]])
     filled = usual_width([sum(map(bool, cells)) for _, cells in lines[:SAMPLE_LINES]])
     first = _find_header(lines, width, filled)
@@ -29,10 +37,10 @@ def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
         raise FileFormatError(f"{path} has no header with rows under it.")
     header = lines[first][1]
     body: list[Line] = []
-    declared_types: list[str] = []
+    directives: dict[str, list[str]] = {}
     for number, cells in lines[first + 1 :]:
-        if cells[0].lower() == "#q2:types":
-            declared_types = cells
+        if cells[0].lower().startswith("#q2:"):
+            directives[cells[0].lower()] = [cell.lower() for cell in cells]
         elif not _is_comment(cells, header):
             if len(cells) < width or any(cells[width:]):
                 raise FileFormatError(
@@ -59,9 +67,11 @@ def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
     if is_short and header[0] and not header[-1]:
         header = ["", *header[:-1]]  # R's write.table
     rows = [cells if stop - start == width else cells[start:stop] for _, cells in body]
-    declared_text = frozenset(
-        j for j, kind in enumerate(declared_types) if kind.lower() == "categorical"
-    )
+
+    def declared(directive: str, *words: str) -> frozenset[int]:
+        cells = directives.get(directive, [])
+        return frozenset(j for j, cell in enumerate(cells) if cell in words)
+
     grid = Grid(
         path,
         header,
@@ -69,7 +79,10 @@ def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
         [number for number, _ in body],
         start + 1,
         delimiter,
-        declared_text,
+        declared("#q2:types", "categorical"),
+        declared("#q2:types", "numeric"),
+        declared("#q2:missing", "blank", "no-missing"),
+        starts_with_names=bool(directives),
     )
     for i, row in enumerate(rows):
         if row[1:] == header[1:] and not all(
@@ -79,6 +92,31 @@ def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
                 f"{path}, line {grid.lines[i]}, repeats the header. Remove it."
             )
     return grid
+
+
+def _as_qiime_reads(lines: list[Line]) -> list[Line]:
+    """Drop the comments above a QIIME 2 header; given directives, fill short rows too."""
+    for i, (_, header) in enumerate(lines):
+        if is_qiime_heading(header[0]) and len(header) > 1:
+            # MetaPhlAn 2 has a #SampleID line under its header.
+            if i and header[0] == "#SampleID" and len(set(header[1:])) == 1 < len(header) - 1:
+                return lines
+            lines = lines[i:]
+            break
+        if not header[0].startswith("#"):
+            return lines
+    else:
+        return lines
+    has_directives = any(cells[0].lower().startswith("#q2:") for _, cells in lines)
+    kept = lines[:1]
+    for number, cells in lines[1:]:
+        is_comment = cells[0].startswith("#") and not cells[0].lower().startswith("#q2:")
+        if is_comment and (has_directives or len(cells) != len(header)):
+            continue
+        if has_directives:
+            cells = cells + [""] * (len(header) - len(cells))
+        kept.append((number, cells))
+    return kept
 
 
 def _is_comment(cells: list[str], header: list[str]) -> bool:
@@ -94,6 +132,8 @@ def _starts_a_number(cell: str) -> bool:
 def _find_header(lines: list[Line], width: int, filled: int) -> int | None:
     for i, (_, cells) in enumerate(lines):
         count = sum(map(bool, cells))
+        if is_qiime_heading(cells[0]) and count == width:
+            return i
         is_title = len(cells) < width - 1 or count < min(filled - 1, max(2, filled / 2))
         following = lines[i + 1][1] if i + 1 < len(lines) else []
         # Of several full lines that start with #, the last is the header.
@@ -102,7 +142,7 @@ def _find_header(lines: list[Line], width: int, filled: int) -> int | None:
             or (
                 bool(following)
                 and following[0].startswith("#")
-                and following[0].lower() != "#q2:types"
+                and not following[0].lower().startswith("#q2:")
                 and sum(map(bool, following)) >= count
                 and not all(re.fullmatch(r"[\d.]*", cell) for cell in following[1:])
             )

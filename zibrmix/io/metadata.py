@@ -13,8 +13,12 @@ from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError, FileFormatError
-from zibrmix.io import cells
-from zibrmix.io.formats import read_grid
+from zibrmix.io import cells, qiime
+from zibrmix.io.attributes import CarriedSheet
+from zibrmix.io.contents import Experiment, grid_of
+from zibrmix.io.dates import Doubt, read_dates
+from zibrmix.io.long_tables import find_long_columns, sample_sheet
+from zibrmix.io.formats import read_file
 from zibrmix.io.grid import Grid
 
 _SAMPLE_HEADING = re.compile(r"#?\s*sample[ _.-]?(id|name)?", re.IGNORECASE)
@@ -27,8 +31,9 @@ def read_metadata(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a sample sheet, from the text and xlsx formats of :func:`read_table`.
+    """Read a sample sheet, from any of the formats of :func:`read_table`.
 
     Parameters
     ----------
@@ -38,12 +43,15 @@ def read_metadata(
         else the first, if that holds distinct names.
     decimal, encoding, sheet
         As in :func:`read_table`.
+    dayfirst : bool, optional
+        Whether ``01/03/2021`` is in March. Needed only if no date of a column shows it.
 
     Returns
     -------
     pandas.DataFrame
         Indexed by the sample names as text, if there are any. Values with leading
-        zeros, such as ``007``, stay text in any column.
+        zeros, such as ``007``, stay text in any column. Dates are ``datetime64``, and
+        factors keep the order of their levels.
 
     Raises
     ------
@@ -53,13 +61,46 @@ def read_metadata(
     Warns
     -----
     SpecificationWarning
-        With the cell, for text among numbers. That column stays text, and
-        :func:`fit_taxa` refuses to use it as it is.
+        With the cell, for text among numbers and for dates in doubt. That column stays
+        text, and :func:`fit_taxa` refuses to use it as it is.
     """
     path = Path(path).expanduser()
-    grid = read_grid(path, encoding, sheet)
+    grid = _read_grid(path, encoding, sheet)
+    if halves := qiime.split_bar_plot(grid):
+        grid = halves[1]
+    elif columns := find_long_columns(grid):
+        grid = sample_sheet(grid, columns)
+    return _sample_frame(qiime.without_comments(grid), sample_column, decimal, dayfirst)
+
+
+def carried_metadata(
+    table: Any,
+    sample_column: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """Return the sample sheet that came in a table's own file."""
+    carried = getattr(table, "attrs", {}).get("metadata")
+    if not isinstance(carried, CarriedSheet):
+        raise DataError("The table holds no metadata of its own. Give a sample sheet too.")
+    return _sample_frame(carried.grid, sample_column, decimal, dayfirst)
+
+
+def _read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
+    found = read_file(path, "metadata", encoding, sheet)
+    if not isinstance(found, Experiment):
+        return found
+    if found.samples is None and found.annotations:
+        raise FileFormatError(f"{path} holds abundances, but no metadata of the samples.")
+    return found.samples or grid_of(found.table, path)
+
+
+def _sample_frame(
+    grid: Grid, sample_column: str | None, decimal: str | None, dayfirst: bool | None
+) -> pd.DataFrame:
+    path = grid.path
     key = _find_sample_column(grid, sample_column)
-    frame = _typed_frame(grid, key, decimal)
+    frame = _typed_frame(grid, key, decimal, dayfirst)
     if key is not None:
         names = [row[key] for row in grid.rows]
         cells.check_names(names, lambda i: f"{path}, line {grid.lines[i]}", "sample")
@@ -68,12 +109,12 @@ def read_metadata(
 
 
 def read_data(
-    path: PathLike, decimal: str | None, encoding: str | None, sheet: str | None
+    path: PathLike, decimal: str | None, encoding: str | None, sheet: str | None, dayfirst: bool | None = None
 ) -> pd.DataFrame:
     """Read every column, with rows labelled by their line in the file."""
     path = Path(path).expanduser()
-    grid = read_grid(path, encoding, sheet)
-    frame = _typed_frame(grid, None, decimal)
+    grid = qiime.without_comments(_read_grid(path, encoding, sheet))
+    frame = _typed_frame(grid, None, decimal, dayfirst)
     frame.index = pd.Index(grid.lines)
     return frame
 
@@ -87,6 +128,11 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
         return grid.header.index(given)
     first = [row[0] for row in grid.rows]
     distinct = len(set(first)) / len(first)
+    is_labelled = not grid.header[0] and not cells.is_row_numbering(grid)
+    if grid.starts_with_names or (
+        distinct == 1 and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
+    ):
+        return 0
     headed = [
         j for j, heading in enumerate(grid.header) if _SAMPLE_HEADING.fullmatch(heading)
     ]
@@ -110,27 +156,41 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     return 0 if not grid.header[0] or (is_named and distinct > 0.7) else None
 
 
-def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFrame:
+def _typed_frame(grid: Grid, key: int | None, decimal: str | None, dayfirst: bool | None) -> pd.DataFrame:
     columns = {
         j: [row[j] for row in grid.rows]
         for j, heading in enumerate(grid.header)
         if j != key and (heading or any(row[j] for row in grid.rows))
     }
-    headings = {j: grid.header[j] or f"column {j + grid.first_column}" for j in columns}
+    headings = {j: grid.header[j] or f"column {grid.column_number(j)}" for j in columns}
     cells.check_names(
         headings.values(),
-        lambda k: f"{grid.path}, column {list(columns)[k] + grid.first_column}",
+        lambda k: f"{grid.path}, column {grid.column_number(list(columns)[k])}",
         "column",
     )
+    dates = {
+        j: read_dates(
+            [None if cells.is_missing_number(text) else text for text in texts],
+            headings[j],
+            dayfirst,
+        )
+        for j, texts in columns.items()
+        if not cells.names_identifiers(headings[j])
+    }
     numeric = [
         j
         for j, texts in columns.items()
-        if j not in grid.declared_text and _is_numeric(texts, headings[j])
+        if dates.get(j) is None
+        and j not in grid.declared_text
+        and (j in grid.declared_numbers or _is_numeric(texts, headings[j]))
     ]
     mark = cells.find_decimal_mark(grid, numeric, decimal)
     typed = {}
     spoilt = {}
     for j, texts in columns.items():
+        if isinstance(dates.get(j), pd.DatetimeIndex):
+            typed[headings[j]] = dates[j]
+            continue
         numbers = (
             [cells.parse_number(text, mark) for text in texts] if j in numeric else [None]
         )
@@ -142,7 +202,13 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
                 else values
             )
             continue
-        typed[headings[j]] = _as_text(texts, f"{grid.path}: {headings[j]!r}")
+        if j in grid.literal:
+            labels = [text or np.nan for text in texts]
+        else:
+            labels = _as_text(texts, f"{grid.path}: {headings[j]!r}")
+        if j in grid.levels and dates.get(j) is None:
+            labels = _as_factor(labels, grid.levels[j])
+        typed[headings[j]] = labels
         if j in numeric:
             spoilt[j] = [i for i, number in enumerate(numbers) if number is None]
     if len(spoilt) > 1 and all(rows == [0] for rows in spoilt.values()):
@@ -155,7 +221,21 @@ def _typed_frame(grid: Grid, key: int | None, decimal: str | None) -> pd.DataFra
         text = f"{grid.cell(i, j)}: {grid.rows[i][j]!r} is text among numbers."
         warn([Note("specification", f"{text} The column stays text.")])
         frame.attrs.setdefault("text_among_numbers", {})[headings[j]] = text
+    for j, doubt in dates.items():
+        if isinstance(doubt, Doubt):
+            cell = f"{grid.cell(doubt.row, j)}: {grid.rows[doubt.row][j]!r}"
+            text = f"{cell} {doubt.problem}. {doubt.remedy}"
+            warn([Note("specification", f"{text}. The column stays text.")])
+            frame.attrs.setdefault("doubtful_dates", {})[headings[j]] = text
     return frame
+
+
+def _as_factor(labels: Any, levels: list[str]) -> Any:
+    """Keep the file's order of levels, since the first is the reference."""
+    present = {label for label in labels if isinstance(label, str)}
+    if not present:
+        return labels
+    return pd.Categorical(labels, [level for level in dict.fromkeys(levels) if level in present])
 
 
 def _is_numeric(texts: list[str], heading: str) -> bool:
@@ -163,6 +243,8 @@ def _is_numeric(texts: list[str], heading: str) -> bool:
     known = [text for text in texts if not cells.is_missing_number(text)]
     numbers = [text for text in known if cells.is_number(text)]
     if any(re.fullmatch(r"0\d+|\d{16,}", text) for text in numbers):
+        return False
+    if cells.are_dotted_names(known) and len(set(map(len, known))) == 1:
         return False
     if len(heading) > 1 and cells.names_identifiers(heading):
         return all(text.isdigit() for text in known)
@@ -203,10 +285,13 @@ def _as_text(texts: list[str], column: str) -> Any:
 
 
 def refuse_spoilt_columns(frame: pd.DataFrame, used: Iterable[str]) -> None:
-    """Raise if a reader found text among a used column's numbers, and it is still there."""
+    """Raise if a reader could not read a used column, and it is still text."""
     for name in used:
         found = frame.attrs.get("text_among_numbers", {}).get(name)
         if found and frame[name].dtype.kind == "O":
             raise DataError(
                 f"{found} Correct it, or write factor({name}) to use it as levels."
             )
+        found = frame.attrs.get("doubtful_dates", {}).get(name)
+        if found and frame[name].dtype.kind == "O":
+            raise DataError(f"{found}, or write factor({name}) to use it as levels.")

@@ -1,12 +1,14 @@
 """From a path to bytes or text, within the size limit."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
-import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import charset_normalizer
 
@@ -23,7 +25,12 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_A_TABLE = "has NUL bytes, so it is not a text table, an xlsx workbook or a BIOM file."
+_NOT_A_TABLE = "has NUL bytes, so it is not a text table, nor of another known format."
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh[1-9]1AY&SY": bz2,
+    rb"\xfd7zXZ\x00": lzma,
+}
 _CODE_PAGES = [
     "cp1252",
     "cp1250",
@@ -49,23 +56,27 @@ def check_size(path: Path, n_bytes: int = 0, n_cells: int = 0) -> None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """Return a file's content, without gzip. Sizes are checked before memory is taken."""
+    """Return a file's content. Its size is checked before memory is taken."""
     check_size(path, path.stat().st_size)
     with path.open("rb") as file:
         content = file.read(MOST_BYTES + 1) if not path.is_file() else file.read()
     check_size(path, len(content))
-    try:
-        if content.startswith(b"\x1f\x8b"):
+    return content
+
+
+def decompress(content: bytes, path: Path) -> bytes:
+    """Undo gzip, bzip2 or xz. The result is measured before memory is taken for it."""
+    for signature, codec in _COMPRESSIONS.items():
+        if not re.match(signature, content):
+            continue
+        try:
             size = 0
-            with gzip.open(io.BytesIO(content)) as stream:
+            with codec.open(io.BytesIO(content)) as stream:
                 while chunk := stream.read(2**22):
                     check_size(path, size := size + len(chunk))
-            content = gzip.decompress(content)
-        if content.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                check_size(path, sum(member.file_size for member in archive.infolist()))
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise FileFormatError(f"{path} is truncated or damaged: {error}.") from error
+            return codec.decompress(content)
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            raise FileFormatError(f"{path} is truncated or damaged: {error}.") from error
     return content
 
 

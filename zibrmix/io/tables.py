@@ -1,36 +1,27 @@
 """Reading a table of abundances."""
 
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zibrmix._arrays import Array
 from zibrmix._files import PathLike
+from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io import cells
-from zibrmix.io.formats import read_abundances
+from zibrmix.io import cells, mothur, profilers, qiime
+from zibrmix.io.attributes import CarriedSheet, add_note, annotate
+from zibrmix.io.contents import Experiment
+from zibrmix.io.formats import read_file
 from zibrmix.io.grid import Grid
-from zibrmix.io.ranks import RANKS, choose_rank
+from zibrmix.io.lineages import is_taxonomy_heading
+from zibrmix.io.long_tables import find_long_columns, read_long
+from zibrmix.io.taxonomy import at_rank
 
-_ANNOTATIONS = frozenset(
-    {
-        *RANKS,
-        "domain",
-        "taxonomy",
-        "taxon",
-        "lineage",
-        "consensuslineage",
-        "consensus lineage",
-        "confidence",
-        "sequence",
-        "ncbi_tax_id",
-        "clade_taxid",
-        "taxid",
-        "taxonomy_id",
-        "taxonomy_lvl",
-        "additional_species",
-    }
+_DESCRIPTION = re.compile(
+    r"confidence|sequence|(?:ncbi|clade)?tax(?:on|onomy)?ids?|ncbiid|taxonomylvl|"
+    r"additionalspecies|descriptions?|remarks?|comments?|notes?"
 )
 
 
@@ -38,6 +29,7 @@ def read_table(
     path: PathLike,
     *,
     rank: str | None = None,
+    taxonomy: Any = None,
     row_names: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -45,14 +37,18 @@ def read_table(
 ) -> pd.DataFrame:
     """Read counts, percentages or proportions.
 
-    CSV, TSV, xlsx, BIOM, QIIME 2 exports, merged MetaPhlAn tables and the output of R's
-    ``write.table`` are told by their content, and may be compressed with gzip.
+    Text, workbooks, and the files of QIIME 2, mothur, profilers, R and others are told by
+    their content, and may be compressed. :doc:`/files` lists them.
 
     Parameters
     ----------
     path : str or path
     rank : str, optional
-        The rank to keep, such as ``"genus"``, from a table that stacks several.
+        A rank, such as ``"genus"``. Features are added up to it; from a table that stacks
+        several ranks, it is picked. Unassigned reads stay in the totals.
+    taxonomy : str, path or DataFrame, optional
+        A file, a frame or a column of the table, with each feature's lineage or its names
+        by rank. By default, the table's own.
     row_names : bool, optional
         Whether the first column holds names. Needed only if the file leaves it open.
     decimal : {".", ","}, optional
@@ -60,24 +56,96 @@ def read_table(
     encoding : str, optional
         The encoding of a file that is not Unicode.
     sheet : str, optional
-        The sheet of a workbook that has several.
+        The part of a file that has several: a workbook's sheet, an archive's member, an R
+        object, an assay, a layer, or a label of mothur's.
 
     Returns
     -------
     pandas.DataFrame
         Numbers in the file's orientation, labelled with text. Taxonomy columns go to
-        ``attrs["annotations"]``, and what was left out to ``attrs["notes"]``.
+        ``attrs["annotations"]``, and what was left out to ``attrs["notes"]``. A file's
+        own metadata come along, for :func:`fit_taxa`.
 
     Raises
     ------
     FileFormatError
         With the cell or line, for duplicates, negative values and text among numbers.
     """
+    table = load_table(path, row_names, decimal, encoding, sheet)
+    return at_rank(table, rank, taxonomy, path, encoding=encoding)
+
+
+def load_table(
+    path: PathLike,
+    row_names: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a table with all the ranks and strata that it has."""
     path = Path(path).expanduser()
-    table = read_abundances(path, encoding, sheet)
-    if isinstance(table, Grid):
-        table = _from_grid(table, row_names, decimal)
-    return choose_rank(cells.without_totals(table, (0, 1), path), rank, path)
+    found = read_file(path, "table", encoding, sheet)
+    if isinstance(found, Grid):
+        found = _by_layout(found, row_names, decimal, sheet)
+    else:
+        _check_matrix(found.table, path)
+    table = found.table.astype(float) if (found.table.dtypes != "float64").any() else found.table
+    annotate(table, found.annotations)
+    if found.samples is not None and len(found.samples.header) > 1:
+        table.attrs["metadata"] = CarriedSheet(found.samples)
+    return cells.without_totals(table, (0, 1), path)
+
+
+def _check_matrix(table: pd.DataFrame, path: Path) -> None:
+    for kind, labels in zip(("row", "column"), table.axes, strict=True):
+        cells.check_names(map(str, labels), lambda i: f"{path}, position {i + 1}", kind)
+    values = table.to_numpy()
+    for i, j in np.argwhere((values < 0) | np.isinf(values))[:1]:
+        raise FileFormatError(
+            f"{path}: the value of {table.index[i]!r} in {table.columns[j]!r} is negative "
+            "or infinite. Give counts, percentages or proportions, not transformed values."
+        )
+
+
+def _by_layout(
+    grid: Grid, row_names: bool | None, decimal: str | None, sheet: str | None
+) -> Experiment:
+    if mothur.is_shared(grid):
+        return _from_grid(mothur.shared_counts(grid, sheet), True, decimal)
+    if halves := qiime.split_bar_plot(grid):
+        return Experiment(_from_grid(halves[0], True, decimal).table, halves[1])
+    if profilers.is_picrust_stratified(grid):
+        return _functions(grid, decimal)
+    if columns := find_long_columns(grid):
+        return read_long(grid, columns, decimal)
+    if profilers.is_bracken(grid):
+        grid = profilers.bracken_reads(grid)
+    rank = profilers.marked_rank(grid)
+    found = _from_grid(grid, row_names, decimal)
+    if rank and not any(map(is_taxonomy_heading, found.annotations)):
+        names = {name: name for name in found.table.index}
+        return Experiment(found.table, None, {**found.annotations, rank: names})
+    return found
+
+
+def _functions(grid: Grid, decimal: str | None) -> Experiment:
+    """Add up the strata of each of PICRUSt2's functions."""
+    strata = _from_grid(grid.take_columns(list(range(1, len(grid.header)))), False, decimal)
+    functions = np.array([row[0] for row in grid.rows])
+    table = strata.table.groupby(functions, sort=False).sum(min_count=1)
+    add_note(table, f"Added {len(grid.rows)} strata up to {len(table)} functions.")
+    return Experiment(table)
+
+
+def _describes_features(heading: str) -> bool:
+    letters = re.sub(r"[\W_]", "", heading.lower())
+    return is_taxonomy_heading(heading) or bool(_DESCRIPTION.fullmatch(letters))
+
+
+def _is_all_text(grid: Grid, column: int) -> bool:
+    if any(cells.is_number(row[column].removesuffix("%").strip()) for row in grid.rows):
+        return False
+    return not all(cells.is_missing_number(row[column]) for row in grid.rows)
 
 
 def _name_column(grid: Grid) -> int | None:
@@ -104,6 +172,8 @@ def _name_column(grid: Grid) -> int | None:
         ):
             return j
     first = [row[0] for row in grid.rows]
+    if cells.are_dotted_names(first):
+        return 0
     if len(set(first)) < len(first) or not all(cell.isdigit() for cell in first):
         return None
     if any(len(cell) > 1 and cell.startswith("0") for cell in first):
@@ -114,7 +184,7 @@ def _name_column(grid: Grid) -> int | None:
     )
 
 
-def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> pd.DataFrame:
+def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> Experiment:
     if row_names is None:
         key = _name_column(grid)
     elif row_names:
@@ -123,61 +193,41 @@ def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> pd.Da
         key = None
     first = 1 if key == 1 and cells.is_row_numbering(grid) else 0
     others = [j for j in range(first, len(grid.header)) if j != key]
-    annotations = [j for j in others if grid.header[j].lower() in _ANNOTATIONS]
+    described = [j for j in others if _describes_features(grid.header[j])]
+    texts = [j for j in others if j not in described and _is_all_text(grid, j)]
+    annotations = sorted(described + texts)
     columns = [
         j
         for j in others
         if j not in annotations and (grid.header[j] or any(row[j] for row in grid.rows))
     ]
     if not columns:
-        raise FileFormatError(f"{grid.path} has no columns of abundances.")
+        raise FileFormatError(
+            f"{grid.path} has no columns of abundances: {list_some(grid.header)} are names "
+            "or text. If it is a taxonomy, pass it as taxonomy."
+        )
     headings = [grid.header[j] for j in columns]
     cells.check_names(
         headings,
-        lambda k: f"{grid.path}, column {columns[k] + grid.first_column}",
+        lambda k: f"{grid.path}, column {grid.column_number(columns[k])}",
         "column",
     )
     index = None
     if key is not None:
         index = pd.Index([row[key] for row in grid.rows], name=grid.header[key] or None)
         cells.check_names(index, lambda i: f"{grid.path}, line {grid.lines[i]}", "row")
-    values = _numbers(grid, columns, cells.find_decimal_mark(grid, columns, decimal))
+    values = cells.read_abundances(grid, columns, cells.find_decimal_mark(grid, columns, decimal))
     if (empty := np.isnan(values).all(axis=1)).any():
         raise FileFormatError(
             f"{grid.cell(int(empty.argmax()), 0)}: the row has no values. Remove it."
         )
     table = pd.DataFrame(values, index, headings)
-    if annotations:
-        table.attrs["annotations"] = {
-            grid.header[j]: dict(
-                zip(table.index, (row[j] for row in grid.rows), strict=True)
-            )
-            for j in annotations
-        }
-    return table
-
-
-def _numbers(grid: Grid, columns: list[int], mark: str) -> Array:
-    values = np.empty((len(grid.rows), len(columns)))
-    for i, row in enumerate(grid.rows):
-        texts = [row[j] for j in columns]
-        try:
-            if mark != "." or "_" in "".join(texts):
-                raise ValueError("not for Python's float")
-            values[i] = list(map(float, texts))
-        except ValueError:
-            numbers = [cells.parse_number(text, mark) for text in texts]
-            if None in numbers:
-                j = columns[numbers.index(None)]
-                raise FileFormatError(
-                    f"{grid.cell(i, j)}: {row[j]!r} is not a number. Correct it, write NA "
-                    "if it is missing, or remove the column if it is metadata, not "
-                    "abundances."
-                ) from None
-            values[i] = numbers
-    for i, k in np.argwhere((values < 0) | np.isinf(values))[:1]:
-        raise FileFormatError(
-            f"{grid.cell(i, columns[k])}: {grid.rows[i][columns[k]]} is negative or "
-            "infinite. Give counts, percentages or proportions, not transformed values."
-        )
-    return values
+    if texts:
+        left_out = list_some((grid.header[j] for j in texts), 20)
+        add_note(table, f"Left out the columns {left_out} of {grid.path}, as text.")
+    by_column = {
+        grid.header[j]: dict(zip(table.index, (row[j] for row in grid.rows), strict=True))
+        for j in annotations
+    }
+    # With samples in rows, columns of text make the file its own sample sheet.
+    return Experiment(table, grid if texts else None, by_column)

@@ -1,36 +1,25 @@
-"""Excel workbooks."""
+"""Excel's xlsx workbooks."""
 
-import datetime
 import io
 import re
+import zipfile
 from pathlib import Path
 from typing import Any
 
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io.grid import SPACES, Grid
+from zibrmix.io.contents import cell_text
+from zibrmix.io.grid import Grid, StoredNumber
 from zibrmix.io.layout import Line, make_grid
 from zibrmix.io.sources import check_size
 
-_XLSX = b"PK\x03\x04"
-_OLD_OR_ENCRYPTED = b"\xd0\xcf\x11\xe0"
-
-
-def is_workbook(content: bytes) -> bool:
-    """Tell whether a file starts as a workbook does, even one that we cannot read."""
-    return content.startswith((_XLSX, _OLD_OR_ENCRYPTED))
+_UNCOMPUTED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def read_workbook(content: bytes, path: Path, sheet: str | None) -> Grid:
     """Read the given sheet, or else the only visible one that has a table."""
-    if content.startswith(_OLD_OR_ENCRYPTED):
-        raise FileFormatError(
-            f"{path} is an old or encrypted Excel workbook. Save it as xlsx or CSV."
-        )
-    return make_grid(_workbook_lines(content, path, sheet), path, None)
-
-
-def _workbook_lines(content: bytes, path: Path, sheet: str | None) -> list[Line]:
     import openpyxl  # slow to import, and needed for workbooks alone
 
     try:
@@ -48,24 +37,40 @@ def _workbook_lines(content: bytes, path: Path, sheet: str | None) -> list[Line]
         raise
     except Exception as error:  # openpyxl raises many kinds
         raise FileFormatError(
-            f"{path} is not a readable xlsx workbook ({error}). If it is a QIIME 2 "
-            "artifact, run `qiime tools export` first."
+            f"{path} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
+    grid = grid_of_sheets(pages, book.sheetnames, path, sheet)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        for name in pages:
+            # An uncomputed formula would pass for an empty cell.
+            if formula := _UNCOMPUTED.search(archive.read(book[name]._worksheet_path)):
+                raise FileFormatError(
+                    f"{path}: the formula in {formula[1].decode()} of {name!r} has no "
+                    "saved value. Open the workbook in a spreadsheet, and save it."
+                )
+    return grid
+
+
+def grid_of_sheets(
+    pages: dict[str, list[Line]], names: list[str], path: Path, sheet: str | None
+) -> Grid:
+    """Return the only one of a workbook's pages that has a table."""
     tables = [
         name
         for name, lines in pages.items()
-        if sum(len(cells) > 1 for _, cells in lines) > 1
+        if sum(sum(map(bool, cells)) > 1 for _, cells in lines) > 1
     ]
     if len(tables) != 1:
         raise FileFormatError(
             f"{path} has {'several' if tables else 'no'} sheets with a "
             f"table{f' named {sheet!r}' if sheet else ''}. Pass sheet, one of "
-            f"{list_some(book.sheetnames, 20)}."
+            f"{list_some(names, 20)}."
         )
     lines = pages[tables[0]]
     width = max(len(cells) for _, cells in lines)
     check_size(path, n_cells=width * len(lines))
-    return [(number, cells + [""] * (width - len(cells))) for number, cells in lines]
+    padded = [(number, cells + [""] * (width - len(cells))) for number, cells in lines]
+    return make_grid(padded, path, None)
 
 
 def _sheet_lines(page: Any, path: Path) -> list[Line]:
@@ -85,8 +90,11 @@ def _sheet_lines(page: Any, path: Path) -> list[Line]:
 
 def _cell_text(cell: Any) -> str:
     value = cell.value
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
     if type(value) is int and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
-    return "" if value is None else str(value).strip(SPACES)
+    if type(value) is float and re.fullmatch(r"0\.0+", cell.number_format):
+        # A name such as 10317.000010 keeps the zeros that the sheet shows.
+        shown = f"{value:.{len(cell.number_format) - 2}f}"
+        if float(shown) == value:
+            return StoredNumber(shown)
+    return cell_text(value)

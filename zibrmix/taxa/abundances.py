@@ -1,8 +1,8 @@
 """From a table on any scale to checked proportions, with a record of what was done."""
 
-import os
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
-from zibrmix.formula.frames import as_frame
+from zibrmix.io.attributes import add_note, annotate, annotations_of
+from zibrmix.io.lineages import is_taxonomy_heading
 from zibrmix.io.ranks import is_stacked
+from zibrmix.io.strangers import find_strangers
+from zibrmix.io.taxonomy import at_rank, taxonomy_of
 from zibrmix.taxa.matching import BY_ORDER, match_samples, with_row_names
 
 _ACTIONS = {
@@ -38,28 +41,40 @@ class Abundances:
     left_out: list[tuple[Any, str]]  # samples, each with the reason
     notes: list[str]
     cautions: list[str]  # notes that deserve a warning
+    taxonomy: pd.DataFrame | None = None  # each taxon's names by rank
 
 
 def read_abundances(
-    table: Any,
+    table: pd.DataFrame,
     metadata: pd.DataFrame,
     scale: str | None,
     sample_column: str | None,
     covariates: Collection[str],
+    taxonomy: Any = None,
+    rank: str | None = None,
+    not_taxa: Collection[Any] | None = None,
 ) -> Abundances:
     """Orient, check, match and normalise."""
-    if isinstance(table, str | os.PathLike):
-        raise DataError("table must be a DataFrame; read the file with zibrmix.read_table.")
-    table = table if isinstance(table, pd.DataFrame) else as_frame(table, "table")
     if table.empty or not len(metadata):
         raise DataError(
             f"The {'table' if table.empty else 'metadata'} has no rows or no columns."
         )
-    notes = list(table.attrs.get("notes", []))
     table = with_row_names(table, metadata, sample_column)
+    if not_taxa is not None:
+        table = _without(table, not_taxa)
+    is_wide = all(name in metadata for name in table.columns)
+    not_features = covariates if is_wide else set(metadata.columns)
+    if taxonomy is None and rank is not None:
+        table = _with_own_ranks(table)
+    table = at_rank(table, rank, taxonomy, "The table", not_features)
+    notes = list(table.attrs.get("notes", []))
+    names_by_rank = taxonomy_of(table)
+    layout = table.attrs.get("metadata", {}).get("columns", [])
     match = match_samples(table, metadata, sample_column)
     table, cautions = _only_taxa(table.T if match.axis else table, metadata, covariates)
     proportions, totals, chosen = _normalise(table, scale)
+    if not_taxa is None:
+        _refuse_strangers(table, list(metadata.columns) if is_wide else layout)
 
     is_found = match.positions >= 0
     is_empty = (
@@ -112,7 +127,51 @@ def read_abundances(
         left_out,
         notes,
         cautions,
+        _of_taxa(names_by_rank, table.columns),
     )
+
+
+def _of_taxa(names: pd.DataFrame | None, taxa: pd.Index) -> pd.DataFrame | None:
+    if names is None:
+        return None
+    names = names.reindex(taxa.map(str)).set_axis(taxa.rename("taxon"))
+    names = names.mask(names == "")
+    return names if names.notna().to_numpy().any() else None
+
+
+def _with_own_ranks(table: pd.DataFrame) -> pd.DataFrame:
+    """Move a frame's columns of taxonomy to where a file's would be."""
+    own = [name for name in table.columns if is_taxonomy_heading(str(name))]
+    if not own:
+        return table
+    numbers = table.drop(columns=own)
+    annotate(numbers, annotations_of(table[own]))
+    return numbers
+
+
+def _without(table: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
+    names = [names] if isinstance(names, str) else list(names)
+    if unknown := [n for n in names if n not in table.columns and n not in table.index]:
+        raise DataError(f"not_taxa names {list_some(unknown)}, which the table lacks.")
+    table = table.drop(index=names, columns=names, errors="ignore")
+    if names:
+        add_note(table, f"Left out {list_some(names, 20)}, as not taxa.")
+    return table
+
+
+def _refuse_strangers(table: pd.DataFrame, layout: list[str]) -> None:
+    """Stop at columns that may not be taxa. `layout` has them in order with any metadata."""
+    found = find_strangers(table)
+    runs = [list(run) for is_taxon, run in groupby(layout, table.columns.__contains__) if is_taxon]
+    for run in sorted(runs, key=len)[:-1]:
+        found = dict.fromkeys(run, "stands among the metadata") | found
+    if found:
+        name, reason = next(iter(found.items()))
+        raise DataError(
+            f"The table's {list_some(found, 20)} may not be taxa, and would enter each "
+            f"sample's total: {name!r} {reason}. List what is not a taxon in not_taxa; an "
+            "empty list says that all are taxa."
+        )
 
 
 def _only_taxa(
@@ -129,9 +188,9 @@ def _only_taxa(
     if len(others) == table.shape[1]:  # the metadata are one wide frame, taxa and all
         others = [c for c in others if c in covariates or table[c].dtype.kind not in "iuf"]
     unused = [c for c in others if c not in covariates and table[c].dtype.kind in "iuf"]
-    cautions = [
-        f"Left out the table's columns {list_some(unused, 20)}, as metadata."
-    ] * bool(unused)
+    cautions = []
+    if unused:
+        cautions.append(f"Left out the table's columns {list_some(unused, 20)}, as metadata.")
     table = table.drop(columns=others)
     values = _checked_values(table)
     table = pd.DataFrame(values, table.index, table.columns)

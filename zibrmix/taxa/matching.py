@@ -1,6 +1,7 @@
 """Matching a table's samples to the metadata, whichever way the table lies."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -51,6 +52,52 @@ _SPELLINGS: dict[str, Callable[[Any], str]] = {
     ", allowing for R's changes to names": _as_in_r,
     ", ignoring leading zeros": _as_number,
 }
+
+
+_TOOL_SUFFIX = re.compile(
+    r"(?:[-_.](?:profiled?|metaphlan\d?|mpa|bugs|list|taxonomic|bracken|kraken2?|k2|"
+    r"k?2?report|kreport2?|species|genus|abundance|rpks?|cpm|relab|genefamilies|humann\d?|"
+    r"pathabundance|kneaddata|paired|merged|trimmed|filt|filtered|clean|sorted|out|output|"
+    r"fastq|fq|fasta|fa|gz|bam|txt|tsv|S\d+|L\d{3}|R[12](?:_001)?|[FR](?=_filt)|"
+    r"[12](?=\.f)))+",
+    re.IGNORECASE,
+)
+
+
+def _stems(long: pd.Index, short: pd.Index) -> list[str]:
+    """Cut from each long name a tool's suffix, or one that most share, to get a short one."""
+    known = set(map(_as_written, short))
+    cuts = []
+    for name in map(_as_written, long):
+        ends = [mark.start() for mark in re.finditer(r"[-_. ]", name)]
+        cuts.append([(name[:i], name[i:]) for i in (len(name), *ends[::-1])])
+    counts = Counter(suffix for options in cuts for _, suffix in options)
+
+    def is_added(suffix: str) -> bool:
+        is_shared = counts[suffix] > 0.8 * len(long) and re.search("[A-Za-z]{2}", suffix)
+        return bool(not suffix or is_shared or _TOOL_SUFFIX.fullmatch(suffix))
+
+    return [
+        next((stem for stem, end in options if stem in known and is_added(end)), options[0][0])
+        for options in cuts
+    ]
+
+
+def _across_suffixes(axis: int, labels: pd.Index, names: pd.Index, source: str) -> Iterator[Match]:
+    """Match names that differ by a suffix on one side, if that is one to one."""
+    table_names, sheet_names = list(map(_as_written, labels)), list(map(_as_written, names))
+    for ours, theirs in (
+        (_stems(labels, names), sheet_names),
+        (table_names, _stems(names, labels)),
+    ):
+        pairs = zip([*table_names, *sheet_names], [*ours, *theirs], strict=True)
+        example = next(((name, stem) for name, stem in pairs if name != stem), None)
+        is_one_to_one = len({*ours}) == len({*table_names}) and len({*theirs}) == len({*sheet_names})
+        if example and is_one_to_one:
+            known = {stem: position for position, stem in enumerate(ours)}
+            positions = np.array([known.get(stem, -1) for stem in theirs])
+            how = f"by {source}, ignoring suffixes ({example[0]!r} is {example[1]!r})"
+            yield Match(axis, positions, names, how)
 
 
 def _is_unnamed(labels: pd.Index) -> bool:
@@ -120,6 +167,7 @@ def _candidates(
                 if len(known) == labels.nunique():
                     positions = np.array([known.get(spell(name), -1) for name in names])
                     yield Match(axis, positions, names, f"by {source}{manner}")
+            yield from _across_suffixes(axis, labels, names, source)
 
 
 def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | None) -> Match:
@@ -140,7 +188,7 @@ def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | Non
         raise DataError(
             f"No sample of the metadata ({list_some(metadata.index, 3)}) is among the "
             f"table's rows ({list_some(table.index, 3)}) or columns "
-            f"({list_some(table.columns, 3)}). Make the names agree, or name the "
+            f"({list_some(table.columns, 3)}). Make the names agree one to one, or name the "
             "metadata's column of them in sample_column."
         )
     best = max(matches, key=lambda match: match.size)

@@ -1,5 +1,7 @@
 """The call that analyses a whole study."""
 
+import os
+from pathlib import Path
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -15,7 +17,7 @@ from zibrmix._notes import Note, warn
 from zibrmix.estimation.control import Control
 from zibrmix.estimation.rules import check_grid, check_outer_control
 from zibrmix.estimation.solution import COV_TYPES
-from zibrmix.exceptions import ZIBRError
+from zibrmix.exceptions import DataError, ZIBRError
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import frames
 from zibrmix.formula.names import caller_scope
@@ -24,7 +26,8 @@ from zibrmix.formula.syntax import mentions
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.inference.units import too_few_text
-from zibrmix.io.metadata import refuse_spoilt_columns
+from zibrmix.io.metadata import carried_metadata, read_metadata, refuse_spoilt_columns
+from zibrmix.io.tables import load_table
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import Outcome, analyse
 from zibrmix.taxa.checkpoint import Checkpoint, fingerprint
@@ -40,7 +43,7 @@ _ASKED_FOR = ("used as baseline", "not in the subset")
 def fit_taxa(
     formula: str,
     table: Any,
-    metadata: Any,
+    metadata: Any = None,
     groups: Any = None,
     *,
     family: str = "beta",
@@ -50,6 +53,9 @@ def fit_taxa(
     depth: Any = None,
     rarefy: str | bool | int = "auto",
     reference: Any = None,
+    taxonomy: Any = None,
+    rank: str | None = None,
+    not_taxa: Sequence[Any] | None = None,
     min_prevalence: float = 0.1,
     min_abundance: float = 0.0,
     sample_column: str | None = None,
@@ -75,10 +81,10 @@ def fit_taxa(
     ----------
     formula : str
         A formula without a response, such as ``"~ week + treatment"``.
-    table : DataFrame
+    table : DataFrame or path
         Counts, percentages or proportions, with samples in rows or in columns.
-    metadata : DataFrame
-        One row for each sample.
+    metadata : DataFrame or path, optional
+        One row for each sample; by default, the metadata in the table's own file.
     groups : str, array_like or list of str, optional
         The subject of each row of the metadata, or several grouping factors.
     test : str or sequence of str, optional
@@ -98,6 +104,11 @@ def fit_taxa(
     reference : "median" or a taxon, optional
         Test each abundance effect against the typical taxon's, or this one's, and not
         against zero. It changes ``pvalue_robust`` alone.
+    taxonomy, rank
+        As in :func:`read_table`: add features up to a rank, such as ``"genus"``.
+    not_taxa : sequence, optional
+        The table's rows or columns that are not taxa, such as a read depth. By default,
+        any that is in doubt raises an error; an empty list says that all are taxa.
     min_prevalence, min_abundance : float
         Skip taxa whose share of non-zero samples, or mean proportion, is below this.
     sample_column : str, optional
@@ -146,7 +157,7 @@ def fit_taxa(
         missing,
         family,
     )
-    sheet = frames.as_frame(metadata, "metadata")
+    table, sheet = _as_frames(table, metadata, sample_column)
     is_list = isinstance(groups, list | tuple) and len(groups) != len(sheet)
     named_groups = list(groups) if is_list else [groups]
     mentioned = [
@@ -158,7 +169,7 @@ def fit_taxa(
         )
     ]
 
-    data = read_abundances(table, sheet, scale, sample_column, mentioned)
+    data = read_abundances(table, sheet, scale, sample_column, mentioned, taxonomy, rank, not_taxa)
     groups, subset, baseline = (
         _on_matched_rows(value, sheet, data) for value in (groups, subset, baseline)
     )
@@ -206,9 +217,29 @@ def fit_taxa(
         left_out,
         data.scale,
         notes,
+        data.taxonomy,
     )
     _warn_once(results, cautions)
     return results
+
+
+def _as_frames(
+    table: Any, metadata: Any, sample_column: str | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Read what was given as a file."""
+    if isinstance(table, str | os.PathLike):
+        if not Path(table).expanduser().exists():
+            raise DataError(
+                f"table must be a DataFrame or a file for read_table; {table} is not there."
+            )
+        table = load_table(table)
+    elif not isinstance(table, pd.DataFrame):
+        table = frames.as_frame(table, "table")
+    if metadata is None:
+        metadata = carried_metadata(table, sample_column)
+    elif isinstance(metadata, str | os.PathLike):
+        metadata = read_metadata(metadata, sample_column=sample_column)
+    return table, frames.as_frame(metadata, "metadata")
 
 
 def _check_grid(study: Study) -> None:

@@ -1,0 +1,93 @@
+"""What a reader returns, and what readers of typed formats share."""
+
+import datetime
+import importlib
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._wording import list_some
+from zibrmix.exceptions import FileFormatError
+from zibrmix.io.attributes import Annotations
+from zibrmix.io.grid import SPACES, Grid, StoredNumber
+from zibrmix.io.sources import check_size
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A matrix of abundances, with what its file says of the samples and the features."""
+
+    table: pd.DataFrame
+    samples: Grid | None = None
+    annotations: Annotations = field(default_factory=dict)
+
+
+def require(module: str, extra: str, path: Path, kind: str) -> Any:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise FileFormatError(
+            f'{path} is {kind}. To read it, run `pip install "zibrmix[{extra}]"`, or '
+            f'`pip install ".[{extra}]"` in a checkout.'
+        ) from None
+
+
+def choose(names: Collection[str], sheet: str | None, path: Path, kind: str) -> str:
+    """Return the named one of a file's parts, or else the only one."""
+    if sheet is None and len(names) == 1:
+        return next(iter(names))
+    if sheet is not None and sheet in names:
+        return sheet
+    if not names:
+        raise FileFormatError(f"{path} has no {kind}.")
+    problem = f"several {kind}" if sheet is None else f"no {kind} named {sheet!r}"
+    raise FileFormatError(
+        f"{path} has {problem}. Pass sheet, one of {list_some(names, 20)}."
+    )
+
+
+def cell_text(value: Any) -> str:
+    """Write a typed value as a cell."""
+    if isinstance(value, str):
+        return value.strip(SPACES)
+    if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    if isinstance(value, int | np.integer):
+        return StoredNumber(value)
+    if isinstance(value, float | np.floating):
+        is_whole = float(value).is_integer() and abs(value) < 2**53
+        return StoredNumber(int(value) if is_whole else value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        return cell_text(value / datetime.timedelta(days=1))
+    return str(value)
+
+
+def grid_of(frame: pd.DataFrame, path: Path) -> Grid:
+    """Return a typed frame as cells, so that every format is read by the same rules."""
+    check_size(path, n_cells=frame.size)
+    header = [str(name).strip(SPACES) for name in frame.columns]
+    columns = [column for _, column in frame.items()]
+    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+        header = [str(name or "") for name in frame.index.names] + header
+        columns = [column for _, column in frame.index.to_frame().items()] + columns
+    if not len(frame) or not header:
+        raise FileFormatError(f"{path} has no rows or no columns.")
+    cells = [[cell_text(value) for value in column] for column in columns]
+    levels = {
+        j: [cell_text(level) for level in column.cat.categories]
+        for j, column in enumerate(columns)
+        # Stata and SPSS may label a few values of a measurement.
+        if column.dtype == "category" and "mixed" not in column.cat.categories.inferred_type
+    }
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    lines = list(range(1, len(rows) + 1))
+    return Grid(path, header, rows, lines, 1, None, frozenset(levels), levels=levels)

@@ -1,0 +1,164 @@
+"""R's rds and RData files: matrices, data frames, phyloseq and SummarizedExperiment."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from zibrmix.exceptions import FileFormatError
+from zibrmix.io.attributes import add_note, annotations_of
+from zibrmix.io.contents import Experiment, choose, grid_of
+from zibrmix.io.grid import Grid
+from zibrmix.io.lineages import is_taxonomy_heading
+from zibrmix.io.r_objects import RValue, parse_objects
+from zibrmix.io.sources import check_size
+
+_SIGNATURE = re.compile(rb"RD[XAB][23]\n|(?:X\n\0\0\0[\x02\x03]|A\n[23]\n\d+\n)")
+
+
+def is_r_data(content: bytes) -> bool:
+    """Tell whether an uncompressed file starts as R's do."""
+    return bool(_SIGNATURE.match(content))
+
+
+def read_r_data(
+    content: bytes, path: Path, role: str, encoding: str | None, sheet: str | None
+) -> Grid | Experiment:
+    """Read the named object, or else the only one that can play the role."""
+    objects = {}
+    for name, value in parse_objects(content, path, encoding).items():
+        is_list = isinstance(value.data, list) and not value["class"].texts()
+        objects |= value.named() if is_list else {name: value}
+    roles = {name: found for name, value in objects.items() if (found := _roles(value))}
+    fitting = [name for name in roles if role in roles[name]] or list(roles)
+    # In a file of one experiment, sheet names an assay.
+    names_assay = sheet not in roles and len(fitting) == 1
+    if names_assay and objects[fitting[0]]["assays"].attributes:
+        return _summarized_experiment(objects[fitting[0]], path, sheet)
+    name = choose(roles if sheet else fitting, sheet, path, "tables")
+    value = objects[name]
+    if value.inherits("phyloseq"):
+        return _phyloseq(value, path)
+    if value["assays"].attributes:
+        return _summarized_experiment(value, path, None)
+    if not _is_frame(value) and roles[name] == {"table"}:
+        return Experiment(_matrix(value, path))
+    return grid_of(_frame(value, path), path)
+
+
+def _is_frame(value: RValue) -> bool:
+    return value.inherits("data.frame", "DFrame", "DataFrame", "sample_data")
+
+
+def _roles(value: RValue) -> set[str]:
+    """Say what an object could be; nothing, if it is no table."""
+    if value.inherits("phyloseq") or value["assays"].attributes:
+        return {"table", "metadata", "taxonomy"}
+    if value.inherits("dgCMatrix"):
+        return {"table"}
+    if len(value["dim"].texts()) == 2 and isinstance(value.data, np.ndarray):
+        return {"taxonomy"} if value.data.dtype == object else {"table"}
+    if not _is_frame(value):
+        return set()
+    columns = _columns(value)
+    is_numeric = [
+        isinstance(column.data, np.ndarray)
+        and column.data.dtype.kind in "if"
+        and not column["class"].texts()
+        for column in columns.values()
+    ]
+    if all(is_numeric[1:]):
+        return {"table"}
+    if sum(map(is_taxonomy_heading, columns)) >= len(columns) / 2:
+        return {"taxonomy"}
+    return {"table", "metadata"}
+
+
+def _columns(value: RValue) -> dict[str, RValue]:
+    return (value if isinstance(value.data, list) else value["listData"]).named()
+
+
+def _matrix(value: RValue, path: Path) -> pd.DataFrame:
+    is_sparse = value.inherits("dgCMatrix")
+    shape = tuple(map(int, value["Dim" if is_sparse else "dim"].texts()))
+    if len(shape) != 2:
+        raise FileFormatError(f"{path} holds no plain matrix. Save as.matrix() of it.")
+    check_size(path, n_cells=shape[0] * shape[1])
+    if is_sparse:
+        stored = sparse.csc_array(tuple(value[slot].data for slot in "xip"), shape)
+        stored.check_format()  # toarray trusts the indices
+        values = stored.toarray()
+    else:
+        values = value.data.reshape(shape, order="F")
+    labels = value["Dimnames" if is_sparse else "dimnames"].texts() or [RValue()] * 2
+    return pd.DataFrame(values, *(names.texts() or None for names in labels))
+
+
+def _frame(value: RValue, path: Path) -> pd.DataFrame:
+    if not _is_frame(value):
+        return _matrix(value, path)
+    items = value if isinstance(value.data, list) else value["listData"]
+    plain = [
+        (name, column)
+        for name, column in zip(items["names"].texts(), items.texts(), strict=True)
+        if isinstance(column.data, np.ndarray) and column["dim"].texts()[1:] in ([], [1])
+    ]
+    # Names may repeat, which is reported later.
+    frame = pd.DataFrame({j: _vector(column) for j, (_, column) in enumerate(plain)})
+    frame.columns = [name for name, _ in plain]
+    names = value["row.names"].texts() or value["rownames"].texts()
+    # Automatic row names are stored as NA and a count.
+    if names and not pd.isna(names[0]):
+        frame.index = pd.Index([str(name) for name in names])
+    return frame
+
+
+def _vector(value: RValue) -> Any:
+    if value.inherits("factor"):
+        levels = value["levels"].texts()
+        labels = np.array([None, *levels], dtype=object)[np.nan_to_num(value.data).astype(int)]
+        return pd.Categorical(labels, [level for level in levels if level is not None])
+    if value.inherits("Date"):
+        return pd.to_datetime(value.data, unit="D")
+    if value.inherits("POSIXct"):
+        return pd.to_datetime(value.data, unit="s")
+    if value.inherits("integer64"):  # whole numbers, in the bits of doubles
+        whole = value.data.view(np.int64)
+        return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+    if value["labels"]["names"].texts():  # as haven imports Stata's and SPSS's
+        labels = dict(zip(value["labels"].texts(), value["labels"]["names"].texts(), strict=True))
+        codes = pd.Series(value.data)
+        if codes.dropna().isin(list(labels)).all():
+            return pd.Categorical(codes.map(labels), list(dict.fromkeys(labels.values())))
+    return value.data
+
+
+def _phyloseq(value: RValue, path: Path) -> Experiment:
+    samples, taxa = value["sam_data"], value["tax_table"]
+    return Experiment(
+        _matrix(value["otu_table"], path),
+        None if samples.data is None else grid_of(_frame(samples, path), path),
+        {} if taxa.data is None else annotations_of(_matrix(taxa, path)),
+    )
+
+
+def _summarized_experiment(value: RValue, path: Path, sheet: str | None) -> Experiment:
+    assays = value["assays"]["data"]["listData"].named()
+    name = choose(assays, sheet or ("counts" if "counts" in assays else None), path, "assays")
+    table = _matrix(assays[name], path)
+    if len(assays) > 1:
+        add_note(table, f"Read the assay {name!r} of {path}; sheet picks another.")
+    ranges = value["rowRanges"]
+    places = (value["NAMES"], ranges["partitioning"]["NAMES"], ranges["ranges"]["NAMES"])
+    table.index = next((names.texts() for names in places if names.texts()), table.index)
+    table.columns = value["colData"]["rownames"].texts() or table.columns
+    features = _frame((ranges if ranges.attributes else value)["elementMetadata"], path)
+    samples = _frame(value["colData"], path)
+    return Experiment(
+        table,
+        None if samples.empty else grid_of(samples, path),
+        {} if features.empty else annotations_of(features.set_axis(table.index)),
+    )

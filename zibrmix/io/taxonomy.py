@@ -1,0 +1,227 @@
+"""Reading a taxonomy, and adding features up by one of its ranks."""
+
+import os
+from collections import Counter
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from zibrmix._wording import list_some
+from zibrmix.exceptions import DataError
+from zibrmix.io.attributes import Annotations, add_note, annotate, annotations_of
+from zibrmix.io.cells import names_identifiers
+from zibrmix.io.contents import Experiment
+from zibrmix.io.formats import read_file
+from zibrmix.io.lineages import (
+    RANKS,
+    is_lineage,
+    is_taxonomy_heading,
+    names_by_rank,
+    split_lineages,
+)
+from zibrmix.io.ranks import UNASSIGNED, find_rank, pick_rank, without_strata
+from zibrmix.io.strangers import names_a_measurement
+
+_Path = tuple[str, ...]  # a clade's names, from the coarsest rank
+
+
+def at_rank(
+    table: pd.DataFrame,
+    rank: str | None,
+    taxonomy: Any,
+    source: object,
+    not_features: Collection[Any] = (),
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Attach any taxonomy, and return the table at one rank, in the same orientation."""
+    table = without_strata(table)
+    if taxonomy is not None:
+        table = _with_taxonomy(table, taxonomy, encoding)
+    elif (picked := pick_rank(table, rank, source)) is not None:
+        return picked
+    if rank is None:
+        return table
+    names = taxonomy_of(table)
+    if names is None:
+        raise DataError(
+            f"{source} has no taxonomy to add up by the rank {rank!r}. Pass taxonomy, or "
+            "leave out rank."
+        )
+    column = find_rank(rank, list(names.columns), source)
+    return _add_up(table, names.loc[:, :column], not_features)
+
+
+def taxonomy_of(table: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the features' names by rank, from annotations or from their own names."""
+    names = names_by_rank(table.attrs.get("annotations", {}))
+    if names is not None and names.shape[1]:
+        return names.set_axis(names.index.map(str))
+    for labels in table.axes:
+        if any(map(is_lineage, labels)):
+            lineages = {
+                str(name): str(name) for name in labels if not names_a_measurement(name)
+            }
+            return split_lineages({k: v if is_lineage(v) else "" for k, v in lineages.items()})
+        if labels.name and str(labels.name).lower() in RANKS:
+            texts = labels.map(str).unique()
+            return pd.DataFrame({labels.name.lower(): texts}, texts)
+    return None
+
+
+def _with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> pd.DataFrame:
+    own = table.attrs.get("annotations", {})
+    labels = {str(name) for axis in table.axes for name in axis}
+    if isinstance(taxonomy, str) and taxonomy in own:
+        annotations = {"taxonomy": own[taxonomy]}
+    elif isinstance(taxonomy, str) and taxonomy in table.columns:
+        annotations = annotations_of(table[taxonomy].to_frame("taxonomy"))
+        table = table.drop(columns=taxonomy)
+    elif isinstance(taxonomy, str | os.PathLike):
+        annotations = _read_taxonomy(Path(taxonomy).expanduser(), labels, encoding)
+    elif isinstance(taxonomy, pd.Series | Mapping):
+        annotations = _keyed(pd.Series(taxonomy).to_frame("taxonomy"), labels)
+    elif isinstance(taxonomy, pd.DataFrame):
+        annotations = _keyed(taxonomy, labels)
+    else:
+        raise DataError("taxonomy must be a file, a DataFrame or a column of the table.")
+    names = names_by_rank(annotations)
+    if names is None and len(annotations) == 1:
+        annotations = {"taxonomy": next(iter(annotations.values()))}
+        names = names_by_rank(annotations)
+    if names is None:
+        raise DataError(
+            f"The taxonomy has no ranks in {list_some(annotations, 10)}. Head a column of "
+            "lineages 'taxonomy', or columns of names 'family', 'genus' and so on."
+        )
+    _feature_axis(table, names.index)
+    table = table.copy(deep=False)
+    others = {name: own[name] for name in own if not is_taxonomy_heading(name)}
+    annotate(table, {**others, **annotations})
+    return table
+
+
+def _read_taxonomy(path: Path, labels: set[str], encoding: str | None) -> Annotations:
+    if not path.exists():
+        raise DataError(f"taxonomy={str(path)!r} is no file, and no column of the table.")
+    found = read_file(path, "taxonomy", encoding, None)
+    if isinstance(found, Experiment):
+        return found.annotations
+    header, rows = found.header, found.rows
+    if ";" in header[1 % len(header)]:  # mothur's and Greengenes' files have no header
+        rows = [header, *rows]
+        header = ["id", "taxonomy", *map(str, range(2, len(header)))]
+    return _keyed(pd.DataFrame(rows, columns=header), labels)
+
+
+def _keyed(frame: pd.DataFrame, labels: set[str]) -> Annotations:
+    """Label a taxonomy by the index or the column that names most of the features."""
+    keys = [column.astype(str) for _, column in frame.items()]
+    counts = [len(labels.intersection(key)) for key in keys]
+    is_numbered = isinstance(frame.index, pd.RangeIndex)
+    in_index = len(labels.intersection(frame.index.map(str)))
+    if keys and (max(counts) > in_index or (is_numbered and max(counts) == in_index)):
+        key = keys[int(np.argmax(counts))]
+        frame = frame.set_axis(pd.Index(key))
+        if names_identifiers(str(key.name)) or not is_taxonomy_heading(str(key.name)):
+            frame = frame.drop(columns=key.name)
+    frame = frame[~frame.reset_index(drop=True).assign(_key=frame.index).duplicated().to_numpy()]
+    if (repeated := frame.index[frame.index.duplicated()]).size:
+        raise DataError(
+            f"The taxonomy has different rows for {list_some(repeated.unique())}. Keep one."
+        )
+    return annotations_of(frame)
+
+
+def _feature_axis(table: pd.DataFrame, features: pd.Index) -> int:
+    counts = [labels.map(str).isin(features).sum() for labels in table.axes]
+    if not any(counts):
+        raise DataError(
+            f"No feature of the taxonomy ({list_some(features, 3)}) is among the table's "
+            f"rows ({list_some(table.index, 3)}) or columns "
+            f"({list_some(table.columns, 3)}). Make the names agree."
+        )
+    return int(np.argmax(np.divide(counts, table.shape)))
+
+
+def _add_up(
+    table: pd.DataFrame, names: pd.DataFrame, not_features: Collection[Any]
+) -> pd.DataFrame:
+    axis = _feature_axis(table, names.index)
+    if axis == 0:
+        # Descriptions and ranks in a user's own frame are not samples.
+        table = table.drop(columns=[c for c in table if is_taxonomy_heading(str(c))])
+    labels = table.axes[axis]
+    if not labels.is_unique:
+        raise DataError(
+            f"The table has duplicate taxa: {list_some(labels[labels.duplicated()])}."
+        )
+    known = dict(zip(names.index, map(tuple, names.to_numpy()), strict=True))
+    # What may not be a feature keeps its name, for the checks that come later.
+    is_aside = np.array(
+        [
+            name in not_features or (names_a_measurement(name) and not any(known.get(str(name), ())))
+            for name in labels
+        ]
+    )
+    features, aside = table, None
+    if is_aside.any():
+        features = table.drop(labels[is_aside], axis=axis)
+        aside = table.drop(labels[~is_aside], axis=axis)
+    paths = [known.get(str(name), ("",) * names.shape[1]) for name in labels[~is_aside]]
+    clades = {path: i for i, path in enumerate(dict.fromkeys(paths))}
+    members = sparse.csr_array(
+        (np.ones(len(paths)), ([clades[path] for path in paths], np.arange(len(paths))))
+    )
+    values = _checked_numbers(features)
+    if axis:
+        values = values.T
+    # A few samples at a time, since the product may copy its operand.
+    sums = np.hstack([members @ values[:, j : j + 128] for j in range(0, values.shape[1], 128)])
+    clade_names = _name_clades(list(clades))
+    added = pd.DataFrame(sums, clade_names, table.axes[1 - axis])
+    if axis:
+        added = added.T
+    if aside is not None:
+        added = pd.concat([added, aside], axis=axis)
+    added.attrs = dict(table.attrs)
+    annotate(added, annotations_of(pd.DataFrame(list(clades), clade_names, names.columns)))
+    add_note(added, f"Added {len(paths)} features up to {len(clades)} taxa, by {names.columns[-1]}.")
+    if absent := [name for name in labels[~is_aside] if str(name) not in known]:
+        text = (
+            f"The taxonomy lacks {list_some(absent)}, whose values stay in the totals as "
+            f"{UNASSIGNED!r}. Remove any that is not a taxon."
+        )
+        add_note(added, text, warning=True)
+    return added
+
+
+def _checked_numbers(table: pd.DataFrame) -> Any:
+    try:
+        values = table.to_numpy(dtype=float)
+    except (TypeError, ValueError):
+        text = [name for name, dtype in table.dtypes.items() if dtype.kind not in "iuf"]
+        raise DataError(
+            f"The table's {list_some(text)} cannot be added up. Keep only numbers in it."
+        ) from None
+    for i, j in np.argwhere(values < 0)[:1]:
+        raise DataError(f"The table is negative at {table.index[i]!r}, {table.columns[j]!r}.")
+    return values
+
+
+def _name_clades(paths: list[_Path]) -> list[str]:
+    """Give each clade the shortest of its names that no other clade has."""
+    choices = []
+    for path in paths:
+        name = path[-1] or UNASSIGNED
+        parents = [step for step in path[:-1] if step]
+        placed = f"{name} ({parents[-1]})" if parents else name
+        choices.append((path[-1] or placed, placed, f"{name} ({', '.join(path[:-1])})"))
+    counts = [Counter(names) for names in zip(*choices, strict=True)]
+    return [
+        next((n for n, count in zip(names, counts, strict=True) if count[n] == 1), names[-1])
+        for names in choices
+    ]
