@@ -35,7 +35,9 @@ def _in_flags(message: object) -> str:
     )
     text = text.replace(", to read_table or fit_taxa", "")
     return re.sub(
-        r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank)=", r"--\1 ", text
+        r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank)=",
+        r"--\1 ",
+        text,
     ).replace(" ,", ",")
 
 

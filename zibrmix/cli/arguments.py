@@ -71,7 +71,11 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1250")
     add("--sheet", help="the first file's sheet, member, R object, assay or label")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/03/2021 is in March")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/03/2021 is in March",
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -80,7 +84,9 @@ def make_parser() -> argparse.ArgumentParser:
         prog="zibrmix", description="Zero-inflated Beta mixed models."
     )
     parser.add_argument("--version", action="version", version=f"zibrmix {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, parser_class=_CommandParser)
+    commands = parser.add_subparsers(
+        dest="command", required=True, parser_class=_CommandParser
+    )
 
     fit = commands.add_parser("fit", help="fit one response, and print the summary")
     fit.add_argument("data", type=Path, help="a table with the response and the covariates")
@@ -97,7 +103,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     taxa = commands.add_parser("taxa", help="fit and test every taxon of a table")
     taxa.add_argument("table", type=Path, help="counts, percentages or proportions")
-    taxa.add_argument("metadata", type=Path, nargs="?", help="the sample sheet, unless the table holds it")
+    taxa.add_argument(
+        "metadata", type=Path, nargs="?", help="the sample sheet, unless the table holds it"
+    )
     _add_shared(taxa, "~ week + treatment")
     add = taxa.add_argument_group("study").add_argument
     add(
@@ -105,7 +113,8 @@ def make_parser() -> argparse.ArgumentParser:
         type=Path,
         required=True,
         metavar="DIR",
-        help="gets report.html, and tests, discoveries, coefficients and proportions as .tsv",
+        help="gets report.html, tests.tsv, discoveries.tsv, coefficients.tsv and "
+        "proportions.tsv",
     )
     add(
         "--test",
@@ -119,9 +128,18 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="CONDITION",
         help="each subject's baseline sample, such as 'week == 0'",
     )
-    add("--taxonomy", metavar="FILE", help="the features' taxonomy: a file, or a column of the table")
+    add(
+        "--taxonomy",
+        metavar="FILE",
+        help="the features' taxonomy: a file, or a column of the table",
+    )
     add("--rank", help="add features up to this rank, or pick it from stacked ranks")
-    add("--not-taxa", nargs="*", metavar="NAME", help="rows or columns of the table that are not taxa; no name says that all are")
+    add(
+        "--not-taxa",
+        nargs="*",
+        metavar="NAME",
+        help="rows or columns of the table that are not taxa; no name says that all are",
+    )
     add(
         "--scale",
         choices=["counts", "percentages", "proportions"],

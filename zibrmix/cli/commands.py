@@ -14,8 +14,14 @@ from zibrmix._checks import check_share
 from zibrmix._files import replacing
 from zibrmix.cli.outputs import STUDY_FILES, write_study
 from zibrmix.exceptions import ZIBRError
-from zibrmix.io.metadata import carried_metadata, read_data, read_metadata, refuse_spoilt_columns
+from zibrmix.io.metadata import (
+    carried_metadata,
+    read_data,
+    read_metadata,
+    refuse_spoilt_columns,
+)
 from zibrmix.io.tables import load_table
+from zibrmix.io.taxonomy import with_taxonomy
 from zibrmix.model import ZIBRMixed
 from zibrmix.taxa.run import fit_taxa
 
@@ -73,7 +79,9 @@ def run_fit(arguments: Namespace) -> None:
     )
     if report and report.suffix.lower() not in (".html", *_REPORT_FORMATS):
         raise ZIBRError(f"--report must end in .html, {', '.join(_REPORT_FORMATS)}.")
-    data = read_data(arguments.data, **_pick(arguments, "decimal", "encoding", "sheet", "dayfirst"))
+    data = read_data(
+        arguments.data, **_pick(arguments, "decimal", "encoding", "sheet", "dayfirst")
+    )
     model = ZIBRMixed.from_formula(arguments.formula, data, **_model_options(arguments))
     refuse_spoilt_columns(data, model._spec.bare_variables())
     results = model.fit(
@@ -122,6 +130,8 @@ def run_taxa(arguments: Namespace) -> None:
     table = load_table(
         arguments.table, **_pick(arguments, "row_names", "decimal", "encoding", "sheet")
     )
+    if arguments.taxonomy:
+        table = with_taxonomy(table, arguments.taxonomy, arguments.encoding)
     reading = _pick(arguments, "sample_column", "decimal", "dayfirst")
     if arguments.metadata is None and arguments.metadata_sheet is None:
         metadata = carried_metadata(table, **reading)
@@ -137,7 +147,7 @@ def run_taxa(arguments: Namespace) -> None:
     )
     options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
     options |= _pick(arguments, "depth", "rarefy", "reference")
-    options |= _pick(arguments, "taxonomy", "rank", "not_taxa")
+    options |= _pick(arguments, "rank", "not_taxa")
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,

@@ -82,7 +82,8 @@ def names_identifiers(heading: str) -> bool:
     """Tell whether a column's heading says that it holds names; an empty one does."""
     letters = re.sub(r"[\W_]", "", heading.lower())
     return bool(
-        _NAME_HEADING.fullmatch(letters) or re.search(r"[ _.-](?i:id)$|[a-z]ID$|^(?i:id)[ _.-]", heading)
+        _NAME_HEADING.fullmatch(letters)
+        or re.search(r"[ _.-](?i:id)$|[a-z]ID$|^(?i:id)[ _.-]", heading)
     )
 
 

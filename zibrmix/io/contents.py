@@ -62,7 +62,7 @@ def cell_text(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return StoredNumber(value)
     if isinstance(value, float | np.floating):
-        is_whole = float(value).is_integer() and abs(value) < 2**53
+        is_whole = float(value).is_integer() and abs(float(value)) < 2**53
         return StoredNumber(int(value) if is_whole else value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")

@@ -18,7 +18,11 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
-_DAY, _MONTH, _YEAR = r"(?P<d>\d{1,2})(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})", r"(?P<y>\d{4}|\d\d)"
+_DAY, _MONTH, _YEAR = (
+    r"(?P<d>\d{1,2})(?:st|nd|rd|th)?",
+    r"(?P<m>[a-z]{3,9})",
+    r"(?P<y>\d{4}|\d\d)",
+)
 _GAP = r"[-/., ]"
 _WORDED = [
     re.compile(pattern, re.IGNORECASE)
@@ -63,7 +67,9 @@ def read_dates(
         if len({found[order] for order in orders}) > 1:
             problem = "is a date whose day and month cannot be told apart"
             return Doubt(i, problem, "Pass dayfirst=True or dayfirst=False to the reader")
-    return pd.DatetimeIndex([readings[text][orders[0]] if text else pd.NaT for text in texts])
+    return pd.DatetimeIndex(
+        [readings[text][orders[0]] if text else pd.NaT for text in texts]
+    )
 
 
 def _readings(text: str, is_headed: bool) -> dict[str, Any]:

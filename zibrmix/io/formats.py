@@ -40,7 +40,9 @@ def read_file(
     except (ZIBRError, ZIBRWarning):
         raise
     except UnicodeError as error:
-        raise FileFormatError(f"{path} has text that is not UTF-8. Pass encoding.") from error
+        raise FileFormatError(
+            f"{path} has text that is not UTF-8. Pass encoding."
+        ) from error
     except Exception as error:  # each library raises many kinds
         raise FileFormatError(
             f"{path} is damaged, or is not a valid file of its kind: {error!r}."

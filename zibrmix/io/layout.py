@@ -11,7 +11,9 @@ Line = tuple[int, list[str]]  # its number in the file, and its cells
 
 SAMPLE_LINES = 60
 
-_QIIME_HEADING = re.compile(r"(?i:(?:sample|feature)[ -]?id|id)|#(?:Sample|OTU) ?ID|sample_name")
+_QIIME_HEADING = re.compile(
+    r"(?i:(?:sample|feature)[ -]?id|id)|#(?:Sample|OTU) ?ID|sample_name"
+)
 
 
 def is_qiime_heading(cell: str) -> bool:
@@ -99,7 +101,11 @@ def _as_qiime_reads(lines: list[Line]) -> list[Line]:
     for i, (_, header) in enumerate(lines):
         if is_qiime_heading(header[0]) and len(header) > 1:
             # MetaPhlAn 2 has a #SampleID line under its header.
-            if i and header[0] == "#SampleID" and len(set(header[1:])) == 1 < len(header) - 1:
+            if (
+                i
+                and header[0] == "#SampleID"
+                and len(set(header[1:])) == 1 < len(header) - 1
+            ):
                 return lines
             lines = lines[i:]
             break

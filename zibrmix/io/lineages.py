@@ -28,7 +28,16 @@ _LINEAGE_HEADING = re.compile(
 _NUMBERED_HEADING = re.compile(r"(?:rank|level|taxonomy|ta)[ _.]?\d+", re.IGNORECASE)
 _PREFIX = re.compile(r"(sk|[a-z])(?:__|[_:](?=[^\W_]|\[))|D_\d+__|__")
 _CONFIDENCE = re.compile(r"\([\d.]+\)$")
-_NO_NAME = {"", "na", "nan", "none", "unassigned", "unclassified", "unknown", "unidentified"}
+_NO_NAME = {
+    "",
+    "na",
+    "nan",
+    "none",
+    "unassigned",
+    "unclassified",
+    "unknown",
+    "unidentified",
+}
 
 
 def is_taxonomy_heading(heading: str) -> bool:
@@ -57,7 +66,9 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
         return split_lineages(lineages[0])
     if columns:
         return pd.DataFrame(columns).fillna("").map(lambda text: _split_name(text)[1])
-    numbered = {h: texts for h, texts in annotations.items() if _NUMBERED_HEADING.fullmatch(h)}
+    numbered = {
+        h: texts for h, texts in annotations.items() if _NUMBERED_HEADING.fullmatch(h)
+    }
     if numbered:
         return split_lineages(pd.DataFrame(numbered).fillna("").agg(";".join, axis=1))
     return None

@@ -51,7 +51,12 @@ def find_long_columns(grid: Grid) -> LongColumns | None:
             [j for j in headed(patterns) if not _follows(grid, j, sample)]
             for patterns in (_TAXA, _VALUES)
         )
-        if taxa and values and len({row[taxa[0]] for row in grid.rows}) < len(grid.rows):
+        if not (taxa and values):
+            continue
+        pairs = {(row[sample], row[taxa[0]]) for row in grid.rows}
+        # In a sample sheet, "sample" may be a type of sample, whose pairs repeat.
+        is_long = len(pairs) > 0.9 * len(grid.rows) or headings[taxa[0]] == "function"
+        if is_long and len({taxon for _, taxon in pairs}) < len(pairs):
             return LongColumns(sample, taxa[0], values[0])
     return None
 

@@ -17,9 +17,9 @@ from zibrmix.io import cells, qiime
 from zibrmix.io.attributes import CarriedSheet
 from zibrmix.io.contents import Experiment, grid_of
 from zibrmix.io.dates import Doubt, read_dates
-from zibrmix.io.long_tables import find_long_columns, sample_sheet
 from zibrmix.io.formats import read_file
 from zibrmix.io.grid import Grid
+from zibrmix.io.long_tables import find_long_columns, sample_sheet
 
 _SAMPLE_HEADING = re.compile(r"#?\s*sample[ _.-]?(id|name)?", re.IGNORECASE)
 
@@ -109,7 +109,11 @@ def _sample_frame(
 
 
 def read_data(
-    path: PathLike, decimal: str | None, encoding: str | None, sheet: str | None, dayfirst: bool | None = None
+    path: PathLike,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+    dayfirst: bool | None = None,
 ) -> pd.DataFrame:
     """Read every column, with rows labelled by their line in the file."""
     path = Path(path).expanduser()
@@ -130,7 +134,8 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     distinct = len(set(first)) / len(first)
     is_labelled = not grid.header[0] and not cells.is_row_numbering(grid)
     if grid.starts_with_names or (
-        distinct == 1 and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
+        distinct == 1
+        and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
     ):
         return 0
     headed = [
@@ -156,7 +161,9 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     return 0 if not grid.header[0] or (is_named and distinct > 0.7) else None
 
 
-def _typed_frame(grid: Grid, key: int | None, decimal: str | None, dayfirst: bool | None) -> pd.DataFrame:
+def _typed_frame(
+    grid: Grid, key: int | None, decimal: str | None, dayfirst: bool | None
+) -> pd.DataFrame:
     columns = {
         j: [row[j] for row in grid.rows]
         for j, heading in enumerate(grid.header)
@@ -235,7 +242,9 @@ def _as_factor(labels: Any, levels: list[str]) -> Any:
     present = {label for label in labels if isinstance(label, str)}
     if not present:
         return labels
-    return pd.Categorical(labels, [level for level in dict.fromkeys(levels) if level in present])
+    return pd.Categorical(
+        labels, [level for level in dict.fromkeys(levels) if level in present]
+    )
 
 
 def _is_numeric(texts: list[str], heading: str) -> bool:

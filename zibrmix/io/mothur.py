@@ -9,7 +9,9 @@ from zibrmix.io.grid import Grid
 def is_shared(grid: Grid) -> bool:
     """Tell whether a table starts with mothur's three columns."""
     start = [heading.lower() for heading in grid.header[:3]]
-    return len(start) == 3 and start[:2] == ["label", "group"] and start[2].startswith("num")
+    return (
+        len(start) == 3 and start[:2] == ["label", "group"] and start[2].startswith("num")
+    )
 
 
 def shared_counts(grid: Grid, sheet: str | None) -> Grid:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
+from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io.grid import Grid
 from zibrmix.io.lineages import RANKS
@@ -25,7 +26,8 @@ def bracken_reads(grid: Grid) -> Grid:
     rows = grid.rows
     if grid.header[1] == "taxonomy_id":
         rows = [
-            row if counts[row[0]] == 1 else [f"{row[0]} ({row[1]})", *row[1:]] for row in rows
+            row if counts[row[0]] == 1 else [f"{row[0]} ({row[1]})", *row[1:]]
+            for row in rows
         ]
     header = [name.removesuffix("_num") for name in grid.header]
     return replace(grid, header=header, rows=rows)
@@ -45,7 +47,7 @@ def marked_rank(grid: Grid) -> str | None:
         is_numbered = all(mark.isdigit() for mark in marks) and heading != "taxlevel"
         if len(marks) > 1 and not is_numbered:
             raise FileFormatError(
-                f"{grid.path} stacks several ranks: {heading!r} has {', '.join(marks[:9])}. "
+                f"{grid.path} stacks several ranks: {heading!r} has {list_some(marks)}. "
                 "Keep the rows of one, or remove that column if no row contains another."
             )
         return next((rank for rank in RANKS if marks[0] in (rank, RANKS[rank])), None)

@@ -28,7 +28,7 @@ def read_r_data(
     content: bytes, path: Path, role: str, encoding: str | None, sheet: str | None
 ) -> Grid | Experiment:
     """Read the named object, or else the only one that can play the role."""
-    objects = {}
+    objects: dict[str, RValue] = {}
     for name, value in parse_objects(content, path, encoding).items():
         is_list = isinstance(value.data, list) and not value["class"].texts()
         objects |= value.named() if is_list else {name: value}
@@ -119,7 +119,9 @@ def _frame(value: RValue, path: Path) -> pd.DataFrame:
 def _vector(value: RValue) -> Any:
     if value.inherits("factor"):
         levels = value["levels"].texts()
-        labels = np.array([None, *levels], dtype=object)[np.nan_to_num(value.data).astype(int)]
+        labels = np.array([None, *levels], dtype=object)[
+            np.nan_to_num(value.data).astype(int)
+        ]
         return pd.Categorical(labels, [level for level in levels if level is not None])
     if value.inherits("Date"):
         return pd.to_datetime(value.data, unit="D")
@@ -129,7 +131,9 @@ def _vector(value: RValue) -> Any:
         whole = value.data.view(np.int64)
         return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
     if value["labels"]["names"].texts():  # as haven imports Stata's and SPSS's
-        labels = dict(zip(value["labels"].texts(), value["labels"]["names"].texts(), strict=True))
+        labels = dict(
+            zip(value["labels"].texts(), value["labels"]["names"].texts(), strict=True)
+        )
         codes = pd.Series(value.data)
         if codes.dropna().isin(list(labels)).all():
             return pd.Categorical(codes.map(labels), list(dict.fromkeys(labels.values())))
@@ -147,7 +151,9 @@ def _phyloseq(value: RValue, path: Path) -> Experiment:
 
 def _summarized_experiment(value: RValue, path: Path, sheet: str | None) -> Experiment:
     assays = value["assays"]["data"]["listData"].named()
-    name = choose(assays, sheet or ("counts" if "counts" in assays else None), path, "assays")
+    name = choose(
+        assays, sheet or ("counts" if "counts" in assays else None), path, "assays"
+    )
     table = _matrix(assays[name], path)
     if len(assays) > 1:
         add_note(table, f"Read the assay {name!r} of {path}; sheet picks another.")

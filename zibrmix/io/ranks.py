@@ -16,7 +16,9 @@ from zibrmix.io.lineages import RANKS
 UNASSIGNED = "Unassigned"
 
 _CLADE = re.compile(r"(?:^|[|;]\s*)([kdpcofgst])(?:__|_(?=[A-Z\[]))([^|;]*)$")
-_STRATUM = re.compile(r"(?![a-z]_)([^|]+)\|(?:unclassified|(?:g__[^|]*\.)?s__[^|]*|g__[^|]*)")
+_STRATUM = re.compile(
+    r"(?![a-z]_)([^|]+)\|(?:unclassified|(?:g__[^|]*\.)?s__[^|]*|g__[^|]*)"
+)
 _MOST_PERCENT = 105
 
 
@@ -46,7 +48,9 @@ def is_stacked(table: pd.DataFrame) -> bool:
         return False
     # In QIIME 2's tables, a parent's row has only the reads that were not resolved further.
     if pairs:
-        parents, children = (table.loc[list(side)].to_numpy() for side in zip(*pairs, strict=True))
+        parents, children = (
+            table.loc[list(side)].to_numpy() for side in zip(*pairs, strict=True)
+        )
         return bool((parents >= children).all())
     return bool(_top_of_bare_ranks(table))
 
@@ -97,7 +101,10 @@ def pick_rank(table: pd.DataFrame, rank: str | None, source: object) -> pd.DataF
         )
     if rank is None or not present:
         return None
-    if not stacked and str(rank).lower().rstrip("_") not in (present[-1], RANKS[present[-1]]):
+    if not stacked and str(rank).lower().rstrip("_") not in (
+        present[-1],
+        RANKS[present[-1]],
+    ):
         return None
     wanted = find_rank(rank, present, source)
     kept = {name: match[2] for name, match in clades.items() if match[1] == RANKS[wanted]}

@@ -16,6 +16,7 @@ _WORDS = frozenset(
     richness run score seqdepth seqs sequences sex shannon simpson size spike spikein
     subject sum taxid temp temperature time timepoint total totalreads totals treatment
     visit week weeks weight year years yield
+    denoised denoisedf denoisedr filtered input merged nonchim
     """.split()  # noqa: SIM905
 )
 _LEFTOVER = re.compile(
@@ -24,7 +25,8 @@ _LEFTOVER = re.compile(
     re.IGNORECASE,
 )
 _FEATURE = re.compile(
-    r"(?:[a-z]|D_\d)__.*|.*[;|].*|(?i:z?otu|asv|sv|seq|denovo)[ _.-]?\d+|[0-9a-f]{32}|[ACGTN]{30,}"
+    r"(?:[a-z]|D_\d)__.*|.*[;|].*|(?i:z?otu|asv|sv|seq|denovo)[ _.-]?\d+|"
+    r"[0-9a-f]{32}|[ACGTN]{30,}"
 )
 _MOST_WORDS = 4
 
@@ -52,20 +54,26 @@ def names_a_measurement(name: Any) -> bool:
 
 
 def find_strangers(table: pd.DataFrame) -> dict[Any, str]:
-    """Return the columns, of samples by taxa, that may not be taxa, each with the reason."""
+    """Return the columns, of samples by taxa, that may not be taxa, with reasons."""
     values = np.nan_to_num(table.to_numpy())
     names = table.columns
     totals = values.sum(axis=1)
     is_feature = np.array([bool(_FEATURE.fullmatch(str(name))) for name in names])
     is_whole = (values == values.round()).all(axis=0)
     is_everywhere = (values > 0).mean(axis=0) > 0.9
-    suspects = {"is named like a measurement": names.map(names_a_measurement).to_numpy(bool)}
+    suspects = {
+        "is named like a measurement": names.map(names_a_measurement).to_numpy(bool)
+    }
     if is_feature.mean() >= 0.7:
         suspects["is not named like the other features"] = ~is_feature & is_everywhere
     if (is_whole & (values.max(axis=0) > 1)).sum() >= 2 * (~is_whole).sum():
         suspects["has fractions among counts"] = ~is_whole & is_everywhere & ~is_feature
+    rest = totals[:, None] - values
+    if len(values) >= 12 and len(names) > 3:
+        # Reads before filtering follow the total, as hardly any taxon does.
+        is_depth = ((rest <= values) & (values <= 2 * rest)).all(axis=0)
+        suspects["is a little above the sum of the others, as a read depth is"] = is_depth
     if len(values) >= 6 and len(names) > 2 and np.ptp(totals) > 1e-3 * totals.mean():
-        rest = totals[:, None] - values
         is_even = np.ptp(rest, axis=0) < np.minimum(
             1e-3 * rest.mean(axis=0), 0.01 * np.ptp(totals)
         )

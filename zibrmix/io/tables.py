@@ -89,7 +89,11 @@ def load_table(
         found = _by_layout(found, row_names, decimal, sheet)
     else:
         _check_matrix(found.table, path)
-    table = found.table.astype(float) if (found.table.dtypes != "float64").any() else found.table
+    table = (
+        found.table.astype(float)
+        if (found.table.dtypes != "float64").any()
+        else found.table
+    )
     annotate(table, found.annotations)
     if found.samples is not None and len(found.samples.header) > 1:
         table.attrs["metadata"] = CarriedSheet(found.samples)
@@ -174,6 +178,10 @@ def _name_column(grid: Grid) -> int | None:
     first = [row[0] for row in grid.rows]
     if cells.are_dotted_names(first):
         return 0
+    for j, heading in enumerate(grid.header):
+        is_text = not _describes_features(heading) and _is_all_text(grid, j)
+        if is_text and len({row[j] for row in grid.rows}) == len(grid.rows):
+            return j
     if len(set(first)) < len(first) or not all(cell.isdigit() for cell in first):
         return None
     if any(len(cell) > 1 and cell.startswith("0") for cell in first):
@@ -216,7 +224,9 @@ def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> Exper
     if key is not None:
         index = pd.Index([row[key] for row in grid.rows], name=grid.header[key] or None)
         cells.check_names(index, lambda i: f"{grid.path}, line {grid.lines[i]}", "row")
-    values = cells.read_abundances(grid, columns, cells.find_decimal_mark(grid, columns, decimal))
+    values = cells.read_abundances(
+        grid, columns, cells.find_decimal_mark(grid, columns, decimal)
+    )
     if (empty := np.isnan(values).all(axis=1)).any():
         raise FileFormatError(
             f"{grid.cell(int(empty.argmax()), 0)}: the row has no values. Remove it."

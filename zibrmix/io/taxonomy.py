@@ -23,7 +23,7 @@ from zibrmix.io.lineages import (
     names_by_rank,
     split_lineages,
 )
-from zibrmix.io.ranks import UNASSIGNED, find_rank, pick_rank, without_strata
+from zibrmix.io.ranks import UNASSIGNED, find_rank, is_stacked, pick_rank, without_strata
 from zibrmix.io.strangers import names_a_measurement
 
 _Path = tuple[str, ...]  # a clade's names, from the coarsest rank
@@ -40,9 +40,11 @@ def at_rank(
     """Attach any taxonomy, and return the table at one rank, in the same orientation."""
     table = without_strata(table)
     if taxonomy is not None:
-        table = _with_taxonomy(table, taxonomy, encoding)
-    elif (picked := pick_rank(table, rank, source)) is not None:
-        return picked
+        table = with_taxonomy(table, taxonomy, encoding)
+    if taxonomy is None or is_stacked(table) or is_stacked(table.T):
+        picked = pick_rank(table, rank, source)
+        if picked is not None:
+            return picked
     if rank is None:
         return table
     names = taxonomy_of(table)
@@ -65,16 +67,20 @@ def taxonomy_of(table: pd.DataFrame) -> pd.DataFrame | None:
             lineages = {
                 str(name): str(name) for name in labels if not names_a_measurement(name)
             }
-            return split_lineages({k: v if is_lineage(v) else "" for k, v in lineages.items()})
+            return split_lineages(
+                {k: v if is_lineage(v) else "" for k, v in lineages.items()}
+            )
         if labels.name and str(labels.name).lower() in RANKS:
             texts = labels.map(str).unique()
             return pd.DataFrame({labels.name.lower(): texts}, texts)
     return None
 
 
-def _with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> pd.DataFrame:
+def with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> pd.DataFrame:
+    """Return the table with this taxonomy in place of its own."""
     own = table.attrs.get("annotations", {})
     labels = {str(name) for axis in table.axes for name in axis}
+    annotations: Annotations
     if isinstance(taxonomy, str) and taxonomy in own:
         annotations = {"taxonomy": own[taxonomy]}
     elif isinstance(taxonomy, str) and taxonomy in table.columns:
@@ -128,7 +134,9 @@ def _keyed(frame: pd.DataFrame, labels: set[str]) -> Annotations:
         frame = frame.set_axis(pd.Index(key))
         if names_identifiers(str(key.name)) or not is_taxonomy_heading(str(key.name)):
             frame = frame.drop(columns=key.name)
-    frame = frame[~frame.reset_index(drop=True).assign(_key=frame.index).duplicated().to_numpy()]
+    frame = frame[
+        ~frame.reset_index(drop=True).assign(_key=frame.index).duplicated().to_numpy()
+    ]
     if (repeated := frame.index[frame.index.duplicated()]).size:
         raise DataError(
             f"The taxonomy has different rows for {list_some(repeated.unique())}. Keep one."
@@ -163,7 +171,8 @@ def _add_up(
     # What may not be a feature keeps its name, for the checks that come later.
     is_aside = np.array(
         [
-            name in not_features or (names_a_measurement(name) and not any(known.get(str(name), ())))
+            name in not_features
+            or (names_a_measurement(name) and not any(known.get(str(name), ())))
             for name in labels
         ]
     )
@@ -180,7 +189,9 @@ def _add_up(
     if axis:
         values = values.T
     # A few samples at a time, since the product may copy its operand.
-    sums = np.hstack([members @ values[:, j : j + 128] for j in range(0, values.shape[1], 128)])
+    sums = np.hstack(
+        [members @ values[:, j : j + 128] for j in range(0, values.shape[1], 128)]
+    )
     clade_names = _name_clades(list(clades))
     added = pd.DataFrame(sums, clade_names, table.axes[1 - axis])
     if axis:
@@ -189,7 +200,10 @@ def _add_up(
         added = pd.concat([added, aside], axis=axis)
     added.attrs = dict(table.attrs)
     annotate(added, annotations_of(pd.DataFrame(list(clades), clade_names, names.columns)))
-    add_note(added, f"Added {len(paths)} features up to {len(clades)} taxa, by {names.columns[-1]}.")
+    add_note(
+        added,
+        f"Added {len(paths)} features up to {len(clades)} taxa, by {names.columns[-1]}.",
+    )
     if absent := [name for name in labels[~is_aside] if str(name) not in known]:
         text = (
             f"The taxonomy lacks {list_some(absent)}, whose values stay in the totals as "
@@ -208,7 +222,9 @@ def _checked_numbers(table: pd.DataFrame) -> Any:
             f"The table's {list_some(text)} cannot be added up. Keep only numbers in it."
         ) from None
     for i, j in np.argwhere(values < 0)[:1]:
-        raise DataError(f"The table is negative at {table.index[i]!r}, {table.columns[j]!r}.")
+        raise DataError(
+            f"The table is negative at {table.index[i]!r}, {table.columns[j]!r}."
+        )
     return values
 
 
@@ -222,6 +238,8 @@ def _name_clades(paths: list[_Path]) -> list[str]:
         choices.append((path[-1] or placed, placed, f"{name} ({', '.join(path[:-1])})"))
     counts = [Counter(names) for names in zip(*choices, strict=True)]
     return [
-        next((n for n, count in zip(names, counts, strict=True) if count[n] == 1), names[-1])
+        next(
+            (n for n, count in zip(names, counts, strict=True) if count[n] == 1), names[-1]
+        )
         for names in choices
     ]

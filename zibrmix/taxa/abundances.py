@@ -160,9 +160,13 @@ def _without(table: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
 
 
 def _refuse_strangers(table: pd.DataFrame, layout: list[str]) -> None:
-    """Stop at columns that may not be taxa. `layout` has them in order with any metadata."""
+    """Stop at columns that may not be taxa. `layout` has them among any metadata."""
     found = find_strangers(table)
-    runs = [list(run) for is_taxon, run in groupby(layout, table.columns.__contains__) if is_taxon]
+    runs = [
+        list(run)
+        for is_taxon, run in groupby(layout, table.columns.__contains__)
+        if is_taxon
+    ]
     for run in sorted(runs, key=len)[:-1]:
         found = dict.fromkeys(run, "stands among the metadata") | found
     if found:
@@ -190,7 +194,9 @@ def _only_taxa(
     unused = [c for c in others if c not in covariates and table[c].dtype.kind in "iuf"]
     cautions = []
     if unused:
-        cautions.append(f"Left out the table's columns {list_some(unused, 20)}, as metadata.")
+        cautions.append(
+            f"Left out the table's columns {list_some(unused, 20)}, as metadata."
+        )
     table = table.drop(columns=others)
     values = _checked_values(table)
     table = pd.DataFrame(values, table.index, table.columns)

@@ -65,7 +65,7 @@ _TOOL_SUFFIX = re.compile(
 
 
 def _stems(long: pd.Index, short: pd.Index) -> list[str]:
-    """Cut from each long name a tool's suffix, or one that most share, to get a short one."""
+    """Cut long names to short ones, at a tool's suffix or one that most of them share."""
     known = set(map(_as_written, short))
     cuts = []
     for name in map(_as_written, long):
@@ -78,12 +78,17 @@ def _stems(long: pd.Index, short: pd.Index) -> list[str]:
         return bool(not suffix or is_shared or _TOOL_SUFFIX.fullmatch(suffix))
 
     return [
-        next((stem for stem, end in options if stem in known and is_added(end)), options[0][0])
+        next(
+            (stem for stem, end in options if stem in known and is_added(end)),
+            options[0][0],
+        )
         for options in cuts
     ]
 
 
-def _across_suffixes(axis: int, labels: pd.Index, names: pd.Index, source: str) -> Iterator[Match]:
+def _across_suffixes(
+    axis: int, labels: pd.Index, names: pd.Index, source: str
+) -> Iterator[Match]:
     """Match names that differ by a suffix on one side, if that is one to one."""
     table_names, sheet_names = list(map(_as_written, labels)), list(map(_as_written, names))
     for ours, theirs in (
@@ -92,7 +97,9 @@ def _across_suffixes(axis: int, labels: pd.Index, names: pd.Index, source: str) 
     ):
         pairs = zip([*table_names, *sheet_names], [*ours, *theirs], strict=True)
         example = next(((name, stem) for name, stem in pairs if name != stem), None)
-        is_one_to_one = len({*ours}) == len({*table_names}) and len({*theirs}) == len({*sheet_names})
+        is_one_to_one = len({*ours}) == len({*table_names}) and len({*theirs}) == len(
+            {*sheet_names}
+        )
         if example and is_one_to_one:
             known = {stem: position for position, stem in enumerate(ours)}
             positions = np.array([known.get(stem, -1) for stem in theirs])
@@ -188,8 +195,8 @@ def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | Non
         raise DataError(
             f"No sample of the metadata ({list_some(metadata.index, 3)}) is among the "
             f"table's rows ({list_some(table.index, 3)}) or columns "
-            f"({list_some(table.columns, 3)}). Make the names agree one to one, or name the "
-            "metadata's column of them in sample_column."
+            f"({list_some(table.columns, 3)}). Make the names agree one to one, or "
+            "name the metadata's column of them in sample_column."
         )
     best = max(matches, key=lambda match: match.size)
     for other in (match for match in matches if match.size == best.size):

@@ -1,10 +1,10 @@
 """The call that analyses a whole study."""
 
 import os
-from pathlib import Path
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -169,7 +169,9 @@ def fit_taxa(
         )
     ]
 
-    data = read_abundances(table, sheet, scale, sample_column, mentioned, taxonomy, rank, not_taxa)
+    data = read_abundances(
+        table, sheet, scale, sample_column, mentioned, taxonomy, rank, not_taxa
+    )
     groups, subset, baseline = (
         _on_matched_rows(value, sheet, data) for value in (groups, subset, baseline)
     )
