@@ -69,6 +69,7 @@ FORMS = {
     "semicolons": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
     "declared delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
     "title": "Study 4, genera\n\n" + CLEAN,
+    "markdown fence": f"```csv\n{CLEAN}```\n",
     "padded title": "Study 4,,,\n,,,\n" + CLEAN,
     "blank rows and spaces": CLEAN.replace(",", " , ").replace("\n", "\xa0\n\n"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),

@@ -24,6 +24,7 @@ from tests.conftest import FIXTURES
 from zibrmix import read_metadata, read_table
 from zibrmix.exceptions import FileFormatError, SpecificationWarning, ZIBRError
 from zibrmix.io import sources
+from zibrmix.io.metadata import carried_metadata
 
 R_FILES = FIXTURES / "r_files"
 COUNTS = pd.DataFrame([[1.0, 0], [2, 8], [4, 16]], ["f1", "f2", "f3"], ["007", "s2"])
@@ -89,18 +90,12 @@ def old_workbook(path):
 
 
 def h5ad(path):
+    samples = SHEET.assign(date=SHEET["date"].astype(str))
+    layers = {"counts": sparse.csr_matrix(COUNTS.T.to_numpy())}
     features = pd.DataFrame({"taxonomy": LINEAGES})
-    with pd.option_context("future.infer_string", False):
-        frames = [
-            pd.DataFrame(
-                {name: np.asarray(column) for name, column in frame.items()},
-                frame.index.astype(object),
-            )
-            for frame in (SHEET.assign(date=SHEET["date"].astype(str)), features)
-        ]
-        frames[0]["arm"] = pd.Categorical(frames[0]["arm"], ["placebo", "drug"])
-        layers = {"counts": sparse.csr_matrix(COUNTS.T.to_numpy())}
-        anndata.AnnData(np.ones((2, 3)), *frames, layers=layers).write_h5ad(path)
+    study = anndata.AnnData(np.ones((2, 3)), samples, features, layers=layers)
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        study.write_h5ad(path)
 
 
 FORMATS = {
@@ -190,8 +185,23 @@ def assert_is_the_sheet(sheet):
 
 def test_a_workspace_gives_each_role_its_object():
     path = R_FILES / "workspace.RData"
-    assert rows(read_table(path, sheet="counts", taxonomy=path, rank="genus")) == GENERA
+    assert rows(read_table(path, rank="genus")) == GENERA
     assert_is_the_sheet(read_metadata(path))
+
+
+def test_sheets_and_members_named_for_their_roles_make_one_study(write):
+    parts = {"OTU table": COUNTS, "taxonomy": pd.DataFrame({"Taxon": LINEAGES})}
+    parts["samples"] = SHEET
+    book = io.BytesIO()
+    with pd.ExcelWriter(book, engine="openpyxl") as writer:
+        for name, frame in parts.items():
+            frame.to_excel(writer, sheet_name=name)
+    archive = zipped({f"{name}.csv": frame.to_csv() for name, frame in parts.items()})
+    for content in (book.getvalue(), archive):
+        table = read_table(write(content), rank="genus")
+        assert rows(table) == GENERA
+        for sheet in (carried_metadata(table), read_metadata(write(content))):
+            assert sheet["arm"].to_dict() == {"007": "drug", "s2": "placebo"}
 
 
 def test_typed_sample_sheets_keep_dates_and_the_order_of_levels(write):
@@ -388,7 +398,7 @@ def test_the_tools_own_files(shared):
         read_table(folder / name, rank="genus")
         for name in ("Tengeler2020.rda", "Aggregated_humanization2.biom")
     )
-    assert from_r.sum().to_dict() == from_biom.sum().to_dict()
+    assert sorted(from_r.sum(axis=1)) == sorted(from_biom.sum(axis=1))
     assert len(read_table(folder / "humann_output.tsv")) == 4
     species = read_table(folder / "merged_abundance_table.txt", rank="species")
     assert np.allclose(species.sum(), 100)

@@ -4,14 +4,24 @@ import io
 import re
 import zipfile
 import zlib
+from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io.contents import choose
+from zibrmix.io.contents import choose, parts_by_role
 from zibrmix.io.sources import check_size
 
 _ARTIFACT = re.compile(r"[^/]+/provenance/.*|[^/]+/metadata\.yaml")
 _PAYLOAD = re.compile(r"[^/]+/data/(?:[^/]+\.(?:biom|tsv)|level-\d+\.csv)")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One file of an archive."""
+
+    content: bytes
+    sheet: str | None  # the caller's, unless that named this member
+    other_roles: frozenset[str]
 
 
 def is_zip(content: bytes) -> bool:
@@ -19,10 +29,8 @@ def is_zip(content: bytes) -> bool:
     return content.startswith(b"PK\x03\x04")
 
 
-def read_member(
-    content: bytes, path: Path, sheet: str | None
-) -> tuple[bytes, str | None] | None:
-    """Return the chosen member, and `sheet` unless it chose it. None for a workbook."""
+def read_member(content: bytes, path: Path, role: str, sheet: str | None) -> Member | None:
+    """Return the named member, or else the one for the role. None for a workbook."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
@@ -34,12 +42,14 @@ def read_member(
             if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
                 return None
             files = _data_files(members, path)
+            parts = parts_by_role(files) if sheet is None else {}
+            sheet = parts.pop(role, sheet)
             if len(files) == 1 and sheet not in files:
                 (member,) = files.values()
             else:
                 member, sheet = files[choose(files, sheet, path, "files")], None
             with archive.open(member) as stream:
-                return stream.read(member.file_size), sheet
+                return Member(stream.read(member.file_size), sheet, frozenset(parts))
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise FileFormatError(
             f"{path} is truncated, damaged or encrypted: {error}."

@@ -2,6 +2,7 @@
 
 import datetime
 import importlib
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,14 @@ from zibrmix.io.grid import SPACES, Grid, StoredNumber
 from zibrmix.io.sources import check_size
 
 
+# A part's name has the first of these that it matches.
+_ROLE_NAMES = {
+    "taxonomy": r"taxonomy|tax[ _.-]?(?:table|tab|mat)|^tax$|lineage",
+    "metadata": r"metadata|^meta\b|^samples?(?:$|\.)|sample[ _.-]?(?:data|sheet|info)|mapping|design",
+    "table": r"count|abundance|otu|asv|feature|^table\b|shared$",
+}
+
+
 @dataclass(frozen=True)
 class Experiment:
     """A matrix of abundances, with what its file says of the samples and the features."""
@@ -24,6 +33,7 @@ class Experiment:
     table: pd.DataFrame
     samples: Grid | None = None
     annotations: Annotations = field(default_factory=dict)
+    other_roles: frozenset[str] = frozenset()  # that other parts of the file play
 
 
 def require(module: str, extra: str, path: Path, kind: str) -> Any:
@@ -49,6 +59,20 @@ def choose(names: Collection[str], sheet: str | None, path: Path, kind: str) -> 
     raise FileFormatError(
         f"{path} has {problem}. Pass sheet, one of {list_some(names, 20)}."
     )
+
+
+def parts_by_role(names: Collection[str]) -> dict[str, str]:
+    """Return the table and its companions, if the names of a file's parts tell them."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        for role, pattern in _ROLE_NAMES.items():
+            if re.search(pattern, name, re.IGNORECASE):
+                found.setdefault(role, []).append(name)
+                break
+    # Any other part might be the table that is meant.
+    if "table" not in found or len(found) < max(len(names), 2):
+        return {}
+    return {role: parts[0] for role, parts in found.items()}
 
 
 def cell_text(value: Any) -> str:

@@ -17,12 +17,14 @@ from zibrmix.io.layout import SAMPLE_LINES, Line, make_grid, usual_width
 from zibrmix.io.sources import check_size, decode
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_FENCE = re.compile(r"^```\w*", re.MULTILINE)  # around a table copied from Markdown
 _LONGEST_PARSED_LINE = 100_000  # below the csv module's limit on a field
 
 
 def read_delimited(content: bytes, path: Path, encoding: str | None) -> Grid:
     """Read text with the delimiter that it declares, or else the one that fits."""
     text = decode(content, path, encoding)
+    text = _FENCE.sub("", text) if text.startswith("```") else text
     declared = re.match(r'"?sep=(.)"?[^\S\r\n]*[\r\n]', text)
     delimiter = declared[1] if declared else _find_delimiter(text, path)
     check_size(path, n_cells=text.count(delimiter))

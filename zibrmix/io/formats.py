@@ -1,5 +1,6 @@
 """Picking a file's format, by its content and never by its name."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from zibrmix.exceptions import FileFormatError, ZIBRError, ZIBRWarning
@@ -26,13 +27,15 @@ def read_file(
 ) -> Grid | Experiment:
     """Read a file of any format, for the role of table, metadata or taxonomy."""
     content = read_bytes(path)
+    other_roles: frozenset[str] = frozenset()
     for _ in range(_MOST_NESTED):
         content = decompress(content, path)
         if not is_zip(content):
             break
-        if (member := read_member(content, path, sheet)) is None:
-            return read_workbook(content, path, sheet)
-        content, sheet = member
+        if (member := read_member(content, path, role, sheet)) is None:
+            return read_workbook(content, path, role, sheet)
+        content, sheet = member.content, member.sheet
+        other_roles |= member.other_roles
     else:
         raise FileFormatError(f"{path} has archives within archives. Unpack it.")
     try:
@@ -48,7 +51,8 @@ def read_file(
             f"{path} is damaged, or is not a valid file of its kind: {error!r}."
         ) from error
     # Text has no signature, so it comes last.
-    return found or read_delimited(content, path, encoding)
+    found = found or read_delimited(content, path, encoding)
+    return replace(found, other_roles=found.other_roles | other_roles)
 
 
 def _read_signed(
@@ -64,7 +68,7 @@ def _read_signed(
     if is_r_data(content):
         return read_r_data(content, path, role, encoding, sheet)
     if is_xls(content):
-        return read_xls(content, path, sheet)
+        return read_xls(content, path, role, sheet)
     if is_parquet(content):
         return read_parquet(content, path)
     if is_stata(content):

@@ -86,7 +86,9 @@ def make_grid(lines: list[Line], path: Path, delimiter: str | None) -> Grid:
         declared("#q2:missing", "blank", "no-missing"),
         starts_with_names=bool(directives),
     )
-    for i, row in enumerate(rows):
+    # A taxonomy may have no header, and then its first lineage may recur.
+    has_header = not (width <= 3 and ";" in "".join(header[1:2]))
+    for i, row in enumerate(rows if has_header else ()):
         if row[1:] == header[1:] and not all(
             re.fullmatch(r"[\d.]*", cell) for cell in row[1:]
         ):

@@ -65,12 +65,12 @@ def read_metadata(
         text, and :func:`fit_taxa` refuses to use it as it is.
     """
     path = Path(path).expanduser()
-    grid = _read_grid(path, encoding, sheet)
+    grid = read_sheet(path, encoding, sheet)
     if halves := qiime.split_bar_plot(grid):
         grid = halves[1]
     elif columns := find_long_columns(grid):
         grid = sample_sheet(grid, columns)
-    return _sample_frame(qiime.without_comments(grid), sample_column, decimal, dayfirst)
+    return _sample_frame(grid, sample_column, decimal, dayfirst)
 
 
 def carried_metadata(
@@ -86,7 +86,8 @@ def carried_metadata(
     return _sample_frame(carried.grid, sample_column, decimal, dayfirst)
 
 
-def _read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
+def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Grid:
+    """Return the cells of a file's metadata."""
     found = read_file(path, "metadata", encoding, sheet)
     if not isinstance(found, Experiment):
         return found
@@ -98,7 +99,7 @@ def _read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
 def _sample_frame(
     grid: Grid, sample_column: str | None, decimal: str | None, dayfirst: bool | None
 ) -> pd.DataFrame:
-    path = grid.path
+    path, grid = grid.path, qiime.without_comments(grid)
     key = _find_sample_column(grid, sample_column)
     frame = _typed_frame(grid, key, decimal, dayfirst)
     if key is not None:
@@ -117,7 +118,7 @@ def read_data(
 ) -> pd.DataFrame:
     """Read every column, with rows labelled by their line in the file."""
     path = Path(path).expanduser()
-    grid = qiime.without_comments(_read_grid(path, encoding, sheet))
+    grid = qiime.without_comments(read_sheet(path, encoding, sheet))
     frame = _typed_frame(grid, None, decimal, dayfirst)
     frame.index = pd.Index(grid.lines)
     return frame

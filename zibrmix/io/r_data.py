@@ -34,6 +34,14 @@ def read_r_data(
         objects |= value.named() if is_list else {name: value}
     roles = {name: found for name, value in objects.items() if (found := _roles(value))}
     fitting = [name for name in roles if role in roles[name]] or list(roles)
+    matrices = [name for name in fitting if not _is_frame(objects[name])]
+    other_roles: frozenset[str] = frozenset()
+    if role == "table" and sheet is None and len(matrices) == 1:
+        # Beside a matrix of counts, a frame of mixed columns is its metadata.
+        others = [roles[name] for name in roles if name not in matrices]
+        companions = [("metadata" if "metadata" in r else next(iter(r))) for r in others]
+        if "table" not in companions and len(set(companions)) == len(companions):
+            fitting, other_roles = matrices, frozenset(companions)
     # In a file of one experiment, sheet names an assay.
     names_assay = sheet not in roles and len(fitting) == 1
     if names_assay and objects[fitting[0]]["assays"].attributes:
@@ -45,7 +53,7 @@ def read_r_data(
     if value["assays"].attributes:
         return _summarized_experiment(value, path, None)
     if not _is_frame(value) and roles[name] == {"table"}:
-        return Experiment(_matrix(value, path))
+        return Experiment(_matrix(value, path), other_roles=other_roles)
     return grid_of(_frame(value, path), path)
 
 

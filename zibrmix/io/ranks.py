@@ -11,7 +11,7 @@ import pandas as pd
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io.attributes import add_note, annotate
-from zibrmix.io.lineages import RANKS
+from zibrmix.io.lineages import RANKS, is_lineage
 
 UNASSIGNED = "Unassigned"
 
@@ -82,7 +82,8 @@ def find_rank(rank: Any, present: list[str], source: object) -> str:
 
 def pick_rank(table: pd.DataFrame, rank: str | None, source: object) -> pd.DataFrame | None:
     """Keep one rank's clades under their short names; None if they must be added up."""
-    is_turned = not any(re.search(r"[|;]|^[a-z]_", str(name)) for name in table.index)
+    n_clades = [sum(bool(_CLADE.search(str(name))) for name in axis) for axis in table.axes]
+    is_turned = not is_stacked(table) and (n_clades[1] > n_clades[0] or is_stacked(table.T))
     rows = table.T if is_turned else table
     clades = {name: match for name in rows.index if (match := _CLADE.search(str(name)))}
     letters = {match[1] for match in clades.values()}
@@ -121,7 +122,8 @@ def pick_rank(table: pd.DataFrame, rank: str | None, source: object) -> pd.DataF
     if stacked and (rest := _reads_beyond(rows, chosen)).any():
         chosen.loc[UNASSIGNED] = rest
         note += f" Reads with no {wanted} stay in the totals, as {UNASSIGNED!r}."
-    lineages = {short.get(name, name): name for name in (kept if stacked else clades)}
+    named = kept if stacked else filter(is_lineage, rows.index)
+    lineages = {short.get(name, name): name for name in named}
     chosen = chosen.T if is_turned else chosen
     chosen.attrs = dict(table.attrs)
     annotate(chosen, {"lineage": lineages})

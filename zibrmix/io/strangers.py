@@ -20,7 +20,7 @@ _WORDS = frozenset(
     """.split()  # noqa: SIM905
 )
 _LEFTOVER = re.compile(
-    r"other|rest\b|remainder|unassigned|unclassified|unknown|unmapped|unintegrated|"
+    r"(?<![a-z])(?:other|rest\b)|remainder|unassigned|unclassified|unknown|unmapped|unintegrated|"
     r"ungrouped|unidentified|uncultured|no.?hit|^rare$|^NA$",
     re.IGNORECASE,
 )

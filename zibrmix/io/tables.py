@@ -17,7 +17,9 @@ from zibrmix.io.formats import read_file
 from zibrmix.io.grid import Grid
 from zibrmix.io.lineages import is_taxonomy_heading
 from zibrmix.io.long_tables import find_long_columns, read_long
-from zibrmix.io.taxonomy import at_rank
+from zibrmix.io.metadata import read_sheet
+from zibrmix.io.strangers import names_a_measurement
+from zibrmix.io.taxonomy import at_rank, with_taxonomy
 
 _DESCRIPTION = re.compile(
     r"confidence|sequence|(?:ncbi|clade)?tax(?:on|onomy)?ids?|ncbiid|taxonomylvl|"
@@ -85,6 +87,7 @@ def load_table(
     """Read a table with all the ranks and strata that it has."""
     path = Path(path).expanduser()
     found = read_file(path, "table", encoding, sheet)
+    other_roles = found.other_roles
     if isinstance(found, Grid):
         found = _by_layout(found, row_names, decimal, sheet)
     else:
@@ -95,8 +98,13 @@ def load_table(
         else found.table
     )
     annotate(table, found.annotations)
-    if found.samples is not None and len(found.samples.header) > 1:
-        table.attrs["metadata"] = CarriedSheet(found.samples)
+    samples = found.samples
+    if "metadata" in other_roles:
+        samples = read_sheet(path, encoding, None)
+    if samples is not None and len(samples.header) > 1:
+        table.attrs["metadata"] = CarriedSheet(samples)
+    if "taxonomy" in other_roles:
+        table = with_taxonomy(table, path, encoding)
     return cells.without_totals(table, (0, 1), path)
 
 
@@ -239,5 +247,6 @@ def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> Exper
         grid.header[j]: dict(zip(table.index, (row[j] for row in grid.rows), strict=True))
         for j in annotations
     }
-    # With samples in rows, columns of text make the file its own sample sheet.
-    return Experiment(table, grid if texts else None, by_column)
+    # With samples in rows, such columns make the file its own sample sheet.
+    is_sheet = bool(texts) or any(map(names_a_measurement, headings))
+    return Experiment(table, grid if is_sheet else None, by_column)

@@ -24,7 +24,7 @@ from zibrmix.io.lineages import (
     split_lineages,
 )
 from zibrmix.io.ranks import UNASSIGNED, find_rank, is_stacked, pick_rank, without_strata
-from zibrmix.io.strangers import names_a_measurement
+from zibrmix.io.strangers import is_leftover, names_a_measurement
 
 _Path = tuple[str, ...]  # a clade's names, from the coarsest rank
 
@@ -204,7 +204,8 @@ def _add_up(
         added,
         f"Added {len(paths)} features up to {len(clades)} taxa, by {names.columns[-1]}.",
     )
-    if absent := [name for name in labels[~is_aside] if str(name) not in known]:
+    unknown = [name for name in labels[~is_aside] if str(name) not in known]
+    if absent := [name for name in unknown if not is_leftover(name)]:
         text = (
             f"The taxonomy lacks {list_some(absent)}, whose values stay in the totals as "
             f"{UNASSIGNED!r}. Remove any that is not a taxon."

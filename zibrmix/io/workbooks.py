@@ -3,12 +3,13 @@
 import io
 import re
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io.contents import cell_text
+from zibrmix.io.contents import cell_text, parts_by_role
 from zibrmix.io.grid import Grid, StoredNumber
 from zibrmix.io.layout import Line, make_grid
 from zibrmix.io.sources import check_size
@@ -18,7 +19,7 @@ _UNCOMPUTED = re.compile(
 )
 
 
-def read_workbook(content: bytes, path: Path, sheet: str | None) -> Grid:
+def read_workbook(content: bytes, path: Path, role: str, sheet: str | None) -> Grid:
     """Read the given sheet, or else the only visible one that has a table."""
     import openpyxl  # slow to import, and needed for workbooks alone
 
@@ -39,7 +40,7 @@ def read_workbook(content: bytes, path: Path, sheet: str | None) -> Grid:
         raise FileFormatError(
             f"{path} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
-    grid = grid_of_sheets(pages, book.sheetnames, path, sheet)
+    grid = grid_of_sheets(pages, book.sheetnames, path, role, sheet)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         for name in pages:
             # An uncomputed formula would pass for an empty cell.
@@ -52,14 +53,17 @@ def read_workbook(content: bytes, path: Path, sheet: str | None) -> Grid:
 
 
 def grid_of_sheets(
-    pages: dict[str, list[Line]], names: list[str], path: Path, sheet: str | None
+    pages: dict[str, list[Line]], names: list[str], path: Path, role: str, sheet: str | None
 ) -> Grid:
-    """Return the only one of a workbook's pages that has a table."""
+    """Return the only page that has a table, or else the one named for the role."""
     tables = [
         name
         for name, lines in pages.items()
         if sum(sum(map(bool, cells)) > 1 for _, cells in lines) > 1
     ]
+    parts = parts_by_role(tables)
+    if role in parts:
+        tables = [parts.pop(role)]
     if len(tables) != 1:
         raise FileFormatError(
             f"{path} has {'several' if tables else 'no'} sheets with a "
@@ -70,7 +74,7 @@ def grid_of_sheets(
     width = max(len(cells) for _, cells in lines)
     check_size(path, n_cells=width * len(lines))
     padded = [(number, cells + [""] * (width - len(cells))) for number, cells in lines]
-    return make_grid(padded, path, None)
+    return replace(make_grid(padded, path, None), other_roles=frozenset(parts))
 
 
 def _sheet_lines(page: Any, path: Path) -> list[Line]:

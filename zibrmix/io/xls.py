@@ -16,7 +16,7 @@ def is_xls(content: bytes) -> bool:
     return content.startswith(b"\xd0\xcf\x11\xe0")
 
 
-def read_xls(content: bytes, path: Path, sheet: str | None) -> Grid:
+def read_xls(content: bytes, path: Path, role: str, sheet: str | None) -> Grid:
     """Read the given sheet, or else the only visible one that has a table."""
     import python_calamine as calamine
 
@@ -35,4 +35,4 @@ def read_xls(content: bytes, path: Path, sheet: str | None) -> Grid:
             check_size(path, n_cells=page.height * page.width)
             rows = (list(map(cell_text, row)) for row in page.to_python(False))
             pages[about.name] = [(i, row) for i, row in enumerate(rows, 1) if any(row)]
-    return grid_of_sheets(pages, book.sheet_names, path, sheet)
+    return grid_of_sheets(pages, book.sheet_names, path, role, sheet)
