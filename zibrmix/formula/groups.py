@@ -142,7 +142,9 @@ def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
             f"{list_some(levels)}. A mixed model needs several subjects: check the "
             "column, or leave that factor out; re_formula='0' fits no random effects."
         )
-    return Grouping(pd.Index(levels.tolist(), name=name, tupleize_cols=False), codes)
+    if levels.dtype != np.int64:
+        levels = pd.Index(levels.tolist(), tupleize_cols=False)
+    return Grouping(levels.rename(name), codes)
 
 
 def make_groupings(
@@ -232,7 +234,7 @@ def slope_notes(
         )
         texts += [
             f"{names[j]!r} never varies within {where}, so it can have no random slope: "
-            "its variance cannot be told from the intercept's. Keep it as a fixed term alone."
+            "its variance cannot be told from the intercept's. Keep it as a fixed term."
             for j in np.flatnonzero(is_constant)
         ]
     return [Note("unidentified", text) for text in dict.fromkeys(texts)]

@@ -17,7 +17,6 @@ from zibrmix.io.attributes import Annotations
 from zibrmix.io.grid import SPACES, Grid, StoredNumber
 from zibrmix.io.sources import check_size
 
-
 # A part's name has the first of these that it matches.
 _ROLE_NAMES = {
     "taxonomy": r"taxonomy|tax[ _.-]?(?:table|tab|mat)|^tax$|lineage",
