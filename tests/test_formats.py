@@ -262,6 +262,19 @@ def test_features_add_up_by_any_kind_of_taxonomy(write, taxonomy):
     assert rows(read_table(write(COUNTS.T.to_csv()), **options).T) == GENERA
 
 
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        ("Family,Genus,a,b\nF,D,1,0\nF,D,2,8\nG,E,4,16\n", None),
+        ("id,a,b,tax\nx,1,0,k__B;g__D\ny,2,8,k__B;g__D\nz,4,16,k__B;g__E\n", None),
+        ("id,a,b,Genus\nx,1,0,D\ny,2,8,D\nz,4,16,E\n", "Genus"),
+    ],
+)
+def test_features_add_up_by_the_tables_own_columns(write, content, column):
+    table = read_table(write(content), taxonomy=column, rank="genus")
+    assert rows(table) == {"D": [3, 8], "E": [4, 16]}
+
+
 def test_equal_names_stay_apart_and_no_read_is_lost(write):
     taxonomy = {"f1": "f__A; g__uncultured", "f2": "f__B; g__uncultured"}
     with pytest.warns(SpecificationWarning, match="lacks 'f3'"):
@@ -287,13 +300,14 @@ def test_krakens_reads_above_the_rank_stay_in_the_totals(write):
         ("id,a,b\nBact,9,9\nBact|Firm,5,5\n", {}, "parts beside their totals"),
         ("id,a,b\np__F,9,9\ng__A,5,5\ng__B,4,4\n", {}, "stacks several ranks"),
         ("name,rank,a\nFirm,P,9\nDorea,G,5\n", {}, "stacks several ranks"),
+        ("Probe,a,b\n1.10,1,2\n1.11,3,4\n", {}, "could be names or counts"),
         (TEXT, {"rank": "genus"}, "Pass taxonomy"),
         (TEXT, {"rank": "order", "taxonomy": LINEAGES}, "It has family, genus"),
         (TEXT, {"taxonomy": {"x": "f__A"}}, "No feature of the taxonomy"),
         (LAYOUTS["long"] + "c,1,f1,1\n" * 2, {}, "duplicate"),
         (artifact("tree.nwk", ""), {}, "no feature table"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_cannot_be_read_safely_is_refused(write, content, options, message):
     with pytest.raises(ZIBRError, match=message):

@@ -48,7 +48,7 @@ def read_dates(
     texts: list[str | None], heading: str, dayfirst: bool | None
 ) -> pd.DatetimeIndex | Doubt | None:
     """Return a column's dates, or a doubt about them; None if it does not hold dates."""
-    is_headed = bool(re.search(r"(?<![a-z])date|Date|DATE|[dD]atum|[fF]echa", heading))
+    is_headed = bool(re.search(r"date|datum|fecha|day|month|time", heading.lower()))
     readings = {text: _readings(text, is_headed) for text in set(texts) if text}
     cells = [(i, readings[text]) for i, text in enumerate(texts) if text]
     if sum(bool(found) for _, found in cells) <= len(cells) / 2:

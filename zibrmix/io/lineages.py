@@ -61,6 +61,10 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
         for heading, texts in annotations.items()
         if _LINEAGE_HEADING.fullmatch(heading)
         and any(is_lineage(text) or "|" in text for text in texts.values())
+    ] or [
+        texts
+        for texts in annotations.values()
+        if sum(text.startswith(("k__", "d__", "D_0__")) and ";" in text for text in texts.values()) > len(texts) / 2
     ]
     if lineages and len(columns) < 2:
         return split_lineages(lineages[0])

@@ -134,7 +134,8 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     first = [row[0] for row in grid.rows]
     distinct = len(set(first)) / len(first)
     is_labelled = not grid.header[0] and not cells.is_row_numbering(grid)
-    if grid.starts_with_names or (
+    is_design = grid.header[0] == "group" and distinct == 1  # as mothur heads samples
+    if grid.starts_with_names or (is_design and not any(map(_SAMPLE_HEADING.fullmatch, grid.header))) or (
         distinct == 1
         and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
     ):

@@ -15,7 +15,7 @@ from zibrmix.io.lineages import RANKS, is_lineage
 
 UNASSIGNED = "Unassigned"
 
-_CLADE = re.compile(r"(?:^|[|;]\s*)([kdpcofgst])(?:__|_(?=[A-Z\[]))([^|;]*)$")
+_CLADE = re.compile(r"(?:^|[|;]\s*)([kdpcofgst])(?:__|(?<=\|.)_|_(?=[A-Z\[]))([^|;]*)$")
 _STRATUM = re.compile(
     r"(?![a-z]_)([^|]+)\|(?:unclassified|(?:g__[^|]*\.)?s__[^|]*|g__[^|]*)"
 )

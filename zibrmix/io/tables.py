@@ -132,12 +132,28 @@ def _by_layout(
         return read_long(grid, columns, decimal)
     if profilers.is_bracken(grid):
         grid = profilers.bracken_reads(grid)
+    if row_names is None:
+        grid = _with_feature_names(grid)
     rank = profilers.marked_rank(grid)
     found = _from_grid(grid, row_names, decimal)
     if rank and not any(map(is_taxonomy_heading, found.annotations)):
         names = {name: name for name in found.table.index}
         return Experiment(found.table, None, {**found.annotations, rank: names})
     return found
+
+
+def _with_feature_names(grid: Grid) -> Grid:
+    """Name rows by their line, where they start with ranks and have no names of their own."""
+    has_ranks = len(grid.header) > 2 and all(map(is_taxonomy_heading, grid.header[:2]))
+    if not has_ranks or len({row[0] for row in grid.rows}) == len(grid.rows):
+        return grid
+    names = [f"feature {line}" for line in grid.lines]
+    for j, heading in enumerate(grid.header):
+        own = [row[j] for row in grid.rows]
+        if cells.names_identifiers(heading) and len(set(own)) == len(own):
+            names = own
+    rows = [[name, *row] for name, row in zip(names, grid.rows, strict=True)]
+    return Grid(grid.path, ["", *grid.header], rows, grid.lines, grid.first_column - 1, grid.delimiter)
 
 
 def _functions(grid: Grid, decimal: str | None) -> Experiment:
@@ -186,13 +202,16 @@ def _name_column(grid: Grid) -> int | None:
     first = [row[0] for row in grid.rows]
     if cells.are_dotted_names(first):
         return 0
+    is_whole = [all(row[j].isdigit() for row in grid.rows) for j in range(len(grid.header))]
     for j, heading in enumerate(grid.header):
         is_text = not _describes_features(heading) and _is_all_text(grid, j)
         if is_text and len({row[j] for row in grid.rows}) == len(grid.rows):
             return j
-    if len(set(first)) < len(first) or not all(cell.isdigit() for cell in first):
+    # Fractions before columns of counts, such as 1.10 and 1.11, may be names too.
+    may_be_names = is_whole[0] or (len(is_whole) > 2 and all(is_whole[1:]))
+    if len(set(first)) < len(first) or not may_be_names:
         return None
-    if any(len(cell) > 1 and cell.startswith("0") for cell in first):
+    if any(re.fullmatch(r"0\d+", cell) for cell in first):
         return 0
     raise FileFormatError(
         f"{grid.path}: the first column, {grid.header[0]!r}, could be names or counts. "

@@ -82,14 +82,14 @@ def with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> p
     labels = {str(name) for axis in table.axes for name in axis}
     annotations: Annotations
     if isinstance(taxonomy, str) and taxonomy in own:
-        annotations = {"taxonomy": own[taxonomy]}
+        annotations = {taxonomy: own[taxonomy]}
     elif isinstance(taxonomy, str) and taxonomy in table.columns:
-        annotations = annotations_of(table[taxonomy].to_frame("taxonomy"))
+        annotations = annotations_of(table[[taxonomy]])
         table = table.drop(columns=taxonomy)
     elif isinstance(taxonomy, str | os.PathLike):
         annotations = _read_taxonomy(Path(taxonomy).expanduser(), labels, encoding)
     elif isinstance(taxonomy, pd.Series | Mapping):
-        annotations = _keyed(pd.Series(taxonomy).to_frame("taxonomy"), labels)
+        annotations = _keyed(_as_column(pd.Series(taxonomy)), labels)
     elif isinstance(taxonomy, pd.DataFrame):
         annotations = _keyed(taxonomy, labels)
     else:
@@ -108,6 +108,10 @@ def with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> p
     others = {name: own[name] for name in own if not is_taxonomy_heading(name)}
     annotate(table, {**others, **annotations})
     return table
+
+
+def _as_column(names: pd.Series) -> pd.DataFrame:
+    return names.to_frame(names.name if is_taxonomy_heading(str(names.name)) else "taxonomy")
 
 
 def _read_taxonomy(path: Path, labels: set[str], encoding: str | None) -> Annotations:
