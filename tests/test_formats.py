@@ -90,12 +90,19 @@ def old_workbook(path):
 
 
 def h5ad(path):
-    samples = SHEET.assign(date=SHEET["date"].astype(str))
+    # Some versions of anndata cannot write pandas' own strings.
+    samples, features, levels = (
+        pd.Index(names, dtype=object)
+        for names in (COUNTS.columns, COUNTS.index, ["placebo", "drug"])
+    )
+    sheet = SHEET.set_axis(samples).assign(
+        arm=pd.Categorical.from_codes([1, 0], levels),
+        date=pd.Series(["2021-03-01", "2021-03-15"], samples, dtype=object),
+    )
+    lineages = pd.DataFrame({"taxonomy": list(LINEAGES.values())}, features, dtype=object)
     layers = {"counts": sparse.csr_matrix(COUNTS.T.to_numpy())}
-    features = pd.DataFrame({"taxonomy": LINEAGES})
-    study = anndata.AnnData(np.ones((2, 3)), samples, features, layers=layers)
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        study.write_h5ad(path)
+    study = anndata.AnnData(np.ones((2, 3)), sheet, lineages, layers=layers)
+    study.write_h5ad(path, convert_strings_to_categoricals=False)
 
 
 FORMATS = {

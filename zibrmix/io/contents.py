@@ -20,7 +20,8 @@ from zibrmix.io.sources import check_size
 # A part's name has the first of these that it matches.
 _ROLE_NAMES = {
     "taxonomy": r"taxonomy|tax[ _.-]?(?:table|tab|mat)|^tax$|lineage",
-    "metadata": r"metadata|^meta\b|^samples?(?:$|\.)|sample[ _.-]?(?:data|sheet|info)|mapping|design",
+    "metadata": r"metadata|^meta\b|^samples?(?:$|\.)|mapping|design|"
+    r"sample[ _.-]?(?:data|sheet|info)",
     "table": r"count|abundance|otu|asv|feature|^table\b|shared$",
 }
 

@@ -64,7 +64,11 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
     ] or [
         texts
         for texts in annotations.values()
-        if sum(text.startswith(("k__", "d__", "D_0__")) and ";" in text for text in texts.values()) > len(texts) / 2
+        if sum(
+            text.startswith(("k__", "d__", "D_0__")) and ";" in text
+            for text in texts.values()
+        )
+        > len(texts) / 2
     ]
     if lineages and len(columns) < 2:
         return split_lineages(lineages[0])

@@ -135,9 +135,13 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
     distinct = len(set(first)) / len(first)
     is_labelled = not grid.header[0] and not cells.is_row_numbering(grid)
     is_design = grid.header[0] == "group" and distinct == 1  # as mothur heads samples
-    if grid.starts_with_names or (is_design and not any(map(_SAMPLE_HEADING.fullmatch, grid.header))) or (
-        distinct == 1
-        and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
+    if (
+        grid.starts_with_names
+        or (is_design and not any(map(_SAMPLE_HEADING.fullmatch, grid.header)))
+        or (
+            distinct == 1
+            and (cells.are_dotted_names(first) or (is_labelled and grid.delimiter is None))
+        )
     ):
         return 0
     headed = [

@@ -143,7 +143,7 @@ def _by_layout(
 
 
 def _with_feature_names(grid: Grid) -> Grid:
-    """Name rows by their line, where they start with ranks and have no names of their own."""
+    """Give names to rows that start with ranks: their own, or else their lines."""
     has_ranks = len(grid.header) > 2 and all(map(is_taxonomy_heading, grid.header[:2]))
     if not has_ranks or len({row[0] for row in grid.rows}) == len(grid.rows):
         return grid
@@ -153,7 +153,14 @@ def _with_feature_names(grid: Grid) -> Grid:
         if cells.names_identifiers(heading) and len(set(own)) == len(own):
             names = own
     rows = [[name, *row] for name, row in zip(names, grid.rows, strict=True)]
-    return Grid(grid.path, ["", *grid.header], rows, grid.lines, grid.first_column - 1, grid.delimiter)
+    return Grid(
+        grid.path,
+        ["", *grid.header],
+        rows,
+        grid.lines,
+        grid.first_column - 1,
+        grid.delimiter,
+    )
 
 
 def _functions(grid: Grid, decimal: str | None) -> Experiment:

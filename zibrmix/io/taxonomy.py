@@ -111,7 +111,9 @@ def with_taxonomy(table: pd.DataFrame, taxonomy: Any, encoding: str | None) -> p
 
 
 def _as_column(names: pd.Series) -> pd.DataFrame:
-    return names.to_frame(names.name if is_taxonomy_heading(str(names.name)) else "taxonomy")
+    return names.to_frame(
+        names.name if is_taxonomy_heading(str(names.name)) else "taxonomy"
+    )
 
 
 def _read_taxonomy(path: Path, labels: set[str], encoding: str | None) -> Annotations:
