@@ -58,6 +58,11 @@ def test_a_column_beside_a_fixed_total_or_named_features_stops_it():
             study(table)
 
 
+def test_a_name_in_the_taxonomy_is_a_taxon(plain):
+    table = COUNTS.rename(columns={"taxon01": "Run 7"})
+    assert_same(study(table, taxonomy=dict.fromkeys(table, "f__A; g__B")), plain)
+
+
 def test_a_depth_is_not_added_to_the_unassigned_reads():
     taxonomy = dict.fromkeys(COUNTS, "f__A; g__B") | {"other": "f__A"}
     with pytest.raises(DataError, match="'depth' may not be taxa"):

@@ -73,8 +73,11 @@ def read_abundances(
     match = match_samples(table, metadata, sample_column)
     table, cautions = _only_taxa(table.T if match.axis else table, metadata, covariates)
     proportions, totals, chosen = _normalise(table, scale)
+    names_by_rank = _of_taxa(names_by_rank, table.columns)
     if not_taxa is None:
-        _refuse_strangers(table, list(metadata.columns) if is_wide else layout)
+        _refuse_strangers(
+            table, names_by_rank, list(metadata.columns) if is_wide else layout
+        )
 
     is_found = match.positions >= 0
     is_empty = (
@@ -127,7 +130,7 @@ def read_abundances(
         left_out,
         notes,
         cautions,
-        _of_taxa(names_by_rank, table.columns),
+        names_by_rank,
     )
 
 
@@ -159,7 +162,9 @@ def _without(table: pd.DataFrame, names: Collection[Any]) -> pd.DataFrame:
     return table
 
 
-def _refuse_strangers(table: pd.DataFrame, layout: list[str]) -> None:
+def _refuse_strangers(
+    table: pd.DataFrame, taxonomy: pd.DataFrame | None, layout: list[str]
+) -> None:
     """Stop at columns that may not be taxa. `layout` has them among any metadata."""
     found = find_strangers(table)
     runs = [
@@ -169,6 +174,9 @@ def _refuse_strangers(table: pd.DataFrame, layout: list[str]) -> None:
     ]
     for run in sorted(runs, key=len)[:-1]:
         found = dict.fromkeys(run, "stands among the metadata") | found
+    if taxonomy is not None:  # what has a parent is a taxon
+        placed = taxonomy.index[taxonomy.notna().sum(axis=1) > 1]
+        found = {name: reason for name, reason in found.items() if name not in placed}
     if found:
         name, reason = next(iter(found.items()))
         raise DataError(
