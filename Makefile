@@ -23,7 +23,8 @@ docs: .venv/installed-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs site
 
 studies: .venv/installed
-	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings lattice kernels scaling; do \
+	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings lattice \
+	    kernels scaling; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust discoveries; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
