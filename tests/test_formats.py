@@ -293,6 +293,12 @@ def test_equal_names_stay_apart_and_no_read_is_lost(write):
     }
 
 
+def test_strata_find_a_retyped_total_or_are_warned_of(write):
+    content = "id\ta\tb\nP:\xa0x\t3\t4\nP: x|unclassified\t3\t4\nQ|unclassified\t1\t1\n"
+    with pytest.warns(SpecificationWarning, match="'Q.unclassified', which have no total"):
+        assert read_table(write(content))["a"].tolist() == [3, 1]
+
+
 def test_krakens_reads_above_the_rank_stay_in_the_totals(write):
     path = write(
         "#Classification\ta\tb\nd_B\t900\t50\nd_B|p_F\t800\t50\nd_B|p_F|g_D\t500\t50\n"

@@ -28,13 +28,26 @@ def _ancestors(name: Any, names: Collection[Any]) -> Iterator[str]:
             yield start
 
 
+def _plain(name: Any) -> str:
+    return " ".join(str(name).casefold().split())
+
+
 def without_strata(table: pd.DataFrame) -> pd.DataFrame:
     """Drop HUMAnN's rows for single species, where their total is there too."""
     for axis, labels in enumerate(table.axes):
-        matches = filter(None, (_STRATUM.fullmatch(str(name)) for name in labels))
-        if strata := [match[0] for match in matches if match[1] in labels]:
-            table = table.drop(strata, axis=axis)
-            add_note(table, f"Left out {len(strata)} strata, and kept their totals.")
+        names = {_plain(name) for name in labels}
+        matches = list(filter(None, (_STRATUM.fullmatch(str(name)) for name in labels)))
+        strata = [match[0] for match in matches if _plain(match[1]) in names]
+        if not strata:
+            continue
+        table = table.drop(strata, axis=axis)
+        add_note(table, f"Left out {len(strata)} strata, and kept their totals.")
+        if orphans := [match[0] for match in matches if _plain(match[1]) not in names]:
+            text = (
+                f"Kept the strata {list_some(orphans, 3)}, which have no total. If it is "
+                "there under another name, they count twice: correct the name."
+            )
+            add_note(table, text, warning=True)
     return table
 
 
