@@ -22,9 +22,9 @@ lint: .venv/installed-lint
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs site
 
-studies: .venv/installed
+studies: .venv/installed-test
 	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings lattice \
-	    kernels scaling; do \
+	    kernels scaling reading; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust discoveries; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
