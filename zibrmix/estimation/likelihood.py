@@ -294,7 +294,8 @@ class ImportanceSample(Likelihood):
         variances, changed = point.subjects.variances, False
         self.is_accurate = self.mcse(point) <= 2 * self.tolerance
         # Aim below the tolerance: subjects that pass by luck understate the error.
-        target = self.tolerance**2 * (0.3 if self.mcse(point) > self.tolerance else 1)
+        aim = self.tolerance * (0.6 if self.block.q == 1 else 1)  # one effect is cheap
+        target = aim**2 * (0.3 if self.mcse(point) > aim else 1)
         while variances.sum() > target:
             worth = variances / self.counts * (self.counts < N_REPLICATES << LATTICE_BITS)
             if variances[worth == 0].sum() > 0.5 * variances.sum():
