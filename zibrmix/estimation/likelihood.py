@@ -105,6 +105,18 @@ class Likelihood:
         point.value, point.subjects = subjects.values.sum(), subjects
         return point
 
+    def is_last_step(self, step: Array, gain: float, is_refit: bool) -> bool:
+        """Tell whether a Newton step is short enough for `last_step`.
+
+        That leaves the curvature as it was, which matters only to a fit that is reported.
+        """
+        longest = 2e-3 if is_refit else 1e-4
+        return gain < 5e-5 and bool(step @ step < longest**2)
+
+    def is_outgrown(self, point: Point) -> bool:
+        """Tell whether more steps are wasted, since the rule is about to be replaced."""
+        return False
+
     def last_step(self, point: Point) -> Point:
         """Take a Newton step so short that the derivatives say all that it changes."""
         (step, gain), found = point.ascent, point.subjects
@@ -274,6 +286,10 @@ class ImportanceSample(Likelihood):
         self._table = proposal_table(control.df, TABLE_SIZE, width)
         self._rng = rng
         self._redraw()
+
+    def is_last_step(self, step: Array, gain: float, is_refit: bool) -> bool:
+        """Allow a refit's step, which changes the curvature less than the draws do."""
+        return super().is_last_step(step, gain, is_refit=True)
 
     def _redraw(self) -> None:
         self._seed = int(self._rng.integers(2**63))

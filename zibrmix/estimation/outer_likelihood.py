@@ -138,6 +138,10 @@ class OuterRule(Likelihood):
     def _sharpen_outer(self, point: Point) -> bool:
         return False
 
+    def is_last_step(self, step: Array, gain: float, is_refit: bool) -> bool:
+        """Evaluate every step, so that the modes belong to the estimates."""
+        return False
+
 
 class _Sums:
     """Weighted sums over the nodes, which arrive a few at a time."""
@@ -356,11 +360,23 @@ class OuterSample(OuterRule):
         """Return the Monte Carlo error of the value."""
         return float(np.sqrt(point.subjects.variances.sum()))
 
+    def is_last_step(self, step: Array, gain: float, is_refit: bool) -> bool:
+        """Allow a step that changes less than other draws would."""
+        return gain < min(2e-3, 0.4 * self._target) and bool(step @ step < 0.02**2)
+
+    def is_outgrown(self, point: Point) -> bool:
+        """Tell whether the maximum is near, and the draws are too few to finish with."""
+        return point.remaining_gain < 0.01 and self._needs_draws(self.mcse(point))
+
+    def _needs_draws(self, error: float) -> bool:
+        n_draws = len(self.x)
+        return n_draws < self._most and (n_draws < _FEWEST_DRAWS or error > self._target)
+
     def _sharpen_outer(self, point: Point) -> bool:
         error, n_draws = self.mcse(point), len(self.x)
         self.tolerance = max(self._target, min(error, 0.05))
         self.is_accurate = error <= 2 * self._target
-        if n_draws >= self._most or (n_draws >= _FEWEST_DRAWS and error <= self._target):
+        if not self._needs_draws(error):
             return False
         # Aim below the target: a sample that passes by luck understates its error.
         needed = n_draws * np.clip(1.5 * (error / self._target) ** 2, 2, 16)

@@ -38,15 +38,13 @@ def climb(
     tolerance: float | None = None,
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left."""
-    # The last step leaves the curvature as it was. That is far within a sampler's noise,
-    # and does not matter to a refit, but a reported quadrature needs a shorter step.
-    is_noisy = isinstance(likelihood, ImportanceSample)
-    longest = 1e-4 if tolerance is None and not is_noisy else 2e-3
-    can_extrapolate = objective is likelihood and likelihood.gain_tolerance is None
+    can_extrapolate, is_refit = objective is likelihood, tolerance is not None
 
     def is_all_but_there(point: Point) -> bool:
-        step, gain = point.ascent
-        return can_extrapolate and gain < 5e-5 and bool(step @ step < longest**2)
+        return can_extrapolate and likelihood.is_last_step(*point.ascent, is_refit)
+
+    def has_arrived(point: Point) -> bool:
+        return is_all_but_there(point) or likelihood.is_outgrown(point)
 
     objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
@@ -59,7 +57,7 @@ def climb(
             path.pop(),
             tolerance if round_number else 0.01,
             max_steps=8,
-            has_arrived=is_all_but_there,
+            has_arrived=has_arrived,
             slack=max(likelihood.tolerance, 1e-13 * len(likelihood.counts)),
         )
         path += steps
@@ -67,8 +65,9 @@ def climb(
             progress()
         if not path[-1].is_finite:
             break
+        step = path[-1].ascent[0] if likelihood.is_outgrown(path[-1]) else 0
         if likelihood.sharpen(path[-1]):
-            path[-1] = objective(path[-1].theta)
+            path[-1] = objective(path[-1].theta + step)
         elif is_all_but_there(path[-1]):
             path.append(likelihood.last_step(path[-1]))
             break
