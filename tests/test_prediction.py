@@ -225,6 +225,7 @@ def two_humps(rows):
     ],
 )
 @pytest.mark.filterwarnings("ignore:The logit-normal family fits better")
+@pytest.mark.filterwarnings("ignore:A presence part of 0 fixes")
 def test_checks_flag_a_wrong_model(check, wrong):
     rows = simulate_data(
         80, 8, presence={"Intercept": 1.5}, sd_presence=1.5, sd_abundance=0.8, rng=3

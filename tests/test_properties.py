@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
@@ -181,7 +182,9 @@ def test_any_saved_file(path, name, number, value, data):
         assert zibrmix.load(path, trusted=False).notes is not None
 
 
-ZONES = ["UTC", "Europe/Paris", "dateutil/America/New_York", "+05:30"]
+ZONES = ["UTC", "Europe/Paris", "+05:30", tz.tzoffset("X", 7200)]
+with suppress(AttributeError):  # pandas 2 cannot use the zone files of dateutil 4
+    ZONES.append(pd.Timestamp("2021", tz="dateutil/America/New_York").tz)
 SCALARS = [
     *(st.integers(), st.text(), st.floats(), st.booleans(), st.binary(), st.uuids()),
     *(st.decimals(allow_nan=False), st.dates(), st.datetimes(), st.none()),

@@ -38,11 +38,19 @@ def read_zone(text: str) -> Any:
     if found := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
         return datetime.timezone(datetime.timedelta(minutes=int(found[1])))
     if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w[\w/+-]*)'\)", text):
-        text = f"dateutil/{found[1]}"
-    if re.fullmatch(r"(?!dateutil//)\w[\w/+:-]*|tzlocal\(\)", text):
-        with suppress(LookupError, ValueError, OSError, TypeError):
-            return pd.DatetimeIndex([], tz=text).tz or datetime.UTC
-    return datetime.UTC
+        # Not every pair of pandas and dateutil works together, so the plain name follows.
+        return _named_zone(f"dateutil/{found[1]}") or _named_zone(found[1]) or datetime.UTC
+    return _named_zone(text) or datetime.UTC
+
+
+def _named_zone(name: str) -> Any:
+    """Return the zone of that name, or None if pandas cannot use it."""
+    if re.fullmatch(r"(?!dateutil//)\w[\w/+:-]*|tzlocal\(\)", name):
+        with suppress(LookupError, ValueError, OSError, TypeError, AttributeError):
+            stamp = pd.Timestamp("2021-01-01", tz="UTC").tz_convert(name)
+            if stamp.utcoffset() is not None:
+                return pd.DatetimeIndex([], tz=name).tz
+    return None
 
 
 def _write_instant(label: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from zibrmix import __version__
 from zibrmix._arrays import Array
 from zibrmix._files import PathLike, replacing
+from zibrmix.estimation.control import SAEMControl
 from zibrmix.exceptions import ZIBRError
 from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
@@ -74,8 +75,18 @@ def _data_digest(study: Study, proportions: Proportions) -> str:
     return _digest(described, *_taxon_digests(proportions))
 
 
+def _format_1_digests(study: Study, proportions: Proportions) -> list[str]:
+    """Return the records that format 1 could hold for these inputs."""
+    controls = [study.settings.control]
+    if isinstance(controls[0], SAEMControl):
+        controls.append(replace(controls[0], n_smooth=20))  # its default
+    studies = [
+        replace(study, settings=replace(study.settings, control=c)) for c in controls
+    ]
+    return [_format_1_digest(each, proportions) for each in studies]
+
+
 def _format_1_digest(study: Study, proportions: Proportions) -> str:
-    """Return the record that format 1, which had no other, would hold for these inputs."""
     dataset, options = study.dataset, study.spec.options
     fields = ("formula", "re_formula", "re_cov", "ones", "one_formula", "missing")
     listed = ", ".join(f"{name}={getattr(options, name)!r}" for name in fields)
@@ -159,7 +170,9 @@ class Checkpoint:
         self, earlier: dict[str, Any], record: dict[str, Any], given: Inputs
     ) -> None:
         if earlier["format"] == 1:
-            is_outdated = earlier["run"] == _format_1_digest(given.study, given.proportions)
+            is_outdated = earlier["run"] in _format_1_digests(
+                given.study, given.proportions
+            )
         else:
             is_outdated = earlier["data"] == record["data"] and any(
                 earlier[key] != record[key] for key in ("version", "format")
