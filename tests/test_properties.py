@@ -239,4 +239,6 @@ def test_whatever_is_saved_loads_equal(path, levels, labels, name):
     for part in ("fittedvalues", "random_effects"):
         found, expected = getattr(loaded, part).index, getattr(results, part).index
         assert found.equals(expected) and found.names == expected.names
-        assert list(map(str, found)) == list(map(str, expected))
+        for level in range(expected.nlevels):
+            texts = (map(str, index.get_level_values(level)) for index in (found, expected))
+            assert list(next(texts)) == list(next(texts))
