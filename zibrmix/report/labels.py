@@ -83,13 +83,23 @@ _KINDS: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] = 
     "path": (PurePath, lambda x: [str(x)], PurePath),
     "tuple": (tuple, list, lambda *items: items),
     "frozenset": (frozenset, list, lambda *items: frozenset(items)),
-    "instant": (datetime.datetime | np.datetime64, _write_instant, _read_instant),
+    "instant": (pd.Timestamp | np.datetime64, _write_instant, _read_instant),
+    "datetime": (
+        datetime.datetime,
+        _write_instant,
+        lambda *instant: _read_instant(*instant).to_pydatetime(),
+    ),
     "date": (datetime.date, lambda x: [x.isoformat()], datetime.date.fromisoformat),
     "time": (datetime.time, lambda x: [x.isoformat()], datetime.time.fromisoformat),
     "duration": (
-        datetime.timedelta | np.timedelta64,
+        pd.Timedelta | np.timedelta64,
         _write_duration,
         lambda count, unit: pd.Timedelta(np.timedelta64(count, unit)),
+    ),
+    "timedelta": (
+        datetime.timedelta,
+        lambda x: [x.days, x.seconds, x.microseconds],
+        datetime.timedelta,
     ),
     "period": (
         pd.Period,
