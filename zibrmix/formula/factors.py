@@ -1,7 +1,7 @@
 """A factor: one variable or call, and all that turns its values into columns."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
@@ -255,6 +255,8 @@ def _settle_levels(text: str, value: Categorical) -> list[Any]:
         levels = [
             label for level in value.levels if (label := plain_label(level)) in levels
         ]
+    if not isinstance(value.reference, Hashable):
+        raise FormulaError(f"{text}: the reference must be one level.")
     if value.reference is not None:
         matches = [v for v in levels if value.reference in (v, str(v))]
         if not matches:
