@@ -69,6 +69,7 @@ NOISE = st.lists(st.sampled_from([*NAMES, *CALLS, *OPERATORS, *"()[]{}`'\"\\ \n\
 @many
 @given(EXPRESSIONS | NOISE | st.text(), st.sampled_from(["subject", None]))
 @example("c(time, 0)", "subject")
+@example("C(poly(time))", "subject")
 @example("relevel(time, time)", "subject")
 def test_any_formula(terms, groups):
     with result_or_our_error():

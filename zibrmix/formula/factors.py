@@ -214,6 +214,8 @@ def _compute(
     if isinstance(raw, pd.Series) and not raw.index.is_monotonic_increasing:
         raise FormulaError(f"{text} changes the order of the rows.")
     if isinstance(value, Categorical):
+        if np.ndim(raw) != 1:
+            raise FormulaError(f"{text} needs one column of labels, not a matrix.")
         return value, None
     if (
         np.ndim(value) == 1
