@@ -148,7 +148,7 @@ if __name__ == "__main__":
     arguments = start(parser, needs_data=True)
     n = 1 if arguments.quick else arguments.studies
     if arguments.quick:
-        planted.N_TAXA, planted.N_AFFECTED, arguments.jobs = 8, 2, 1
+        planted.N_TAXA, planted.N_AFFECTED, arguments.jobs = 25, 2, 1
     for table in arguments.only or tables[: -1 if arguments.quick else None]:
         if table == "level":
             rows = list(level_rows(n, arguments))

@@ -436,3 +436,8 @@ def test_a_transform_takes_its_data_by_the_name_that_r_uses(data, call):
     named = model(f"y ~ {call.format('x = age')}", data)
     positional = model(f"y ~ {call.format('age')}", data)
     assert_array_equal(named.exog, positional.exog)
+
+
+def test_a_digit_after_a_quoted_name_is_refused(data):
+    with pytest.raises(FormulaError, match="Cannot read the terms"):
+        model("y ~ `time`1 + age", data)

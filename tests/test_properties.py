@@ -69,6 +69,8 @@ NOISE = st.lists(st.sampled_from([*NAMES, *CALLS, *OPERATORS, *"()[]{}`'\"\\ \n\
 @many
 @given(EXPRESSIONS | NOISE | st.text(), st.sampled_from(["subject", None]))
 @example("c(time, 0)", "subject")
+@example("``1", "subject")
+@example("I(time & C(time))", "subject")
 @example("C(poly(time))", "subject")
 @example("relevel(time, time)", "subject")
 def test_any_formula(terms, groups):

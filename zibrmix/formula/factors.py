@@ -243,7 +243,10 @@ def _compute(
 
 
 def _settle_levels(text: str, value: Categorical) -> list[Any]:
-    present = pd.Series(value.values).dropna().unique()
+    try:
+        present = pd.Series(value.values).dropna().unique()
+    except TypeError:
+        raise FormulaError(f"{text} gives neither numbers nor labels.") from None
     check_levels(text, len(present))
     if isinstance(present, pd.Categorical):
         present = present.sort_values()

@@ -158,7 +158,8 @@ def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
     def placeholder(factor: str) -> str:
         if re.fullmatch("`[^`]*`", factor):
             factor = quote_name(factor[1:-1])
-        return factors.setdefault(normal_form(factor), (f"f{len(factors)}", factor))[0]
+        # The space keeps a digit after a quoted name from joining the number.
+        return factors.setdefault(normal_form(factor), (f"f{len(factors)} ", factor))[0]
 
     algebra, position = [], 0
     while match := _ALGEBRA_TOKEN.match(text, position):

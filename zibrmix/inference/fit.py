@@ -14,6 +14,7 @@ from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.robust import robust_covariance
 from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
+from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.privacy import without_subjects
 from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
@@ -118,9 +119,16 @@ class Fit:
             return self.solution.model_covariance
         if cov_type not in known:
             is_jackknife = cov_type == "jackknife"
-            pulls, unseen = (
-                self.leave_one_out() if is_jackknife else self.solution.influences(False)
-            )
+            try:
+                pulls, unseen = (
+                    self.leave_one_out()
+                    if is_jackknife
+                    else self.solution.influences(False)
+                )
+            except np.linalg.LinAlgError as error:
+                raise ZIBRError(
+                    f"The subjects' scores give no {cov_type} covariance ({error})."
+                ) from error
             known[cov_type] = robust_covariance(pulls, is_jackknife) + unseen
         return known[cov_type]
 
