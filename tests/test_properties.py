@@ -187,7 +187,7 @@ def test_any_saved_file(path, name, number, value, data):
 
 
 ZONES = ["UTC", "Europe/Paris", "+05:30", tz.tzoffset("X", 7200)]
-with suppress(AttributeError):  # pandas 2 cannot use the zone files of dateutil 4
+with suppress(AttributeError):  # pandas 2 cannot use the zone files of dateutil 3 or later
     ZONES.append(pd.Timestamp("2021", tz="dateutil/America/New_York").tz)
 SCALARS = [
     *(st.integers(), st.text(), st.floats(), st.booleans(), st.binary(), st.uuids()),
