@@ -17,6 +17,8 @@ def check_fit(fit: Fit) -> None:
     solution, counts = fit.solution, fit.counts
     _require([block.parts for block in solution.blocks] == block_parts(fit.layout))
     _require(fit.cov_type in COV_TYPES and isinstance(fit.jackknife_refits, bool))
+    options = [*vars(fit.settings.control).values(), fit.settings.reml]
+    _require(all(np.ndim(option) == 0 for option in options))
     sizes = [counts.rows, counts.zeros, counts.ones, counts.dropped, *solution.n_levels]
     _require(all(isinstance(size, Real) and size >= 0 for size in sizes))
     _require(solution.unit_grouping in (None, *range(len(solution.n_levels))))
