@@ -24,7 +24,7 @@ docs: .venv/installed-docs
 
 studies: .venv/installed-test
 	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings lattice \
-	    kernels scaling reading; do \
+	    gamma_ratios kernels scaling reading; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust discoveries; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \

@@ -62,7 +62,10 @@ def our_kernels(rows, name, repeats):
                 lambda g=grid, x=theta, d=derivatives: g.integrate(x, g.nodes(), d), repeats
             )
             heading = label.capitalize() + ", with score and Hessian" * derivatives
-            found[heading] = f"{1e9 * taken / len(block.packed[0].design) / N_NODES:.1f}"
+            n_densities = len(block.pools[block.parts[0]].count) * N_NODES
+            found[heading] = f"{1e9 * taken / n_densities:.1f}"
+                f"{1e9 * taken / len(block.pools[block.parts[0]].count) / N_NODES:.1f}"
+            )
     del os.environ["ZIBRMIX_SIMD"]
     return found
 

@@ -8,10 +8,11 @@ import numpy as np
 from libc.math cimport INFINITY, M_PI, NAN, exp, log
 from libc.stdint cimport uint32_t, uint64_t
 
-from .kernel cimport Kernel, Task, Workspace
-from .linalg cimport cholesky, clear, dot, rescale, solve_factored
+from .buffers cimport doubles, integers
+from .kernel cimport Kernel, Results, Task, Workspace
+from .linalg cimport cholesky, clear, copy, rescale, solve_factored
 from .streams cimport next_bits, open_stream
-from .sweeps cimport BATCH, MAX_EFFECTS, OBSERVED, VALUE_ONLY, Rows
+from .sweeps cimport BATCH, MAX_EFFECTS, OBSERVED, VALUE_ONLY
 
 
 cdef enum:
@@ -25,7 +26,14 @@ TABLE_SIZE = 1 << TABLE_BITS
 cdef class Nodes:
     """Standardised nodes: `counts[i]` of them for subject i, who is skipped at 0."""
 
-    cdef const Py_ssize_t[::1] counts
+    cdef const Py_ssize_t *counts
+    cdef Py_ssize_t n_subjects
+    cdef int q
+    cdef tuple arrays  # which the pointers read
+
+    def __init__(self, int q, counts, *others):
+        self.q, self.n_subjects, self.arrays = q, len(counts), (counts, *others)
+        self.counts = integers(counts, self.n_subjects)
 
     cdef void place(
         self, Py_ssize_t subject, Py_ssize_t first, int n, double *x, double *log_weight
@@ -39,22 +47,23 @@ cdef class Grid(Nodes):
     The last row of `table` has log weights for the integrand times exp(-z'z / 2).
     """
 
-    cdef const double[:, ::1] table
-    cdef const Py_ssize_t[::1] starts
+    cdef const double *table
+    cdef const Py_ssize_t *starts
+    cdef Py_ssize_t width
 
     def __init__(self, table, starts, counts):
-        self.table, self.starts, self.counts = table, starts, counts
+        super().__init__(len(table) - 1, counts, table, starts)
+        self.table, self.width = doubles(table, table.size), table.shape[1]
+        self.starts = integers(starts, self.n_subjects)
 
     cdef void place(
         self, Py_ssize_t subject, Py_ssize_t first, int n, double *x, double *log_weight
     ) noexcept nogil:
-        cdef int a, k, q = self.table.shape[0] - 1
-        first += self.starts[subject]
-        for k in range(n):
-            log_weight[k] = self.table[q, first + k]
-        for a in range(q):
-            for k in range(n):
-                x[a * BATCH + k] = self.table[a, first + k]
+        cdef const double *columns = self.table + self.starts[subject] + first
+        cdef int a
+        copy(log_weight, columns + self.q * self.width, n)
+        for a in range(self.q):
+            copy(x + a * BATCH, columns + a * self.width, n)
 
 
 cdef class Draws(Nodes):
@@ -67,12 +76,12 @@ cdef class Draws(Nodes):
     cdef const uint32_t[:, ::1] points
     cdef const double[:, ::1] table
     cdef uint64_t seed
-    cdef int q
     cdef bint stratified
 
     def __init__(self, int q, points, table, counts, uint64_t seed):
-        self.q, self.points, self.table = q, points, table
-        self.counts, self.seed, self.stratified = counts, seed, points is not None
+        super().__init__(q, counts)
+        self.points, self.table = points, table
+        self.seed, self.stratified = seed, points is not None
 
     cdef void place(
         self, Py_ssize_t subject, Py_ssize_t first, int n, double *x, double *log_weight
@@ -103,10 +112,11 @@ cdef class Draws(Nodes):
 cdef class Integration(Task):
     cdef Kernel kernel
     cdef Nodes nodes
-    cdef const double[:, ::1] thetas
-    cdef double[:, ::1] centres, scores, means
-    cdef double[:, :, ::1] scales, hessians, covariances, slopes
-    cdef double[::1] values, variances
+    cdef const double *thetas
+    cdef Py_ssize_t theta_step
+    cdef double *centres
+    cdef double *scales
+    cdef Results out
     cdef double mode_tolerance
     cdef bint derivatives, follow_mode
 
@@ -114,23 +124,21 @@ cdef class Integration(Task):
         cdef int a, r, q = self.kernel.q, size = self.kernel.n_params + q
         cdef double totals[REPLICATES]
         cdef double total = 0, spread = 0, peak
+        cdef double *scale = self.scales + subject * q * q
         if self.nodes.counts[subject] == 0:
             return
-        self.kernel.load(w, subject, &self.thetas[subject % self.thetas.shape[0], 0])
+        self.kernel.load(w, subject, self.thetas + subject * self.theta_step)
         if self.mode_tolerance > 0:
-            self.kernel.find_mode(
-                w, &self.centres[subject, 0], &self.scales[subject, 0, 0],
-                self.mode_tolerance,
-            )
+            self.kernel.find_mode(w, self.centres + subject * q, scale, self.mode_tolerance)
         peak = self.sum_nodes(w, subject, totals)
         for r in range(REPLICATES):
             total += totals[r]
         for r in range(REPLICATES):
             spread += (REPLICATES * totals[r] / total - 1) ** 2
         for a in range(q):
-            peak += log(self.scales[subject, a, a])
-        self.values[subject] = peak + log(total) if total > 0 else NAN
-        self.variances[subject] = spread / (REPLICATES * (REPLICATES - 1))
+            peak += log(scale[a * q + a])
+        self.out.values[subject] = peak + log(total) if total > 0 else NAN
+        self.out.variances[subject] = spread / (REPLICATES * (REPLICATES - 1))
         if self.derivatives:
             self.kernel.scale_moments(w, 1 / total)
             rescale(w.products, size * size + (q + 1) * (q + 1), 1 / total)
@@ -146,11 +154,11 @@ cdef class Integration(Task):
         for k in range(n, padded):
             w.value[k] = -INFINITY
         for a in range(q):
-            z, centre = w.z + (a + 1) * BATCH, self.centres[subject, a]
+            z, centre = w.z + (a + 1) * BATCH, self.centres[subject * q + a]
             for k in range(padded):
                 z[k] = centre
             for b in range(a, q):
-                scale = self.scales[subject, b, a]
+                scale = self.scales[(subject * q + b) * q + a]
                 for k in range(n):
                     z[k] += scale * w.scratch[b * BATCH + k]
 
@@ -159,7 +167,6 @@ cdef class Integration(Task):
     ) noexcept nogil:
         """Accumulate the weights relative to the largest, and return its log."""
         cdef int k, n, padded, q = self.kernel.q, size = self.kernel.n_params + q
-        cdef int lanes = self.kernel.sweeps.lanes
         cdef int n_products = size * size + (q + 1) * (q + 1)
         cdef Py_ssize_t first = 0, count = self.nodes.counts[subject]
         cdef double peak = -INFINITY, previous, shrink
@@ -169,7 +176,7 @@ cdef class Integration(Task):
             clear(w.products, n_products)
         while first < count and not self.kernel.interrupted:
             n = min(self.kernel.batch, count - first)
-            padded = (n + lanes - 1) // lanes * lanes
+            padded = self.kernel.padded(n)
             self.fill_batch(w, subject, first, n, padded)
             self.kernel.at_nodes(w, padded, OBSERVED if self.derivatives else VALUE_ONLY)
             previous = peak
@@ -199,49 +206,44 @@ cdef class Integration(Task):
             first += n
         return peak
 
-    cdef void add_shift_derivatives(
-        self, Workspace *w, double *score, double *hessian
-    ) noexcept nogil:
-        """Extend the score and lower Hessian by q parameters that translate z."""
-        cdef int a, b, j, k, q = self.kernel.q, p = self.kernel.n_params, slots = q + 2
-        cdef Py_ssize_t t
-        cdef double slope
-        cdef double *line
-        cdef const double *first
-        cdef const double *second
-        cdef const double *design
-        cdef Rows *rows
-        for k in range(self.kernel.n_parts):
-            rows = &w.rows[k]
-            for t in range(rows.n):
-                first = rows.moments + t * (slots + 1) * slots
-                second, design = first + slots, rows.design + t * rows.n_columns
-                for a in range(q):
-                    slope = rows.predictor[(a + 1) * rows.stride + t]
-                    line = hessian + (p + a) * (p + q)
-                    score[p + a] += slope * first[0]
-                    for j in range(rows.n_columns):
-                        line[rows.parameter[j]] += design[j] * (
-                            slope * second[rows.slot[j]]
-                            + (first[0] if rows.slot[j] == a + 1 else 0)
-                        )
-                    for b in range(a + 1):
-                        line[p + b] += (
-                            slope * second[0] * rows.predictor[(b + 1) * rows.stride + t]
-                        )
-
-    cdef void set_slopes(self, Py_ssize_t subject, const double *hessian) noexcept nogil:
+    cdef void set_slopes(self, const double *hessian, double *slopes) noexcept nogil:
         """Find how far the posterior of z moves with each parameter."""
         cdef int a, b, j, q = self.kernel.q, p = self.kernel.n_params, size = p + q
         cdef double root[MAX_EFFECTS * MAX_EFFECTS]
+        cdef double column[MAX_EFFECTS]
         for a in range(q):
             for b in range(a + 1):
                 root[a * q + b] = -hessian[(p + a) * size + p + b]
-        if cholesky(root, q):
-            for j in range(p):
-                for a in range(q):
-                    self.slopes[subject, j, a] = hessian[(p + a) * size + j]
-                solve_factored(root, &self.slopes[subject, j, 0], q)
+        if not cholesky(root, q):
+            return
+        for a in range(q):
+            for b in range(q):
+                column[b] = a == b
+            solve_factored(root, column, q)
+            for b in range(q):
+                for j in range(p):
+                    slopes[j * q + a] += column[b] * hessian[(p + b) * size + j]
+
+    cdef void follow_shifts(
+        self, double *score, double *hessian, const double *slopes
+    ) noexcept nogil:
+        """Apply the chain rule to the first p entries, with shifts of slopes' theta."""
+        cdef int a, b, i, j, q = self.kernel.q, p = self.kernel.n_params, size = p + q
+        cdef double bend
+        cdef double *cross
+        for a in range(q):
+            # With half of the shifts' own curvature, what is added is symmetric.
+            cross = hessian + (p + a) * size
+            for b in range(q):
+                bend = 0.5 * hessian[(p + max(a, b)) * size + p + min(a, b)]
+                for j in range(p):
+                    cross[j] += bend * slopes[j * q + b]
+            for i in range(p):
+                score[i] += score[p + a] * slopes[i * q + a]
+                for j in range(i + 1):
+                    hessian[i * size + j] += (
+                        cross[i] * slopes[j * q + a] + slopes[i * q + a] * cross[j]
+                    )
 
     cdef void apply_louis(self, Workspace *w, Py_ssize_t subject) noexcept nogil:
         """Louis's identity, with nodes that follow the posterior as theta moves.
@@ -253,37 +255,32 @@ cdef class Integration(Task):
         cdef const double *z_products = w.products + size * size
         cdef double *hessian = w.products + size * size + (q + 1) * (q + 1)
         cdef double *score = hessian + size * size
-        cdef const double *slopes = &self.slopes[subject, 0, 0]
-        cdef int moving = q if self.follow_mode else 0
+        cdef double *slopes = self.out.slopes + subject * p * q
+        cdef double *means = self.out.means + subject * q
+        cdef double *covariances = self.out.covariances + subject * q * q
+        cdef double *whole = self.out.hessians + subject * p * p
         clear(hessian, size * size + size)
-        self.kernel.add_derivatives(w, score, hessian, size)
-        self.add_shift_derivatives(w, score, hessian)
+        self.kernel.add_derivatives(w, score, hessian, True)
         for a in range(q):
-            self.means[subject, a] = z_products[(a + 1) * (q + 1)]
-            score[p + a] -= self.means[subject, a]
+            means[a] = z_products[(a + 1) * (q + 1)]
+            score[p + a] -= means[a]
             hessian[(p + a) * (size + 1)] -= 1
             for b in range(a + 1):
-                self.covariances[subject, a, b] = (
-                    z_products[(a + 1) * (q + 1) + b + 1]
-                    - self.means[subject, a] * self.means[subject, b]
+                covariances[a * q + b] = (
+                    z_products[(a + 1) * (q + 1) + b + 1] - means[a] * means[b]
                 )
-                self.covariances[subject, b, a] = self.covariances[subject, a, b]
-        self.set_slopes(subject, hessian)
+                covariances[b * q + a] = covariances[a * q + b]
+        self.set_slopes(hessian, slopes)
 
         for i in range(size):
             for j in range(i + 1):
                 hessian[i * size + j] += w.products[i * size + j] - score[i] * score[j]
-                hessian[j * size + i] = hessian[i * size + j]
-        for i in range(size):
-            for j in range(p):
-                hessian[i * size + j] += dot(hessian + i * size + p, slopes + j * q, moving)
+        if self.follow_mode:
+            self.follow_shifts(score, hessian, slopes)
+        copy(self.out.scores + subject * p, score, p)
         for i in range(p):
-            self.scores[subject, i] = score[i] + dot(score + p, slopes + i * q, moving)
             for j in range(i + 1):
-                for a in range(moving):
-                    hessian[i * size + j] += slopes[i * q + a] * hessian[(p + a) * size + j]
-                self.hessians[subject, i, j] = hessian[i * size + j]
-                self.hessians[subject, j, i] = hessian[i * size + j]
+                whole[i * p + j] = whole[j * p + i] = hessian[i * size + j]
 
 
 def integrate(
@@ -295,38 +292,37 @@ def integrate(
     A positive `mode_tolerance` first moves `centres` and `scales`, in place, to the
     posterior modes. Returns the fields of `estimation.likelihood.Subjects`.
     """
-    n, p, q = kernel.n_subjects, kernel.n_params, kernel.q
-    if len(nodes.counts) != n or scales.shape != (n, q, q):
+    cdef Py_ssize_t n = kernel.n_subjects, q = kernel.q
+    if nodes.n_subjects != n or nodes.q != q:
         raise ValueError("The arrays do not match the kernel.")
     cdef Integration task = Integration()
-    task.kernel, task.nodes, task.thetas = kernel, nodes, kernel.rows_of(theta)
-    task.centres, task.scales, task.mode_tolerance = centres, scales, mode_tolerance
+    theta = np.ascontiguousarray(theta)
+    task.kernel, task.nodes, task.theta_step = kernel, nodes, kernel.theta_step(theta)
+    task.thetas = doubles(theta, theta.size)
+    task.centres, task.scales = doubles(centres, n * q), doubles(scales, n * q * q)
+    task.mode_tolerance = mode_tolerance
     task.follow_mode, task.derivatives = follow_mode, derivatives
-    results = [np.zeros(n), np.zeros(n)]
-    task.values, task.variances = results
-    shapes = [(p,), (p, p), (q,), (q, q), (p, q)]
-    results += [np.zeros((n if derivatives else 0, *shape)) for shape in shapes]
-    if derivatives:
-        task.scores, task.hessians, task.means, task.covariances, task.slopes = results[2:]
+    results = kernel.make_results(&task.out, derivatives)
     with nogil:
         kernel.run(task)
     return results
 
 
-def add_up(
-    const double[:] values, const double[:, :] scores, const double[:, :, :] hessians
-):
+def add_up(values, scores, hessians):
     """Sum over the subjects, in their order."""
-    cdef Py_ssize_t subject
-    cdef int i, j, p = scores.shape[1]
+    cdef Py_ssize_t subject, j, n = len(values), p = scores.shape[1]
     cdef double total = 0
-    arrays = np.zeros(p), np.zeros((p, p))
-    cdef double[::1] score = arrays[0]
-    cdef double[:, ::1] hessian = arrays[1]
-    for subject in range(values.shape[0]):
-        total += values[subject]
-        for i in range(p):
-            score[i] += scores[subject, i]
-            for j in range(p):
-                hessian[i, j] += hessians[subject, i, j]
-    return total, *arrays
+    scores, hessians = np.ascontiguousarray(scores), np.ascontiguousarray(hessians)
+    sums = np.zeros(p), np.zeros((p, p))
+    cdef const double *each_value = doubles(values, n)
+    cdef const double *each_score = doubles(scores, n * p)
+    cdef const double *each_hessian = doubles(hessians, n * p * p)
+    cdef double *score = doubles(sums[0], p)
+    cdef double *hessian = doubles(sums[1], p * p)
+    for subject in range(n):
+        total += each_value[subject]
+        for j in range(p):
+            score[j] += each_score[subject * p + j]
+        for j in range(p * p):
+            hessian[j] += each_hessian[subject * p * p + j]
+    return total, *sums

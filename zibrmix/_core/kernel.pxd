@@ -1,11 +1,14 @@
 from .sweeps cimport Rows, Sweeps
 
 
+cdef enum:
+    CHUNK_ROWS = 256
+
+
 cdef struct Part:
     Rows rows
     const Py_ssize_t *starts
-    const double *offset
-    const double *precision_offset
+    Py_ssize_t longest
 
 
 cdef struct Workspace:
@@ -22,6 +25,17 @@ cdef struct Workspace:
     char apart[128]  # from the next thread's, in the cache
 
 
+cdef struct Results:
+    # The arrays of `estimation.likelihood.Subjects`, in the order of its fields.
+    double *values
+    double *variances
+    double *scores
+    double *hessians
+    double *means
+    double *covariances
+    double *slopes
+
+
 cdef class Task:
     cdef void visit(self, Workspace *w, Py_ssize_t subject, int chunk) noexcept nogil
 
@@ -35,18 +49,25 @@ cdef class Kernel:
     cdef const Sweeps *sweeps
     cdef Part parts[2]
     cdef Workspace *workspaces
-    cdef const Py_ssize_t[::1] chunk_starts
-    cdef list arrays
+    cdef Py_ssize_t *chunk_starts
+    cdef list memory
 
-    cdef double *allocate(self, Py_ssize_t size) except NULL
+    cdef void *allocate(self, Py_ssize_t size) except NULL
     cdef int bind_part(self, Part *target, part) except -1
-    cdef int equip(self, Workspace *w, longest) except -1
+    cdef int cut_chunks(self) except -1
+    cdef int equip(self, Workspace *w) except -1
+    cdef Py_ssize_t theta_step(self, theta) except -1
+    cdef list make_results(self, Results *out, bint derivatives)
     cdef int run(self, Task task) except -1 nogil
     cdef void run_chunk(self, Task task, int thread, int chunk) noexcept nogil
     cdef void account(self, Workspace *w, Py_ssize_t evaluations) noexcept nogil
+    cdef void load_rows(
+        self, Workspace *w, int k, Py_ssize_t first, Py_ssize_t stop, const double *theta
+    ) noexcept nogil
     cdef void load(
         self, Workspace *w, Py_ssize_t subject, const double *theta
     ) noexcept nogil
+    cdef Py_ssize_t padded(self, Py_ssize_t n) noexcept nogil
     cdef double at_point(
         self, Workspace *w, const double *z, int order, double *gradient, double *root
     ) noexcept nogil
@@ -58,5 +79,5 @@ cdef class Kernel:
     cdef void add_moments(self, Workspace *w, int nodes) noexcept nogil
     cdef void node_scores(self, Workspace *w, int nodes) noexcept nogil
     cdef void add_derivatives(
-        self, Workspace *w, double *score, double *hessian, int stride
+        self, Workspace *w, double *score, double *hessian, bint with_shifts
     ) noexcept nogil

@@ -4,13 +4,14 @@ Subjects are cut into chunks that depend on the data alone. Tasks keep one parti
 sum per chunk, which is why results do not depend on the number of threads.
 """
 
+from cpython.exc cimport PyErr_Occurred
 import numpy as np
 
-from cpython.exc cimport PyErr_Occurred
+from cpython.bytearray cimport PyByteArray_AS_STRING
 from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
-from libc.stdlib cimport calloc, free
 
+from .buffers cimport doubles, integers
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored, solve_transposed
 from .sweeps cimport (
     BATCH, EXPECTED, FAMILY_NAMES, MAX_EFFECTS, N_STATISTICS, OBSERVED, PAD, active_sweeps,
@@ -23,7 +24,6 @@ cdef extern from "Python.h":
 
 
 cdef enum:
-    CHUNK_ROWS = 256
     MOST_CHUNKS = 256
     EVALUATIONS_BETWEEN_SIGNAL_CHECKS = 1000000
 
@@ -43,82 +43,123 @@ cdef class Kernel:
             raise ValueError("The block is outside the kernels' limits.")
         self.sweeps = active_sweeps()
         self.q, self.n_params, self.n_parts = q, n_params, len(parts)
-        self.arrays = []
-        for index, part in enumerate(parts):
-            self.bind_part(&self.parts[<int>index], part)
-
-        rows_before = sum([part.starts for part in parts])
-        self.n_subjects = len(rows_before) - 1
-        total = rows_before[self.n_subjects]
-        marks = np.arange(0, total, max(CHUNK_ROWS, total // MOST_CHUNKS + 1))
-        self.chunk_starts = np.append(rows_before.searchsorted(marks), self.n_subjects)
-        self.n_chunks = len(marks)
+        self.n_subjects, self.memory = len(parts[0].starts) - 1, []
+        cdef Py_ssize_t longest = 0
+        cdef int k
+        for k in range(self.n_parts):
+            self.bind_part(&self.parts[k], parts[k])
+            longest += self.parts[k].longest
+        self.cut_chunks()
         self.n_threads = max(1, min(n_threads, self.n_chunks))
 
         # Long subjects take fewer nodes at a time, to stay within the cache.
-        longest = [int(np.diff(part.starts).max(initial=1)) for part in parts]
-        self.batch = min(BATCH, max(1, 1024 // sum(longest)) * 2 * PAD)
-        self.workspaces = <Workspace *>calloc(self.n_threads, sizeof(Workspace))
-        if self.workspaces == NULL:
-            raise MemoryError
-        for index in range(self.n_threads):
-            self.workspaces[<int>index].thread = index
-            self.equip(&self.workspaces[<int>index], longest)
+        self.batch = min(BATCH, max(1, 1024 // longest) * 2 * PAD)
+        self.workspaces = <Workspace *>self.allocate(self.n_threads * sizeof(Workspace))
+        for k in range(self.n_threads):
+            self.workspaces[k].thread = k
+            self.equip(&self.workspaces[k])
 
-    def __dealloc__(self):
-        free(self.workspaces)
-
-    def rows_of(self, theta):
-        """Check one theta for all subjects, or one for each, and return it as rows."""
-        if theta.shape not in ((self.n_params,), (self.n_subjects, self.n_params)):
-            raise ValueError("The arrays do not match the kernel.")
-        return theta[None] if theta.ndim == 1 else theta
-
-    cdef double *allocate(self, Py_ssize_t size) except NULL:
-        cdef double[::1] memory = np.zeros(size + PAD)
-        self.arrays.append(memory)
+    cdef void *allocate(self, Py_ssize_t size) except NULL:
+        """Return that many zero bytes at the start of a cache line."""
         cdef size_t line = PAD * sizeof(double)
-        return <double *>((<size_t>&memory[0] + line - 1) // line * line)
+        memory = bytearray(size + line)
+        self.memory.append(memory)
+        return <void *>((<size_t>PyByteArray_AS_STRING(memory) + line - 1) // line * line)
 
     cdef int bind_part(self, Part *target, part) except -1:
-        cdef const double[:, ::1] design = part.design
-        cdef const int[::1] slot = part.slot, parameter = part.parameter
-        cdef const Py_ssize_t[::1] starts = part.starts
-        cdef double[:, ::1] values = np.zeros((N_STATISTICS + 3, design.shape[0] + PAD))
-        cdef int j
-        np.asarray(values)[:, :design.shape[0]] = part.values
-        self.arrays += [design, slot, parameter, starts, values]
-        target.rows.family = FAMILY_NAMES.decode().split().index(part.family.name)
-        target.rows.has_precision, target.rows.q = part.family.has_precision, self.q
-        target.rows.design, target.rows.n_columns = &design[0, 0], design.shape[1]
-        target.rows.slot, target.rows.parameter = &slot[0], &parameter[0]
-        target.rows.count = &values[0, 0]
+        """Copy a part's columns, each with room to read past its end."""
+        cdef const Py_ssize_t *starts = integers(part.starts, self.n_subjects + 1)
+        cdef Py_ssize_t subject, n = starts[self.n_subjects], step = n + PAD
+        cdef int j, n_columns = len(part.slot), n_leading = N_STATISTICS + 3
+        cdef const double *source = doubles(part.columns, (n_leading + n_columns) * n)
+        cdef double *columns = <double *>self.allocate(
+            (n_leading + n_columns) * step * sizeof(double)
+        )
+        cdef int *numbers = <int *>self.allocate(2 * n_columns * sizeof(int))
+        for j in range(n_leading + n_columns):
+            copy(columns + j * step, source + j * n, n)
+        for j in range(n_columns):
+            numbers[j], numbers[n_columns + j] = part.slot[j], part.parameter[j]
+
+        cdef Rows *rows = &target.rows
+        rows.family = FAMILY_NAMES.decode().split().index(part.family.name)
+        rows.has_precision, rows.q = part.family.has_precision, self.q
+        rows.n_columns, rows.column_step = n_columns, step
+        rows.slot, rows.parameter = numbers, numbers + n_columns
+        rows.count = columns
         for j in range(N_STATISTICS):
-            target.rows.statistics[j] = &values[1 + j, 0]
-        target.offset = &values[N_STATISTICS + 1, 0]
-        target.precision_offset = &values[N_STATISTICS + 2, 0]
-        target.starts = &starts[0]
+            rows.statistics[j] = columns + (1 + j) * step
+        rows.offsets = columns + (1 + N_STATISTICS) * step
+        rows.design = columns + n_leading * step
+        self.memory.append(part.starts)
+        target.starts, target.longest = starts, 1
+        for subject in range(self.n_subjects):
+            target.longest = max(target.longest, starts[subject + 1] - starts[subject])
         return 0
 
-    cdef int equip(self, Workspace *w, longest) except -1:
+    cdef int cut_chunks(self) except -1:
+        cdef Py_ssize_t subject, rows_before, total = 0
+        cdef int k
+        for k in range(self.n_parts):
+            total += self.parts[k].starts[self.n_subjects]
+        cdef Py_ssize_t size = max(<Py_ssize_t>CHUNK_ROWS, total // MOST_CHUNKS + 1)
+        self.chunk_starts = <Py_ssize_t *>self.allocate(
+            (MOST_CHUNKS + 2) * sizeof(Py_ssize_t)
+        )
+        for subject in range(self.n_subjects):
+            rows_before = 0
+            for k in range(self.n_parts):
+                rows_before += self.parts[k].starts[subject]
+            if rows_before >= self.n_chunks * size:
+                self.chunk_starts[self.n_chunks] = subject
+                self.n_chunks += 1
+        self.chunk_starts[self.n_chunks] = self.n_subjects
+        return 0
+
+    cdef int equip(self, Workspace *w) except -1:
         cdef int k, slots = self.q + 2, size = self.n_params + self.q + 1
+        cdef Py_ssize_t line, word = sizeof(double), batch = BATCH * word
         cdef Rows *rows
         for k in range(self.n_parts):
             rows = &w.rows[k]
             rows[0] = self.parts[k].rows
-            rows.stride = (longest[k] + PAD - 1) // PAD * PAD
-            rows.predictor = self.allocate(slots * rows.stride)
-            rows.precision = self.allocate(4 * rows.stride)
-            rows.derivatives = self.allocate(5 * self.batch * longest[k])
-            rows.moments = self.allocate((slots + 1) * slots * longest[k])
-        w.z = self.allocate((self.q + 1) * BATCH)
-        w.value, w.weight = self.allocate(BATCH), self.allocate(BATCH)
-        w.scores = self.allocate(size * BATCH)
-        w.products = self.allocate(2 * size * size + slots * slots + size)
-        w.scratch = self.allocate(slots * slots * BATCH)
+            line = (max(self.parts[k].longest, <Py_ssize_t>CHUNK_ROWS) + PAD) * word
+            rows.predictor = <double *>self.allocate(slots * line)
+            rows.precision = <double *>self.allocate(4 * line)
+            rows.odds = <double *>self.allocate(2 * line)
+            rows.moments = <double *>self.allocate((slots + 1) * slots * line)
+            rows.derivatives = <double *>self.allocate(
+                5 * self.batch * self.parts[k].longest * word
+            )
+        w.z = <double *>self.allocate((self.q + 1) * batch)
+        w.value, w.weight = <double *>self.allocate(batch), <double *>self.allocate(batch)
+        w.scores = <double *>self.allocate(size * batch)
+        w.products = <double *>self.allocate(
+            (2 * size * size + slots * slots + size) * word
+        )
+        w.scratch = <double *>self.allocate(slots * slots * batch)
         for k in range(BATCH):
             w.z[k] = 1
         return 0
+
+    cdef Py_ssize_t theta_step(self, theta) except -1:
+        """Return 0 for one theta for all subjects, or the length of each one's own."""
+        if theta.shape not in ((self.n_params,), (self.n_subjects, self.n_params)):
+            raise ValueError("The arrays do not match the kernel.")
+        return 0 if theta.ndim == 1 else self.n_params
+
+    cdef list make_results(self, Results *out, bint derivatives):
+        """Return new arrays and point `out` at them. Those of derivatives may be empty."""
+        cdef Py_ssize_t p = self.n_params, q = self.q, n = self.n_subjects
+        cdef Py_ssize_t m = n if derivatives else 0
+        shapes = [n, n, (m, p), (m, p, p), (m, q), (m, q, q), (m, p, q)]
+        arrays = [np.zeros(shape) for shape in shapes]
+        out.values, out.variances = doubles(arrays[0], n), doubles(arrays[1], n)
+        out.scores, out.hessians = doubles(arrays[2], m * p), doubles(arrays[3], m * p * p)
+        out.means = doubles(arrays[4], m * q)
+        out.covariances = doubles(arrays[5], m * q * q)
+        out.slopes = doubles(arrays[6], m * p * q)
+        return arrays
 
     cdef int run(self, Task task) except -1 nogil:
         """Visit every subject; raises if a signal handler did."""
@@ -149,36 +190,33 @@ cdef class Kernel:
                 if PyErr_Occurred() != NULL or check_signals() < 0:
                     self.interrupted = True
 
+    cdef void load_rows(
+        self, Workspace *w, int k, Py_ssize_t first, Py_ssize_t stop, const double *theta
+    ) noexcept nogil:
+        """Point the workspace at some rows of part k, and compute their predictors."""
+        cdef Rows *rows = &w.rows[k]
+        cdef const Rows *whole = &self.parts[k].rows
+        cdef int j
+        rows.n = stop - first
+        rows.stride = self.padded(rows.n)
+        rows.design, rows.offsets = whole.design + first, whole.offsets + first
+        rows.count = whole.count + first
+        for j in range(N_STATISTICS):
+            rows.statistics[j] = whole.statistics[j] + first
+        self.sweeps.set_predictors(rows, theta)
+
     cdef void load(
         self, Workspace *w, Py_ssize_t subject, const double *theta
     ) noexcept nogil:
-        """Point the workspace at a subject, and compute its linear predictors."""
-        cdef Py_ssize_t first, t
-        cdef int k, j
-        cdef double coefficient
-        cdef double *target
-        cdef Rows *rows
-        cdef Part *part
+        cdef const Py_ssize_t *starts
+        cdef int k
         for k in range(self.n_parts):
-            rows, part = &w.rows[k], &self.parts[k]
-            first = part.starts[subject]
-            rows.n = part.starts[subject + 1] - first
-            rows.design = part.rows.design + first * rows.n_columns
-            rows.count = part.rows.count + first
-            for j in range(N_STATISTICS):
-                rows.statistics[j] = part.rows.statistics[j] + first
-            target = rows.predictor + (self.q + 1) * rows.stride
-            copy(rows.predictor, part.offset + first, rows.n)
-            copy(target, part.precision_offset + first, rows.n)
-            for j in range(1, self.q + 1):
-                clear(rows.predictor + j * rows.stride, rows.n)
-            for j in range(rows.n_columns):
-                target = rows.predictor + rows.slot[j] * rows.stride
-                coefficient = theta[rows.parameter[j]]
-                for t in range(rows.n):
-                    target[t] += coefficient * rows.design[t * rows.n_columns + j]
-            if rows.has_precision:
-                self.sweeps.set_precision(rows)
+            starts = self.parts[k].starts
+            self.load_rows(w, k, starts[subject], starts[subject + 1], theta)
+
+    cdef Py_ssize_t padded(self, Py_ssize_t n) noexcept nogil:
+        """Round up to the lanes, which are a power of two."""
+        return (n + self.sweeps.lanes - 1) & -self.sweeps.lanes
 
     cdef double at_point(
         self, Workspace *w, const double *z, int order, double *gradient, double *root
@@ -251,14 +289,14 @@ cdef class Kernel:
         cdef int k, per_row = (self.q + 3) * (self.q + 2)
         for k in range(self.n_parts):
             if factor == 0:
-                clear(w.rows[k].moments, w.rows[k].n * per_row)
+                clear(w.rows[k].moments, w.rows[k].stride * per_row)
             else:
-                rescale(w.rows[k].moments, w.rows[k].n * per_row, factor)
+                rescale(w.rows[k].moments, w.rows[k].stride * per_row, factor)
 
     cdef void add_moments(self, Workspace *w, int nodes) noexcept nogil:
         cdef int k
         for k in range(self.n_parts):
-            self.sweeps.add_moments(&w.rows[k], w.z, nodes, w.weight, w.scratch)
+            self.sweeps.add_moments(&w.rows[k], w.z, nodes, w.weight)
 
     cdef void node_scores(self, Workspace *w, int nodes) noexcept nogil:
         """Set w.scores to each node's complete-data score in theta, then in z."""
@@ -272,27 +310,13 @@ cdef class Kernel:
             self.sweeps.add_scores(&w.rows[k], w.z, nodes, self.n_params, w.scores)
 
     cdef void add_derivatives(
-        self, Workspace *w, double *score, double *hessian, int stride
+        self, Workspace *w, double *score, double *hessian, bint with_shifts
     ) noexcept nogil:
-        """Turn the moments into the complete-data score and lower Hessian in theta."""
-        cdef int k, i, j, width, slots = self.q + 2, per_row = (slots + 1) * slots
-        cdef Py_ssize_t t
-        cdef double total
-        cdef const double *moment
-        cdef const double *left
-        cdef const double *right
-        cdef Rows *rows
+        """Turn the moments into the complete-data score and lower Hessian in theta.
+
+        `with_shifts` extends them by q parameters that translate z.
+        """
+        cdef int k, p = self.n_params
+        cdef int shift = p if with_shifts else -1, size = p + self.q if with_shifts else p
         for k in range(self.n_parts):
-            rows = &w.rows[k]
-            width = rows.n_columns
-            for i in range(width):
-                left, moment, total = rows.design + i, rows.moments + rows.slot[i], 0
-                for t in range(rows.n):
-                    total += left[t * width] * moment[t * per_row]
-                score[rows.parameter[i]] += total
-                for j in range(i + 1):
-                    right, total = rows.design + j, 0
-                    moment = rows.moments + (rows.slot[j] + 1) * slots + rows.slot[i]
-                    for t in range(rows.n):
-                        total += left[t * width] * right[t * width] * moment[t * per_row]
-                    hessian[rows.parameter[i] * stride + rows.parameter[j]] += total
+            self.sweeps.add_derivatives(&w.rows[k], shift, score, hessian, size)

@@ -9,7 +9,8 @@ import numpy as np
 
 from libc.math cimport M_PI, log
 
-from .kernel cimport Kernel, Task, Workspace
+from .buffers cimport doubles
+from .kernel cimport Kernel, Results, Task, Workspace
 from .linalg cimport cholesky, clear, dot, solve_factored, solve_transposed
 from .sweeps cimport MAX_EFFECTS, Rows
 
@@ -20,18 +21,18 @@ cdef enum:
 
 cdef class NormalIntegration(Task):
     cdef Kernel kernel
-    cdef const double[:, ::1] thetas
-    cdef double[::1] values
-    cdef double[:, ::1] scores, means, forms  # the last is scratch, by thread
-    cdef double[:, :, ::1] hessians, covariances, slopes
+    cdef const double *thetas
+    cdef Py_ssize_t theta_step, forms_step
+    cdef double *forms  # scratch, by thread
+    cdef Results out
 
     cdef void visit(self, Workspace *w, Py_ssize_t subject, int chunk) noexcept nogil:
         cdef int q = self.kernel.q
         # Row 0 is the constant 1, and row a + 1 is effect a, as linear forms in (1, x).
         cdef double effects[MOST_FORMS * MOST_FORMS]
-        self.kernel.load(w, subject, &self.thetas[subject % self.thetas.shape[0], 0])
-        self.values[subject] = self.find_posterior(&w.rows[0], effects)
-        self.values[subject] += self.add_rows(w, effects)
+        self.kernel.load(w, subject, self.thetas + subject * self.theta_step)
+        self.out.values[subject] = self.find_posterior(&w.rows[0], effects)
+        self.out.values[subject] += self.add_rows(w, effects)
         self.differentiate(w, subject, effects)
         self.kernel.account(w, (q + 1) * (w.rows[0].n + 1))
 
@@ -76,18 +77,20 @@ cdef class NormalIntegration(Task):
         """
         cdef Rows *rows = &w.rows[0]
         cdef int a, b, j, slot, size = self.kernel.q + 1, slots = size + 1
-        cdef Py_ssize_t t
+        cdef Py_ssize_t t, stride = rows.stride
         cdef double residual[MOST_FORMS]
         cdef double products[MOST_FORMS * MOST_FORMS]
         cdef double weight, spread, half_square, factor, value = 0
         cdef const double *left
         cdef double *first
-        cdef double *forms = &self.forms[w.thread, 0]
+        cdef double *second
+        cdef double *forms = self.forms + w.thread * self.forms_step
         cdef double *form
         for a in range(size):
             for b in range(size):
                 products[a * size + b] = dot(effects + a * size, effects + b * size, size)
         clear(forms, self.kernel.n_params * size * size)
+        self.kernel.scale_moments(w, 0)
 
         for t in range(rows.n):
             clear(residual, size)
@@ -104,17 +107,17 @@ cdef class NormalIntegration(Task):
             ) - 0.5 * weight * (residual[0] * residual[0] + spread)
 
             half_square = 0.5 * weight * (dot(residual, residual, size) + spread)
-            first = rows.moments + t * (slots + 1) * slots
-            first[size] = 0.5 * rows.count[t] - half_square
-            first[slots + size * slots + size] = -half_square
+            first, second = rows.moments + t, rows.moments + slots * stride + t
+            first[size * stride] = 0.5 * rows.count[t] - half_square
+            second[(size * slots + size) * stride] = -half_square
             for a in range(size):
-                first[a] = weight * dot(effects + a * size, residual, size)
-                first[slots + a * slots + size] = first[a]
+                first[a * stride] = weight * dot(effects + a * size, residual, size)
+                second[(a * slots + size) * stride] = first[a * stride]
                 for b in range(a, size):
-                    first[slots + a * slots + b] = -weight * products[a * size + b]
+                    second[(a * slots + b) * stride] = -weight * products[a * size + b]
 
             for j in range(rows.n_columns):
-                slot, factor = rows.slot[j], weight * rows.design[t * rows.n_columns + j]
+                slot, factor = rows.slot[j], weight * rows.design[j * rows.column_step + t]
                 form = forms + rows.parameter[j] * size * size
                 left = effects + slot * size
                 if slot == size:
@@ -128,9 +131,9 @@ cdef class NormalIntegration(Task):
         self, Workspace *w, Py_ssize_t subject, const double *effects
     ) noexcept nogil:
         cdef int a, b, i, j, q = self.kernel.q, p = self.kernel.n_params, size = q + 1
-        cdef double *forms = &self.forms[w.thread, 0]
+        cdef double *forms = self.forms + w.thread * self.forms_step
         cdef double *form
-        cdef double *hessian = &self.hessians[subject, 0, 0]
+        cdef double *hessian = self.out.hessians + subject * p * p
         cdef const double *effect
         # Scale each form so that the covariance of two scores is their inner product.
         for i in range(p):
@@ -141,7 +144,7 @@ cdef class NormalIntegration(Task):
                 for b in range(a):
                     form[b * size + a] += form[a * size + b]
                     form[a * size + b] = 0
-        self.kernel.add_derivatives(w, &self.scores[subject, 0], hessian, p)
+        self.kernel.add_derivatives(w, self.out.scores + subject * p, hessian, False)
         for i in range(p):
             form = forms + i * size * size
             for j in range(i + 1):
@@ -149,26 +152,27 @@ cdef class NormalIntegration(Task):
                 hessian[j * p + i] = hessian[i * p + j]
         for a in range(q):
             effect = effects + (a + 1) * size
-            self.means[subject, a] = effect[0]
+            self.out.means[subject * q + a] = effect[0]
             for b in range(q):
-                self.covariances[subject, a, b] = dot(
+                self.out.covariances[(subject * q + a) * q + b] = dot(
                     effect + 1, effects + (b + 1) * size + 1, q
                 )
             for i in range(p):
-                self.slopes[subject, i, a] = dot(
+                self.out.slopes[(subject * p + i) * q + a] = dot(
                     effect + 1, forms + i * size * size + 1, q
                 )
 
 
 def integrate_normal(Kernel kernel, theta):
     """Return the fields of `estimation.likelihood.Subjects`, for a logit-normal block."""
-    n, p, q = kernel.n_subjects, kernel.n_params, kernel.q
     cdef NormalIntegration task = NormalIntegration()
-    shapes = [(), (), (p,), (p, p), (q,), (q, q), (p, q)]
-    results = [np.zeros((n, *shape)) for shape in shapes]
-    task.kernel, task.thetas, task.values = kernel, kernel.rows_of(theta), results[0]
-    task.forms = np.zeros((kernel.n_threads, p * (q + 1) ** 2 + 16))
-    task.scores, task.hessians, task.means, task.covariances, task.slopes = results[2:]
+    theta = np.ascontiguousarray(theta)
+    task.kernel, task.theta_step = kernel, kernel.theta_step(theta)
+    task.thetas = doubles(theta, theta.size)
+    task.forms_step = kernel.n_params * (kernel.q + 1) ** 2 + 16
+    forms = np.zeros(kernel.n_threads * task.forms_step)
+    task.forms = doubles(forms, len(forms))
+    results = kernel.make_results(&task.out, True)
     with nogil:
         kernel.run(task)
     return results

@@ -57,7 +57,7 @@ cdef class PaperSaem(Chains):
             self.kernel.add_moments(w, PAD)
             self.summarise(w, subject, first, n, extra + self.q)
             first += PAD
-        self.kernel.add_derivatives(w, sums, sums + p, p)
+        self.kernel.add_derivatives(w, sums, sums + p, False)
 
     cdef void simulate(
         self, Workspace *w, Py_ssize_t subject, int first, int n, double *accepted,

@@ -38,7 +38,7 @@ cdef class Saem(Chains):
         while first < self.n_chains:
             self.advance(w, subject, first, scale, &stream)
             first += PAD
-        self.kernel.add_derivatives(w, sums, sums + p, p)
+        self.kernel.add_derivatives(w, sums, sums + p, False)
         for j in range(size * size):
             extra[j] += w.products[j]
         extra += size * size

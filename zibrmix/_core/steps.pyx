@@ -1,10 +1,12 @@
 """Newton steps and small factorisations, without the overhead of NumPy's calls."""
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
-from .linalg cimport cholesky, dot, rescale, solve_factored
+from .buffers cimport doubles
+from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored
 
 
 cdef double LEAST_CURVATURE = 1e-9
@@ -12,76 +14,78 @@ cdef double REACH = 2.0  # the longest step along any axis, unless theta is alre
 cdef double SADDLE_CURVATURE = -1e-3
 
 
-def ascent(
-    const double[:] theta, double value, const double[:] gradient,
-    const double[:, :] hessian,
-):
+def ascent(theta, double value, gradient, hessian):
     """Return a step uphill and the gain that it promises; infinite if anything is NaN."""
-    cdef int i, j, n = gradient.shape[0]
-    if not n == theta.shape[0] == hessian.shape[0] == hessian.shape[1]:
-        raise ValueError("The Hessian does not match the gradient.")
-    result = np.zeros(n)
-    cdef double[::1] step = result
-    cdef double[:, ::1] root = np.empty((n, n))
-    cdef double gain = 0
+    cdef Py_ssize_t i, j, n = len(gradient)
+    gradient, hessian = np.ascontiguousarray(gradient), np.ascontiguousarray(hessian)
+    result, scratch = np.zeros(n), np.empty((n, n))
+    cdef const double *slopes = doubles(gradient, n)
+    cdef const double *bends = doubles(hessian, n * n)
+    cdef double *step = doubles(result, n)
+    cdef double *root = doubles(scratch, n * n)
     for i in range(n):
-        value += gradient[i]
+        value += slopes[i]
         for j in range(n):
-            value += hessian[i, j]
-            root[i, j] = (LEAST_CURVATURE if i == j else 0) - hessian[i, j]
+            value += bends[i * n + j]
+            root[i * n + j] = (LEAST_CURVATURE if i == j else 0) - bends[i * n + j]
     if not isfinite(value) or n == 0:
         return result, 0.0 if isfinite(value) else INFINITY
-    if cholesky(&root[0, 0], n):
-        step[:] = gradient
-        solve_factored(&root[0, 0], &step[0], n)
-        if dot(&step[0], &step[0], n) <= REACH * REACH:
-            for i in range(n):
-                gain += 0.5 * step[i] * gradient[i]
-            return result, gain
-    return result, step_by_axes(theta, gradient, hessian, step)
+    if cholesky(root, n):
+        copy(step, slopes, n)
+        solve_factored(root, step, n)
+        if dot(step, step, n) <= REACH * REACH:
+            return result, 0.5 * dot(step, slopes, n)
+    theta = np.ascontiguousarray(theta)
+    return result, step_by_axes(doubles(theta, n), slopes, hessian, step)
 
 
 cdef double step_by_axes(
-    const double[:] theta, const double[:] gradient, hessian, double[::1] step
+    const double *theta, const double *gradient, hessian, double *step
 ) except? -1:
     """Go uphill along each principal axis, within reach, and return the gain."""
-    cdef const double[:] bends
-    cdef const double[:, :] axes
-    bends, axes = np.linalg.eigh(hessian)
-    cdef int i, j, n = gradient.shape[0]
-    cdef double slope, position, along, reach, gain = 0
-    step[:] = 0
+    cdef int i, j, n = len(hessian)
+    sizes, columns = principal_axes(hessian)
+    cdef const double *bends = doubles(sizes, n)
+    cdef const double *axes = doubles(columns.T, n * n)
+    cdef double slope, along, reach, gain = 0
+    clear(step, n)
     for j in range(n):
-        slope = position = 0
-        for i in range(n):
-            slope += gradient[i] * axes[i, j]
-            position += theta[i] * axes[i, j]
+        slope = dot(gradient, axes + j * n, n)
         along = slope / max(fabs(bends[j]), LEAST_CURVATURE)
         if j == n - 1 and -bends[j] < SADDLE_CURVATURE:
             # At a standard deviation of zero the slope is zero even when it is a minimum.
             along = copysign(max(fabs(along), min(0.5, 1 / sqrt(bends[j]))), slope)
-        reach = max(REACH, 0.5 * fabs(position))
+        reach = max(REACH, 0.5 * fabs(dot(theta, axes + j * n, n)))
         along = max(-reach, min(reach, along))
         gain += slope * along + 0.5 * bends[j] * along * along
         for i in range(n):
-            step[i] += along * axes[i, j]
+            step[i] += along * axes[j * n + i]
     return gain
 
 
-def largest_predictor(
-    const double[:, :] columns, const double[:] theta, int first, const double[:] offsets
-):
+def principal_axes(matrix):
+    """Do what `numpy.linalg.eigh` does for one matrix, with the axes in Fortran order."""
+    if len(matrix) == 0:
+        return np.zeros(0), np.zeros((0, 0))
+    sizes, axes, failure = dsyev(matrix, lower=True)
+    if failure:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return sizes, axes
+
+
+def largest_predictor(columns, theta, int first, offsets):
     """Return the maximum of ``columns @ theta[first:] + offsets``."""
-    cdef Py_ssize_t t
-    cdef int j, width = columns.shape[1]
-    cdef double total, largest = -INFINITY
-    if first + width > theta.shape[0] or offsets.shape[0] != columns.shape[0]:
+    cdef Py_ssize_t t, n = len(offsets)
+    cdef int width = columns.shape[1]
+    cdef double largest = -INFINITY
+    if first + width > len(theta):
         raise ValueError("The arrays do not match.")
-    for t in range(columns.shape[0]):
-        total = offsets[t]
-        for j in range(width):
-            total += columns[t, j] * theta[first + j]
-        largest = max(largest, total)
+    theta = np.ascontiguousarray(theta)
+    cdef const double *rows = doubles(columns, n * width)
+    cdef const double *coefficients = doubles(theta, len(theta)) + first
+    cdef const double *added = doubles(offsets, n)
+    for t in range(n):
+        largest = max(largest, added[t] + dot(rows + t * width, coefficients, width))
     return largest
 
 

@@ -12,24 +12,29 @@ cdef extern from "simd/sweeps.h" nogil:
 
     ctypedef struct Rows:
         int family, has_precision, q, n_columns
-        Py_ssize_t n, stride
+        Py_ssize_t n, stride, column_step
         const double *design
+        const double *offsets
         const int *slot
         const int *parameter
         const double *count
         const double *statistics[N_STATISTICS]
         double *predictor
         double *precision
+        double *odds
         double *derivatives
         double *moments
 
     ctypedef struct Sweeps:
         const char *name
         int lanes
+        void set_predictors(Rows *, const double *) nogil
         void set_precision(Rows *) nogil
+        double at_zero(Rows *) nogil
         double at_point(const Rows *, const double *, int, double *, double *) nogil
         void at_nodes(Rows *, const double *, int, int, double *) nogil
-        void add_moments(Rows *, const double *, int, const double *, double *) nogil
+        void add_moments(Rows *, const double *, int, const double *) nogil
+        void add_derivatives(const Rows *, int, double *, double *, int) nogil
         void add_scores(const Rows *, const double *, int, int, double *) nogil
         void add_products(const double *, int, int, const double *, double *) nogil
         void exp(double *, Py_ssize_t) nogil

@@ -14,6 +14,7 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
+from zibrmix._core.plain import without_effects
 from zibrmix._core.steps import largest_predictor
 from zibrmix.estimation.pooling import Pools, pool_rows
 from zibrmix.estimation.problem import Layout, Problem
@@ -54,10 +55,9 @@ class PackedPart:
 
     family: Family
     starts: Array
-    design: Array
-    slot: Array
-    parameter: Array
-    values: Array  # rows of count, the statistics, and the two offsets
+    slot: list[int]
+    parameter: list[int]
+    columns: Array  # one row each: the count, the statistics, two offsets, the design
 
 
 @dataclass(frozen=True)
@@ -165,8 +165,8 @@ class Block:
         self._make_kernel(n_threads)
 
     def _make_kernel(self, n_threads: int) -> None:
-        self.packed = [self._pack(part) for part in self.parts]
-        self.kernel = Kernel(self.packed, self.q, self.n_params, n_threads)
+        packed = [self._pack(part) for part in self.parts]
+        self.kernel = Kernel(packed, self.q, self.n_params, n_threads)
 
     def restricted(self, restriction: Restriction) -> "Block":
         """Return a smaller model that shares this block's kernel and its theta."""
@@ -251,14 +251,17 @@ class Block:
     def _join(self, part: Part, pieces: list[tuple[Array, Any, Array]]) -> PackedPart:
         """Pack pieces of a design, each with its columns' slots and parameters."""
         pools = self.pools[part]
-        slots = [np.full(len(parameters), slot) for _, slot, parameters in pieces]
+        slots: list[int] = []
+        for _, slot, parameters in pieces:
+            slots += [slot] * len(parameters) if isinstance(slot, int) else slot.tolist()
+        leading = [pools.count[None], pools.statistics, pools.offsets]
+        columns = np.concatenate([*leading, *(design.T for design, _, _ in pieces)])
         return PackedPart(
             part.family,
             np.append(pools.codes.searchsorted(self.subjects), len(pools.codes)),
-            np.ascontiguousarray(np.hstack([columns for columns, _, _ in pieces])),
-            np.concatenate(slots).astype(np.intc),
-            np.concatenate([parameters for _, _, parameters in pieces]).astype(np.intc),
-            np.vstack([pools.count, pools.statistics, pools.offsets]),
+            slots,
+            [j for _, _, parameters in pieces for j in parameters.tolist()],
+            np.ascontiguousarray(columns),
         )
 
     @cached_property
@@ -279,6 +282,11 @@ class Block:
     def closed_form(self) -> Callable[..., list[Array]] | None:
         """The kernel that integrates this block exactly, if there is one."""
         return self.parts[0].family.closed_form if len(self.parts) == 1 else None
+
+    def without_effects(self, theta: Array) -> tuple[float, Array, Array]:
+        """Return the log-likelihood, score and Hessian with all random effects at zero."""
+        skipped = [] if self.left_out is None else np.flatnonzero(self.left_out).tolist()
+        return without_effects(self.kernel, theta, skipped)
 
     def logits(self, part: Part, theta: Array) -> Array:
         """Return a part's linear predictor on its pools, without random effects."""

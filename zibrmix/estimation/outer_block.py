@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
+from zibrmix._core.plain import without_effects
 from zibrmix.estimation.block import Block, PackedPart, block_groupings
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.separation import Separation
@@ -75,9 +76,9 @@ class OuterBlock(Block):
         self.local_places = np.zeros((len(self.subjects), width), dtype=np.intp)
         self.local_places[subjects, _rank_within(subjects)] = places
 
-        self.packed = [self._pack_given(part, columns[part]) for part in self.parts]
+        packed = [self._pack_given(part, columns[part]) for part in self.parts]
         q, n_params = len(self.inner_effects), len(self.shared_positions) + width
-        self.kernel = Kernel(self.packed, q, n_params, n_threads)
+        self.kernel = Kernel(packed, q, n_params, n_threads)
         self.inner = InnerBlock(self.kernel, self.subjects, q, self.closed_form)
         self._prepare_sums()
 
@@ -180,6 +181,20 @@ class OuterBlock(Block):
             for a, b in np.argwhere(index >= 0):
                 j = self.outer_positions.searchsorted(index[a, b])
                 self.patterns[j, factor.sets, factor.places[:, a], factor.places[:, b]] = 1
+
+    def without_effects(self, theta: Array) -> tuple[float, Array, Array]:
+        """Return the log-likelihood, score and Hessian with all random effects at zero."""
+        shared, places = self.shared_positions, self._in_kernel[self.shared_positions]
+        inner = np.zeros(self.kernel.n_params)
+        inner[places] = theta[shared]
+        skipped = []
+        if self.left_out is not None:
+            skipped = np.flatnonzero(self.left_out[self.subject_sets]).tolist()
+        value, inner_score, inner_hessian = without_effects(self.kernel, inner, skipped)
+        score, hessian = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
+        score[shared] = inner_score[places]
+        hessian[np.ix_(shared, shared)] = inner_hessian[np.ix_(places, places)]
+        return value, score, hessian
 
     def loading(self, theta: Array) -> Array:
         """Return each set's Lambda."""

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from zibrmix._arrays import Array
 from zibrmix.estimation.differences import two_derivatives
-from zibrmix.estimation.likelihood import FixedGrid, Likelihood, Subjects
+from zibrmix.estimation.likelihood import Likelihood, Subjects
 from zibrmix.estimation.newton import Point
 from zibrmix.estimation.nodes import hermite_grids, spherical_draws
 from zibrmix.estimation.outer_block import OuterBlock
@@ -34,21 +34,6 @@ class Sets(Subjects):
 
     mode: Mode | None = None
     inner: Subjects | None = None  # each subject's, averaged over the outer effects
-
-
-class WithoutEffects(Likelihood):
-    """The likelihood with all random effects at zero."""
-
-    def __init__(self, block: OuterBlock) -> None:
-        self.block: OuterBlock = block
-        self._inner = FixedGrid(block.inner, 1)
-
-    def differentiate(self, theta: Array) -> Subjects:
-        """Return each set's value, score and Hessian."""
-        block, p, nothing = self.block, self.block.n_params, np.zeros(0)
-        found = condition(block, self._inner, block.kernel_thetas(theta, np.zeros(1)))
-        scores, hessians = found.scores[:, :p], found.hessians[:, :p, :p]
-        return Subjects(found.values, nothing, scores, hessians, nothing, nothing, nothing)
 
 
 class OuterRule(Likelihood):

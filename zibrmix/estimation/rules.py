@@ -25,7 +25,6 @@ from zibrmix.estimation.outer_likelihood import (
     OuterGrid,
     OuterRule,
     OuterSample,
-    WithoutEffects,
 )
 from zibrmix.exceptions import ZIBRError
 
@@ -63,11 +62,6 @@ def outer_rule(
     if block.dimension in GRID_LADDERS:
         return OuterGrid(block, inner, error)
     return OuterSample(block, inner, mcse, rng)
-
-
-def plain_likelihood(block: Block) -> Likelihood:
-    """Return the likelihood at random effects of zero."""
-    return WithoutEffects(block) if isinstance(block, OuterBlock) else FixedGrid(block, 1)
 
 
 def check_grid(q: int, control: Control) -> None:

@@ -16,7 +16,7 @@ from zibrmix.estimation.likelihood import (
 from zibrmix.estimation.newton import Objective, Point, maximise
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_saem import iterate_outer
-from zibrmix.estimation.rules import outer_rule, plain_likelihood, rough_likelihood
+from zibrmix.estimation.rules import outer_rule, rough_likelihood
 from zibrmix.estimation.saem import Progress, SaemRun, iterate
 from zibrmix.families.parts import PRECISION
 
@@ -165,15 +165,16 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
 
 def fit_fixed_effects(block: Block) -> Point:
     """Maximise with L held at zero, as closely as a start and a rival need."""
-    likelihood = plain_likelihood(block)
-    is_free = np.ones(block.n_params)
-    is_free[block.positions["factor"]] = 0
-    both_free, held = np.outer(is_free, is_free), np.diag(1 - is_free)
+    factor, restriction = block.positions["factor"], block.restriction
 
     def objective(theta: Array) -> Point:
-        point = likelihood(theta)
-        gradient, hessian = point.gradient * is_free, point.hessian * both_free - held
-        return Point(point.theta, point.value, gradient, hessian)
+        if restriction:
+            theta = restriction.confine(theta)
+        value, gradient, hessian = block.without_effects(theta)
+        if restriction:
+            gradient, hessian = restriction.flatten(gradient, hessian)
+        hessian[factor, factor] = -1  # nothing else depends on L, so this holds it
+        return Point(theta, value, gradient, hessian)
 
     start = objective(block.moment_start())
     # Separated rows show only once their logits are far out, which takes many steps.

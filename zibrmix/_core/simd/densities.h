@@ -2,40 +2,46 @@
 #pragma once
 #include "special.h"
 
-typedef struct { vec value, eta, eta_eta, g, eta_g, g_g; } Density;
+/* The log density is value - log(1 + excess); many rows can then share one logarithm. */
+typedef struct { vec value, excess, eta, eta_eta, g, eta_g, g_g; } Density;
+typedef struct { vec eta, odds; } Link;              /* odds = exp(-|eta|) */
 typedef struct { vec u, v, log_u, log_v; } Logistic; /* v = 1 - u */
 /* A pooled row: its family's statistics, and its precision with the gamma remainders. */
 typedef struct { vec statistic[N_STATISTICS], phi, log_phi; Remainders gamma; } Row;
 
-INLINE Logistic logistic(vec eta) {
-    bits negative = less(eta, splat(0));
-    vec minus_size = choose(negative, eta, -eta);
-    vec odds = vec_exp(minus_size), larger = 1.0 / (1.0 + odds), smaller = odds * larger;
-    vec log_larger = -vec_log1p(odds), log_smaller = minus_size + log_larger;
+INLINE vec minus_size(vec x) { return as_vec(as_bits(x) | as_bits(splat(-0.0))); }
+INLINE Link link_at(vec eta) { return (Link){eta, vec_exp(minus_size(eta))}; }
+
+INLINE Logistic logistic(Link link) {
+    bits negative = less(link.eta, splat(0));
+    vec larger = 1.0 / (1.0 + link.odds), smaller = link.odds * larger;
+    vec log_larger = -vec_log1p(link.odds), log_smaller = minus_size(link.eta) + log_larger;
     return (Logistic){choose(negative, smaller, larger), choose(negative, larger, smaller),
                       choose(negative, log_smaller, log_larger),
                       choose(negative, log_larger, log_smaller)};
 }
 
 /* `observed` is 1 for the second derivatives, and 0 for their expectations. */
-INLINE Density bernoulli_density(vec eta, Row k, double observed) {
+INLINE Density bernoulli_density(Link link, Row k, double observed) {
     vec yes = k.statistic[0], no = k.statistic[1];
-    Logistic p = logistic(eta);
-    return (Density){.value = yes * p.log_u + no * p.log_v,
+    vec unexpected = choose(less(link.eta, splat(0)), yes, no);
+    Logistic p = logistic(link);
+    return (Density){.value = unexpected * minus_size(link.eta),
+                     .excess = link.odds,
                      .eta = yes * p.v - no * p.u,
                      .eta_eta = -p.u * p.v};
 }
 
-INLINE Density beta_density(vec eta, Row k, double observed) {
+INLINE Density beta_density(Link link, Row k, double observed) {
     vec log_y = k.statistic[0], log_1my = k.statistic[1];
-    Logistic m = logistic(eta);
+    Logistic m = logistic(link);
     vec a = m.u * k.phi, b = m.v * k.phi;
     Remainders of_a = gamma_remainders(a, m.log_u + k.log_phi);
     Remainders of_b = gamma_remainders(b, m.log_v + k.log_phi);
     vec fit_a = a * (log_y - m.log_u), fit_b = b * (log_1my - m.log_v);
     vec score_a = fit_a - of_a.digamma, score_b = fit_b - of_b.digamma;
 
-    Density d;
+    Density d = {0};
     d.value = fit_a + fit_b + k.gamma.log_gamma - of_a.log_gamma - of_b.log_gamma -
               (log_y + log_1my);
     d.eta = m.v * score_a - m.u * score_b;
@@ -48,12 +54,12 @@ INLINE Density beta_density(vec eta, Row k, double observed) {
 }
 
 /* The density of y itself: the last statistic is the log Jacobian of the logit. */
-INLINE Density logitnormal_density(vec eta, Row k, double observed) {
-    vec residual = k.statistic[0] - eta;
+INLINE Density logitnormal_density(Link link, Row k, double observed) {
+    vec residual = k.statistic[0] - link.eta;
     vec half_square = 0.5 * k.phi * (residual * residual + k.statistic[1]);
 
-    Density d;
-    d.value = 0.5 * k.log_phi - 0.91893853320467274 /* log(2 pi) / 2 */ - half_square + k.statistic[2];
+    Density d = {0};
+    d.value = 0.5 * k.log_phi - HALF_LOG_2PI - half_square + k.statistic[2];
     d.eta = k.phi * residual;
     d.g = 0.5 - half_square;
     d.eta_eta = -k.phi;

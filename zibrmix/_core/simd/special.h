@@ -44,6 +44,12 @@ INLINE vec vec_log1p(vec x) {
     return log_from_ratio(power, (x - power) / (x + 2.0 + power));
 }
 
+/* log(1 + x), for any finite x >= 0. The second term restores what the sum rounded off. */
+INLINE vec vec_wide_log1p(vec x) {
+    vec sum = 1.0 + x;
+    return vec_log(sum) + (x - (sum - 1.0)) / sum;
+}
+
 /* The gamma family less its leading terms. Those cancel exactly in a Beta
  * density, so leaving them out keeps it accurate at any precision. */
 typedef struct {
@@ -66,29 +72,43 @@ INLINE Remainders stirling(vec inverse, vec log_x) {
                         0.5 + inverse * POLYNOMIAL(square, trigamma)};
 }
 
+/* For x < 8, from ratios of polynomials for lgamma(1 + x) / x + 1, digamma(1 + x) + 1 and
+ * trigamma(1 + x). benchmarks/gamma_ratios.py fits them. */
+INLINE Remainders near_zero(vec x, vec log_x) {
+    static const double log_gamma[] = {
+        0.4227843350984672, 3.1672414006277667, 9.825098324295583, 16.896294131965817,
+        17.98925888021069, 12.444370359296135, 5.676840267258023, 1.689151315400176,
+        0.3155784948881839, 0.03437126289348525, 0.001916618271596429, 4.3312707976831404e-05,
+        2.3472742152082547e-07};
+    static const double digamma[] = {
+        0.42278433509846747, 3.989708434051777, 13.585153432391524, 24.282813189518624,
+        26.154764874829414, 18.023736606805773, 8.109466572787786, 2.362462069597584,
+        0.42941054782002136, 0.04523279633316724, 0.0024257328649008466, 5.242192005116161e-05,
+        2.6910314694042735e-07};
+    static const double trigamma[] = {
+        1.6449340668482253, 6.718738947408431, 11.95209432070951, 12.109710585402933,
+        7.659880119434434, 3.1165750819723175, 0.8103482174885235, 0.12950297153711088,
+        0.011764559687937512, 0.0005299580746806051, 9.2238374877659e-06, 3.437387052631081e-08,
+        3.268936379808744e-14};
+    static const double denominator[] = {
+        1.0, 5.546029435214464, 13.397747058196288, 18.517058742979522, 16.165711788560866,
+        9.280288817621683, 3.5320522392031455, 0.8760576183065456, 0.13542909025137234,
+        0.012030298390152697, 0.0005345735626060423, 9.240978961963533e-06,
+        3.43756854090642e-08};
+    vec factor = x / POLYNOMIAL(x, denominator), x_log_x = x * log_x;
+    return (Remainders){factor * POLYNOMIAL(x, log_gamma) - (x_log_x + log_x),
+                        factor * POLYNOMIAL(x, digamma) - (x_log_x + x + 1.0),
+                        factor * (x * POLYNOMIAL(x, trigamma)) + (1.0 - x)};
+}
+
 /* Takes log x from the caller, who still knows it when x has underflowed. */
 INLINE Remainders gamma_remainders(vec x, vec log_x) {
     bits small = less(x, splat(8));
     if (!any(small)) return stirling(1.0 / x, log_x);
-
-    /* Small lanes step up by 8, through (x + 1) ... (x + 7) and its derivatives. */
-    static const double rising[] = {5040, 13068, 13132, 6769, 1960, 322, 28, 1};
-    static const double rising_1[] = {13068, 26264, 20307, 7840, 1610, 168, 7};
-    static const double rising_2[] = {26264, 40614, 23520, 6440, 840, 42};
-    vec low = choose(small, x, splat(0)), high = choose(small, x + 8.0, x);
-    vec product = choose(small, POLYNOMIAL(low, rising), splat(1));
-    vec both = 1.0 / (high * product), inverse = both * product, over_product = both * high;
-    vec log_high = vec_log(high);
-    vec harmonic = POLYNOMIAL(low, rising_1) * over_product;
-    vec harmonic_2 = harmonic * harmonic - POLYNOMIAL(low, rising_2) * over_product;
-
-    Remainders far = stirling(inverse, log_high);
-    vec log_gamma =
-        far.log_gamma + high * log_high - 8.0 - (low + 1.0) * log_x - vec_log(product);
-    vec digamma = low * (far.digamma * inverse + log_high - harmonic - log_x) - 1.0;
-    vec trigamma =
-        low * low * ((far.trigamma * inverse + 1.0) * inverse + harmonic_2) + 1.0 - low;
-    return (Remainders){choose(small, log_gamma, far.log_gamma),
-                        choose(small, digamma, far.digamma),
-                        choose(small, trigamma, far.trigamma)};
+    Remainders near = near_zero(x, log_x);
+    if (!any(~small)) return near;
+    Remainders far = stirling(1.0 / x, log_x);
+    return (Remainders){choose(small, near.log_gamma, far.log_gamma),
+                        choose(small, near.digamma, far.digamma),
+                        choose(small, near.trigamma, far.trigamma)};
 }

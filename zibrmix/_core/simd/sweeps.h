@@ -27,32 +27,43 @@ enum Order { VALUE_ONLY, EXPECTED, OBSERVED };
  * eta = slot[0] + slot[1] z_1 + ... + slot[q] z_q, and log precision = slot[q + 1]. */
 typedef struct {
     int family, has_precision, q, n_columns;
-    ptrdiff_t n, stride;
-    const double *design; /* n x n_columns */
-    const int *slot;      /* the slot that each column feeds, ascending */
-    const int *parameter; /* the parameter that each column multiplies */
-    const double *count;  /* observations pooled in each row */
+    ptrdiff_t n;
+    ptrdiff_t stride;      /* n, rounded up to the lanes */
+    ptrdiff_t column_step; /* from one column of the data to the next */
+    const double *design;  /* n_columns columns */
+    const double *offsets; /* two columns: of slot 0, and of the log precision */
+    const int *slot;       /* the slot that each column feeds, ascending */
+    const int *parameter;  /* the parameter that each column multiplies */
+    const double *count;   /* observations pooled in each row */
     const double *statistics[N_STATISTICS]; /* of those observations, by their family */
-    double *predictor;    /* (q + 2) x stride */
-    double *precision;    /* 4 x stride: phi and its gamma remainders */
-    double *derivatives;  /* n x 5 x nodes, of the last `at_nodes` */
-    double *moments;      /* n x (q + 3) x (q + 2): slot scores, then their upper Hessian */
+    double *predictor;     /* (q + 2) x stride */
+    double *precision;     /* 4 x stride: phi and its gamma remainders */
+    double *odds;          /* 2 x stride: exp(slot[0]) and its inverse */
+    double *derivatives;   /* n x 5 x nodes, of the last `at_nodes` */
+    double *moments;       /* (q + 3) x (q + 2) x stride: slot scores, their upper Hessian */
 } Rows;
 
 /* `z` is (q + 1) x BATCH with a first row of ones, except in `at_point`. */
 typedef struct {
     const char *name;
     int lanes; /* node counts need only be rounded up to this */
+    /* Fill `predictor`, and then `precision`. */
+    void (*set_predictors)(Rows *rows, const double *theta);
     /* Fill `precision` from the predictors. */
     void (*set_precision)(Rows *rows);
+    /* Log-likelihood at z = 0; sets `moments` to its derivatives. */
+    double (*at_zero)(Rows *rows);
     /* Log-likelihood at one z; adds its gradient and lower negated Hessian in z. */
     double (*at_point)(const Rows *rows, const double *z, int order, double *gradient,
                        double *curvature);
     /* Add the log-likelihood at each node to `value`, and keep the derivatives. */
     void (*at_nodes)(Rows *rows, const double *z, int nodes, int order, double *value);
     /* Add the kept derivatives, weighted over the nodes, to `moments`. */
-    void (*add_moments)(Rows *rows, const double *z, int nodes, const double *weight,
-                        double *scratch);
+    void (*add_moments)(Rows *rows, const double *z, int nodes, const double *weight);
+    /* Add the score and lower Hessian that `moments` give. Unless `shift` is negative, q
+     * parameters that translate z stand there. */
+    void (*add_derivatives)(const Rows *rows, int shift, double *score, double *hessian,
+                            int size);
     /* Add each node's score to `scores`; row `shift` onwards is the score in z. */
     void (*add_scores)(const Rows *rows, const double *z, int nodes, int shift, double *scores);
     /* Add the weighted lower cross-products of `size` rows to `products`. */

@@ -2,11 +2,22 @@
 #include "densities.h"
 
 enum { ETA, ETA_ETA, G, ETA_G, G_G, N_DERIVATIVES };
+enum { MOST_DOUBLINGS = 1000 }; /* that a double can hold */
 
-INLINE double dot(const double *a, const double *b, int nodes) {
+INLINE double dot(const double *a, const double *b, ptrdiff_t n) {
     vec sum = load(a) * load(b);
-    for (int k = LANES; k < nodes; k += LANES) sum += load(a + k) * load(b + k);
+    for (ptrdiff_t k = LANES; k < n; k += LANES) sum += load(a + k) * load(b + k);
     return sum_lanes(sum);
+}
+
+INLINE const double *column_of(const Rows *rows, int j) {
+    return rows->design + j * rows->column_step;
+}
+
+/* Each row's score for a slot, and its second derivative for two slots with a <= b. */
+INLINE double *first_moment(const Rows *rows, int a) { return rows->moments + a * rows->stride; }
+INLINE double *second_moment(const Rows *rows, int a, int b) {
+    return rows->moments + ((a + 1) * (rows->q + 2) + b) * rows->stride;
 }
 
 static void set_precision(Rows *rows) {
@@ -22,8 +33,24 @@ static void set_precision(Rows *rows) {
     }
 }
 
+static void set_predictors(Rows *rows, const double *theta) {
+    int last = rows->q + 1;
+    for (ptrdiff_t t = 0; t < rows->n; t += LANES) {
+        bits used = first_lanes(rows->n - t);
+        for (int slot = 0, j = 0; slot <= last; slot++) {
+            vec sum = splat(0);
+            if (slot == 0) sum = load(rows->offsets + t);
+            if (slot == last) sum = load(rows->offsets + rows->column_step + t);
+            for (; j < rows->n_columns && rows->slot[j] == slot; j++)
+                sum += theta[rows->parameter[j]] * load(column_of(rows, j) + t);
+            store(rows->predictor + slot * rows->stride + t, choose(used, sum, splat(0)));
+        }
+    }
+    if (rows->has_precision) set_precision(rows);
+}
+
 /* The density of LANES rows from t on, or of row t in every lane. */
-INLINE Density density(const Rows *rows, ptrdiff_t t, int across_rows, int family, vec eta,
+INLINE Density density(const Rows *rows, ptrdiff_t t, int across_rows, int family, Link link,
                        int order) {
 #define FIELD(array) (across_rows ? load((array) + t) : splat((array)[t]))
     const double *p = rows->precision, *const *s = rows->statistics;
@@ -34,10 +61,34 @@ INLINE Density density(const Rows *rows, ptrdiff_t t, int across_rows, int famil
                {FIELD(p + stride), FIELD(p + 2 * stride), FIELD(p + 3 * stride)}};
 #undef FIELD
 #define CASE(name, has_precision) \
-    if (family == name##_family) return name##_density(eta, row, order == OBSERVED);
+    if (family == name##_family) return name##_density(link, row, order == OBSERVED);
     FAMILIES(CASE)
 #undef CASE
     return (Density){0};
+}
+
+INLINE vec log_density(Density d, int family) {
+    return family == bernoulli_family ? d.value - vec_log1p(d.excess) : d.value;
+}
+
+/* A value for LANES rows from t on, times their counts, and zero past the last row. */
+#define POOLED(x) choose(first_lanes(rows->n - t), load(rows->count + t) * (x), splat(0))
+
+static double at_zero(Rows *rows) {
+    int last = rows->q + 1;
+    vec value = splat(0);
+    memset(rows->moments, 0, (last + 2) * (last + 1) * rows->stride * sizeof(double));
+    for (ptrdiff_t t = 0; t < rows->n; t += LANES) {
+        Link link = link_at(load(rows->predictor + t));
+        Density d = density(rows, t, 1, rows->family, link, OBSERVED);
+        value += POOLED(log_density(d, rows->family));
+        store(first_moment(rows, 0) + t, POOLED(d.eta));
+        store(first_moment(rows, last) + t, POOLED(d.g));
+        store(second_moment(rows, 0, 0) + t, POOLED(d.eta_eta));
+        store(second_moment(rows, 0, last) + t, POOLED(d.eta_g));
+        store(second_moment(rows, last, last) + t, POOLED(d.g_g));
+    }
+    return sum_lanes(value);
 }
 
 static double at_point(const Rows *rows, const double *z, int order, double *gradient,
@@ -45,17 +96,14 @@ static double at_point(const Rows *rows, const double *z, int order, double *gra
     int q = rows->q;
     double value = 0;
     for (ptrdiff_t t = 0; t < rows->n; t += LANES) {
-        bits used = first_lanes(rows->n - t);
         vec slope[MAX_EFFECTS], eta = load(rows->predictor + t);
         for (int a = 0; a < q; a++) {
-            slope[a] = choose(used, load(rows->predictor + (a + 1) * rows->stride + t), splat(0));
+            slope[a] = load(rows->predictor + (a + 1) * rows->stride + t);
             eta += slope[a] * z[a];
         }
-        Density d = density(rows, t, 1, rows->family, eta, order);
-        vec count = load(rows->count + t);
-        vec first = choose(used, count * d.eta, splat(0));
-        vec second = choose(used, count * d.eta_eta, splat(0));
-        value += sum_lanes(choose(used, count * d.value, splat(0)));
+        Density d = density(rows, t, 1, rows->family, link_at(eta), order);
+        vec first = POOLED(d.eta), second = POOLED(d.eta_eta);
+        value += sum_lanes(POOLED(log_density(d, rows->family)));
         for (int a = 0; a < q; a++) {
             gradient[a] += sum_lanes(first * slope[a]);
             for (int b = 0; b <= a; b++)
@@ -65,25 +113,70 @@ static double at_point(const Rows *rows, const double *z, int order, double *gra
     return value;
 }
 
+/* With random intercepts alone, exp(eta) is a row's factor times a node's. Fill those and
+ * their inverses, unless the rows are too few to gain or a product could overflow. */
+INLINE int factor_odds(Rows *rows, const double *z, int nodes, double *by_node) {
+    if (rows->n < 3) return 0;
+    for (int a = 1; a <= rows->q; a++) {
+        const double *loading = rows->predictor + a * rows->stride;
+        for (ptrdiff_t t = 1; t < rows->n; t++)
+            if (loading[t] != loading[0]) return 0;
+    }
+    bits huge = {0};
+    for (int k = 0; k < nodes; k += LANES) {
+        vec shift = splat(0);
+        for (int a = 1; a <= rows->q; a++)
+            shift += rows->predictor[a * rows->stride] * load(z + a * BATCH + k);
+        huge |= less(minus_size(shift), splat(-350));
+        store(by_node + k, vec_exp(shift));
+        store(by_node + BATCH + k, 1.0 / load(by_node + k));
+    }
+    for (ptrdiff_t t = 0; t < rows->n; t += LANES) {
+        huge |= less(minus_size(load(rows->predictor + t)), splat(-350));
+        store(rows->odds + t, vec_exp(load(rows->predictor + t)));
+        store(rows->odds + rows->stride + t, 1.0 / load(rows->odds + t));
+    }
+    return !any(huge);
+}
+
 /* Inlined with constant flags, so that each use drops the work that it does not need. */
-INLINE void sweep_nodes(Rows *rows, const double *z, int nodes, int family, int has_precision,
+INLINE void sweep_nodes(Rows *given, const double *z, int nodes, int family, int has_precision,
                         int keep, int order, double *value) {
-    for (ptrdiff_t t = 0; t < rows->n; t++) {
-        double count = rows->count[t], *kept = rows->derivatives + t * N_DERIVATIVES * nodes;
-        for (int k = 0; k < nodes; k += LANES) {
+    double by_node[2 * BATCH];
+    int is_factored = family != logitnormal_family && factor_odds(given, z, nodes, by_node);
+    const Rows copy = *given, *rows = &copy; /* which no store can change */
+    for (int k = 0; k < nodes; k += LANES) {
+        vec total = load(value + k), excess = splat(0);
+        for (ptrdiff_t t = 0; t < rows->n; t++) {
             vec eta = splat(rows->predictor[t]);
             for (int a = 1; a <= rows->q; a++)
                 eta += rows->predictor[a * rows->stride + t] * load(z + a * BATCH + k);
-            Density d = density(rows, t, 0, family, eta, order);
-            store(value + k, load(value + k) + count * d.value);
+            Link link = {eta};
+            if (is_factored)
+                link.odds = choose(less(eta, splat(0)), rows->odds[t] * load(by_node + k),
+                                   rows->odds[rows->stride + t] * load(by_node + BATCH + k));
+            else
+                link = link_at(eta);
+            Density d = density(rows, t, 0, family, link, order);
+            double count = rows->count[t];
+            if (family == bernoulli_family && count == 1 && t < MOST_DOUBLINGS) {
+                total += d.value;
+                excess += d.excess * (1.0 + excess);
+            } else {
+                total += count * log_density(d, family);
+            }
             if (!keep) continue;
-            store(kept + ETA * nodes + k, count * d.eta);
-            store(kept + ETA_ETA * nodes + k, count * d.eta_eta);
+            double *kept = rows->derivatives + t * N_DERIVATIVES * nodes + k;
+            store(kept + ETA * nodes, count * d.eta);
+            store(kept + ETA_ETA * nodes, count * d.eta_eta);
             if (!has_precision) continue;
-            store(kept + G * nodes + k, count * d.g);
-            store(kept + ETA_G * nodes + k, count * d.eta_g);
-            store(kept + G_G * nodes + k, count * d.g_g);
+            store(kept + G * nodes, count * d.g);
+            store(kept + ETA_G * nodes, count * d.eta_g);
+            store(kept + G_G * nodes, count * d.g_g);
         }
+        if (family == bernoulli_family && any(less(splat(0), excess)))
+            total -= vec_wide_log1p(excess);
+        store(value + k, total);
     }
 }
 
@@ -97,54 +190,110 @@ static void at_nodes(Rows *rows, const double *z, int nodes, int order, double *
 #undef CASE
 }
 
-static void add_moments(Rows *rows, const double *z, int nodes, const double *weight,
-                        double *scratch) {
-    /* scratch[a][b] = weight z_a z_b, whose first row also serves the scores. */
-    int last = rows->q + 1, slots = rows->q + 2;
-    for (int a = 0; a < last; a++)
-        for (int b = a; b < last; b++)
-            for (int k = 0; k < nodes; k += LANES)
-                store(scratch + (a * last + b) * BATCH + k,
-                      load(weight + k) * load(z + a * BATCH + k) * load(z + b * BATCH + k));
-
+/* One pass over the nodes for each row. With a constant q, the sums stay in registers. */
+INLINE void sum_moments(const Rows *rows, const double *z, int nodes, const double *weight,
+                        int q, int has_precision) {
     for (ptrdiff_t t = 0; t < rows->n; t++) {
         const double *kept = rows->derivatives + t * N_DERIVATIVES * nodes;
-        double *first = rows->moments + t * (slots + 1) * slots, *second = first + slots;
-        for (int a = 0; a < last; a++) {
-            first[a] += dot(kept + ETA * nodes, scratch + a * BATCH, nodes);
-            for (int b = a; b < last; b++)
-                second[a * slots + b] +=
-                    dot(kept + ETA_ETA * nodes, scratch + (a * last + b) * BATCH, nodes);
+        vec eta[MAX_EFFECTS + 1], eta_g[MAX_EFFECTS + 1], g = splat(0), g_g = splat(0);
+        vec eta_eta[MAX_EFFECTS + 1][MAX_EFFECTS + 1];
+        for (int a = 0; a <= q; a++) {
+            eta[a] = eta_g[a] = splat(0);
+            for (int b = a; b <= q; b++) eta_eta[a][b] = splat(0);
         }
-        if (!rows->has_precision) continue;
-        first[last] += dot(kept + G * nodes, weight, nodes);
-        second[last * slots + last] += dot(kept + G_G * nodes, weight, nodes);
-        for (int a = 0; a < last; a++)
-            second[a * slots + last] += dot(kept + ETA_G * nodes, scratch + a * BATCH, nodes);
+        for (int k = 0; k < nodes; k += LANES) {
+            for (int a = 0; a <= q; a++) {
+                vec left = a ? load(weight + k) * load(z + a * BATCH + k) : load(weight + k);
+                vec bend = left * load(kept + ETA_ETA * nodes + k);
+                eta[a] += left * load(kept + ETA * nodes + k);
+                if (has_precision) eta_g[a] += left * load(kept + ETA_G * nodes + k);
+                for (int b = a; b <= q; b++)
+                    eta_eta[a][b] += b ? bend * load(z + b * BATCH + k) : bend;
+            }
+            if (!has_precision) continue;
+            g += load(weight + k) * load(kept + G * nodes + k);
+            g_g += load(weight + k) * load(kept + G_G * nodes + k);
+        }
+        for (int a = 0; a <= q; a++) {
+            first_moment(rows, a)[t] += sum_lanes(eta[a]);
+            if (has_precision) second_moment(rows, a, q + 1)[t] += sum_lanes(eta_g[a]);
+            for (int b = a; b <= q; b++) second_moment(rows, a, b)[t] += sum_lanes(eta_eta[a][b]);
+        }
+        if (!has_precision) continue;
+        first_moment(rows, q + 1)[t] += sum_lanes(g);
+        second_moment(rows, q + 1, q + 1)[t] += sum_lanes(g_g);
+    }
+}
+
+static void add_moments(Rows *rows, const double *z, int nodes, const double *weight) {
+    if (rows->q == 1 && !rows->has_precision) sum_moments(rows, z, nodes, weight, 1, 0);
+    else if (rows->q == 1) sum_moments(rows, z, nodes, weight, 1, 1);
+    else if (rows->q == 2 && rows->has_precision) sum_moments(rows, z, nodes, weight, 2, 1);
+    else sum_moments(rows, z, nodes, weight, rows->q, rows->has_precision);
+}
+
+/* The sum over the rows of a b c. Past the last row, the moment c is zero. */
+INLINE double triple_dot(const double *a, const double *b, const double *c, ptrdiff_t n) {
+    vec sum = load(a) * load(b) * load(c);
+    for (ptrdiff_t t = LANES; t < n; t += LANES) sum += load(a + t) * load(b + t) * load(c + t);
+    return sum_lanes(sum);
+}
+
+static void add_derivatives(const Rows *rows, int shift, double *restrict score,
+                            double *restrict hessian, int size) {
+    ptrdiff_t n = rows->n;
+    if (n == 0) return;
+    for (int i = 0; i < rows->n_columns; i++) {
+        const double *left = column_of(rows, i);
+        int slot = rows->slot[i], parameter = rows->parameter[i];
+        score[parameter] += dot(left, first_moment(rows, slot), n);
+        for (int j = 0; j <= i; j++)
+            hessian[parameter * size + rows->parameter[j]] +=
+                triple_dot(left, column_of(rows, j), second_moment(rows, rows->slot[j], slot), n);
+    }
+    /* Translating z_a acts as a column of slot 0 that holds the loadings of z_a. */
+    for (int a = 0; shift >= 0 && a < rows->q; a++) {
+        const double *left = rows->predictor + (a + 1) * rows->stride;
+        double *line = hessian + (shift + a) * size;
+        score[shift + a] += dot(left, first_moment(rows, 0), n);
+        for (int j = 0; j < rows->n_columns; j++) {
+            const double *right = column_of(rows, j);
+            double total = triple_dot(left, right, second_moment(rows, 0, rows->slot[j]), n);
+            if (rows->slot[j] == a + 1) total += dot(right, first_moment(rows, 0), n);
+            line[rows->parameter[j]] += total;
+        }
+        for (int b = 0; b <= a; b++)
+            line[shift + b] += triple_dot(left, rows->predictor + (b + 1) * rows->stride,
+                                          second_moment(rows, 0, 0), n);
     }
 }
 
 /* out += factor * (the sum over rows of column[t] times one kept derivative) */
 INLINE void add_column(const Rows *rows, int derivative, int nodes, const double *column,
-                       ptrdiff_t step, const double *factor, double *out) {
+                       const double *factor, double *out) {
     const double *kept = rows->derivatives + derivative * nodes;
-    for (int k = 0; k < nodes; k += LANES) {
-        vec sum = splat(0);
-        for (ptrdiff_t t = 0; t < rows->n; t++)
-            sum += column[t * step] * load(kept + t * N_DERIVATIVES * nodes + k);
+    for (int k = 0; k < nodes; k += 2 * LANES) {
+        /* Two sums at once hide the wait for each addition. */
+        int next = k + LANES < nodes ? k + LANES : k;
+        vec sum = splat(0), next_sum = splat(0);
+        for (ptrdiff_t t = 0; t < rows->n; t++) {
+            sum += column[t] * load(kept + t * N_DERIVATIVES * nodes + k);
+            next_sum += column[t] * load(kept + t * N_DERIVATIVES * nodes + next);
+        }
         store(out + k, load(out + k) + sum * load(factor + k));
+        if (next > k) store(out + next, load(out + next) + next_sum * load(factor + next));
     }
 }
 
 static void add_scores(const Rows *rows, const double *z, int nodes, int shift, double *scores) {
     for (int j = 0; j < rows->n_columns; j++) {
         int is_precision = rows->slot[j] > rows->q;
-        add_column(rows, is_precision ? G : ETA, nodes, rows->design + j, rows->n_columns,
+        add_column(rows, is_precision ? G : ETA, nodes, column_of(rows, j),
                    is_precision ? z : z + rows->slot[j] * BATCH,
                    scores + rows->parameter[j] * BATCH);
     }
     for (int a = 0; a < rows->q; a++)
-        add_column(rows, ETA, nodes, rows->predictor + (a + 1) * rows->stride, 1, z,
+        add_column(rows, ETA, nodes, rows->predictor + (a + 1) * rows->stride, z,
                    scores + (shift + a) * BATCH);
 }
 
@@ -167,5 +316,6 @@ IN_PLACE(exp_in_place, vec_exp)
 IN_PLACE(log_in_place, vec_log)
 IN_PLACE(log1p_in_place, vec_log1p)
 
-const Sweeps TABLE = {NAME, LANES, set_precision, at_point, at_nodes, add_moments, add_scores,
-                      add_products, exp_in_place, log_in_place, log1p_in_place};
+const Sweeps TABLE = {NAME, LANES, set_predictors, set_precision, at_zero, at_point, at_nodes,
+                      add_moments, add_derivatives, add_scores, add_products, exp_in_place,
+                      log_in_place, log1p_in_place};

@@ -40,7 +40,13 @@ INLINE double sum_lanes(vec v) {
 #endif
 }
 
-INLINE int any(bits mask) { return sum_lanes(choose(mask, splat(1), splat(0))) > 0; }
+INLINE int any(bits mask) {
+#if LANES == 4 && defined(HAVE_X86_SWEEPS)
+    return __builtin_ia32_movmskpd256(as_vec(mask));
+#else
+    return sum_lanes(choose(mask, splat(1), splat(0))) > 0;
+#endif
+}
 
 /* A mask of the first `count` lanes. */
 INLINE bits first_lanes(ptrdiff_t count) {

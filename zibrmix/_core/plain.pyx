@@ -1,0 +1,46 @@
+"""The likelihood with all random effects at zero, which needs no loop over subjects."""
+
+import numpy as np
+
+from .buffers cimport doubles
+from .kernel cimport CHUNK_ROWS, Kernel, Workspace
+
+
+cdef double add_subjects(
+    Kernel kernel, Py_ssize_t first, Py_ssize_t stop, const double *theta,
+    double *score, double *hessian,
+) noexcept nogil:
+    """Return the log-likelihood of a run of subjects, and add its derivatives."""
+    cdef Workspace *w = &kernel.workspaces[0]
+    cdef Py_ssize_t row, end
+    cdef double value = 0
+    cdef int k
+    for k in range(kernel.n_parts):
+        row, end = kernel.parts[k].starts[first], kernel.parts[k].starts[stop]
+        while row < end:
+            kernel.load_rows(w, k, row, min(row + CHUNK_ROWS, end), theta)
+            value += kernel.sweeps.at_zero(&w.rows[k])
+            kernel.sweeps.add_derivatives(&w.rows[k], -1, score, hessian, kernel.n_params)
+            row += CHUNK_ROWS
+    return value
+
+
+def without_effects(Kernel kernel, theta, skipped):
+    """Return the value, score and Hessian, less the subjects in the sorted `skipped`."""
+    cdef int i, j, p = kernel.n_params
+    cdef Py_ssize_t first = 0, stop
+    cdef double value = 0
+    arrays = np.zeros(p), np.zeros((p, p))
+    cdef const double *given = doubles(theta, p)
+    cdef double *score = doubles(arrays[0], p)
+    cdef double *hessian = doubles(arrays[1], p * p)
+    for stop in (*skipped, kernel.n_subjects):
+        if not first <= stop <= kernel.n_subjects:
+            raise ValueError("The arrays do not match the kernel.")
+        with nogil:
+            value += add_subjects(kernel, first, stop, given, score, hessian)
+        first = stop + 1
+    for i in range(p):
+        for j in range(i):
+            hessian[j * p + i] = hessian[i * p + j]
+    return value, *arrays
