@@ -99,7 +99,8 @@ def report(name, rows, arguments, footnote=""):
     table = pd.DataFrame(rows).astype(object).fillna("")
     cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in cells) + "\n"
-    text += f"\n{footnote}\n" * bool(footnote)
+    if footnote:
+        text += f"\n{footnote}\n"
     print(f"{name}\n\n{text}", flush=True)
     if arguments.write:
         marker = f"<!-- table: {name} -->"

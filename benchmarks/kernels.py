@@ -61,11 +61,11 @@ def our_kernels(rows, name, repeats):
             taken = seconds(
                 lambda g=grid, x=theta, d=derivatives: g.integrate(x, g.nodes(), d), repeats
             )
-            heading = label.capitalize() + ", with score and Hessian" * derivatives
+            heading = label.capitalize()
+            if derivatives:
+                heading += ", with score and Hessian"
             n_densities = len(block.pools[block.parts[0]].count) * N_NODES
             found[heading] = f"{1e9 * taken / n_densities:.1f}"
-                f"{1e9 * taken / len(block.pools[block.parts[0]].count) / N_NODES:.1f}"
-            )
     del os.environ["ZIBRMIX_SIMD"]
     return found
 

@@ -55,7 +55,9 @@ def test_the_splitter_recovers_what_was_joined(parts, space):
 def test_any_text_is_read_or_refused_clearly(text):
     try:
         for part in syntax.split_formula("y ~ " + text)[1]:
-            assert isinstance(read_terms(syntax.extract_random_terms(part)[0], ["z"]), list)
+            assert isinstance(
+                read_terms(syntax.extract_random_terms(part)[0], ["z"]), tuple
+            )
     except FormulaError as error:
         assert str(error).endswith((".", "?"))
 

@@ -198,8 +198,8 @@ def test_troubled_taxa_get_a_status_and_their_valid_tests():
 def test_an_unexpected_error_does_not_sink_the_run(monkeypatch):
     real = analysis.run_fit
 
-    def flaky(spec, *arguments):
-        return real(spec, *arguments) if spec.response != "taxon02" else 1 / 0
+    def flaky(spec, *given, **named):
+        return real(spec, *given, **named) if spec.response != "taxon02" else 1 / 0
 
     monkeypatch.setattr(analysis, "run_fit", flaky)
     with pytest.warns(SpecificationWarning, match="1 failed"):

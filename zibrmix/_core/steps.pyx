@@ -105,29 +105,34 @@ def clear_triangle(matrix):
 
     Return None unless the columns are clearly independent, and of ordinary size.
     """
-    cdef double[:, ::1] columns = np.array(matrix.T, dtype=float, order="C")
-    cdef Py_ssize_t t, n = columns.shape[1]
-    cdef int i, j, k, width = columns.shape[0]
-    cdef double before, after
+    cdef Py_ssize_t t, n = len(matrix)
+    cdef int i, j, k, width = matrix.shape[1]
+    cdef double before, after, overlap
     if n < width:
         return None
+    copied = np.array(matrix.T, dtype=float, order="C")
     results = np.zeros((width, width)), np.zeros((width, width))
-    cdef double[:, ::1] triangle = results[0], inverse = results[1]
+    cdef double *columns = doubles(copied, width * n)
+    cdef double *triangle = doubles(results[0], width * width)
+    cdef double *inverse = doubles(results[1], width * width)
+    cdef double *column
     for j in range(width):
-        before = long_dot(&columns[j, 0], &columns[j, 0], n)
+        column = columns + j * n
+        before = long_dot(column, column, n)
         for i in range(j):
-            triangle[i, j] = long_dot(&columns[i, 0], &columns[j, 0], n)
+            triangle[i * width + j] = overlap = long_dot(columns + i * n, column, n)
             for t in range(n):
-                columns[j, t] -= triangle[i, j] * columns[i, t]
-        after = long_dot(&columns[j, 0], &columns[j, 0], n)
+                column[t] -= overlap * columns[i * n + t]
+        after = long_dot(column, column, n)
         if not (1e-200 < before < 1e200 and after > 1e-10 * before):
             return None
-        triangle[j, j] = sqrt(after)
-        rescale(&columns[j, 0], n, 1 / triangle[j, j])
-        inverse[j, j] = 1 / triangle[j, j]
+        triangle[j * width + j] = sqrt(after)
+        inverse[j * width + j] = 1 / sqrt(after)
+        rescale(column, n, inverse[j * width + j])
         for i in range(j):
             for k in range(i, j):
-                inverse[i, j] -= inverse[i, k] * triangle[k, j] * inverse[j, j]
+                inverse[i * width + j] -= inverse[i * width + k] * triangle[k * width + j]
+            inverse[i * width + j] *= inverse[j * width + j]
     return results
 
 

@@ -8,7 +8,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from zibrmix.families.base import Family
 from zibrmix.families.parts import PRECISION, Part
 
 _LARGEST_LOG_SHARPNESS = 23.0  # 1e10, where a log density errs by about 1e-5
+_SUSPECT_LOGIT = 3.0
 
 
 def block_parts(layout: Layout) -> list[tuple[Part, ...]]:
@@ -47,6 +48,10 @@ def block_groupings(problem: Problem, parts: tuple[Part, ...]) -> list[int]:
     used = {term.grouping for term in problem.layout.random_terms if term.part in names}
     subjects = finest(problem.groupings, used or None)
     return [subjects, *sorted(used - {subjects})]
+
+
+# Some of a design's columns, as rows, with their slots and parameters.
+Piece = tuple[Array, list[int], list[int]]
 
 
 @dataclass(frozen=True)
@@ -86,16 +91,21 @@ def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
     return transform, triangle @ (identity - aliases @ dropped)[basis.kept], basis.null
 
 
-def _standardise_effects(matrix: Array, clusters: Array, rotate: bool) -> Array:
-    """Return a lower triangular T that mixes only correlated effects."""
-    transform = np.diag(np.sqrt(max(len(matrix), 1)) / column_norms(matrix))
-    for label in set(clusters) if len(clusters) > 1 else ():
-        members = np.flatnonzero(clusters == label)[::-1]
+def _standardise_effects(
+    matrix: Array, clusters: list[int], rotate: bool
+) -> tuple[Array, Array]:
+    """Return a lower triangular T that mixes only correlated effects, and its inverse."""
+    root_n = max(len(matrix), 1) ** 0.5
+    if rotate and len(set(clusters)) == 1 and (found := quick_triangle(matrix[:, ::-1])):
+        return found[1][::-1, ::-1] * root_n, found[0][::-1, ::-1] / root_n
+    transform = np.diag(root_n / column_norms(matrix))
+    for label in set(clusters):
+        members = np.flatnonzero(np.equal(clusters, label))[::-1]
         if rotate and len(members) > 1:
             rotation = _standardise(matrix[:, members], rotate)[0]
             if rotation.shape[1] == len(members):
                 transform[np.ix_(members, members)] = rotation
-    return transform
+    return transform, np.linalg.inv(transform)
 
 
 @dataclass(frozen=True)
@@ -157,10 +167,12 @@ class Block:
         for part in parts:
             kept = ~separation.rows if separation and part.can_separate else None
             self.pools[part] = pool_rows(problem, part, self.groupings, kept)
-        seen = np.zeros(len(grouping.levels), dtype=bool)
+        seen = np.zeros(len(grouping.levels) + 1, dtype=bool)
+        seen[-1] = True  # where the last subject's rows end
         for pools in self.pools.values():
             seen[pools.codes] = True
-        self.subjects = np.flatnonzero(seen)
+        self._subject_bounds = seen.nonzero()[0]
+        self.subjects = self._subject_bounds[:-1]
         self._map_parameters(rotate)
         self._make_kernel(n_threads)
 
@@ -211,13 +223,13 @@ class Block:
     def _map_factor(self, entries: list[tuple[int, int]], rotate: bool) -> None:
         layout, effects = self.layout, self.effects
         self.effect_transform = np.zeros((self.q, self.q))
+        self.effect_inverse = np.zeros((self.q, self.q))
         for part, pools in self.pools.items():
-            effects_of_part = self._effects_of(part)
-            clusters = np.array([layout.clusters[a] for a in layout.effects_of(part.name)])
-            self.effect_transform[effects_of_part, effects_of_part] = _standardise_effects(
-                pools.random, clusters, rotate
+            own = self._effects_of(part)
+            clusters = [layout.clusters[a] for a in effects[own]]
+            self.effect_transform[own, own], self.effect_inverse[own, own] = (
+                _standardise_effects(pools.random, clusters, rotate)
             )
-        self.effect_inverse = np.linalg.inv(self.effect_transform)
         self.factor_index = np.full((self.q, self.q), -1, dtype=np.intc)
         for position, (b, a) in zip(self.positions["factor"], entries, strict=True):
             self.factor_index[a, b] = position
@@ -225,6 +237,7 @@ class Block:
                 index = layout.n_fixed + layout.entries.index((effects[other], effects[b]))
                 self.matrix[index, position] = self.effect_transform[other, a]
                 self.inverse[position, index] = self.effect_inverse[a, other]
+        self.diagonal: list[int] = self.factor_index.diagonal().tolist()
 
     def _effects_of(self, part: Part) -> slice:
         earlier = self.parts[: self.parts.index(part)]
@@ -238,30 +251,38 @@ class Block:
         return np.arange(self.q)[effects], self.pools[part].random @ transform
 
     def _pack(self, part: Part) -> PackedPart:
-        effects, random = self._random_columns(part)
-        slot, row = np.nonzero(self.factor_index[effects].T >= 0)
-        pieces: list[tuple[Array, Any, Array]] = [
-            (self.columns[part.name], 0, self.positions[part.name])
-        ]
-        pieces.append((random[:, row], slot + 1, self.factor_index[effects[row], slot]))
+        pieces = [self._fixed_piece(part.name, 0, self.positions[part.name])]
+        pieces.append(self._factor_piece(part, self.factor_index))
         for name in part.predictors[1:]:
-            pieces.append((self.columns[name], self.q + 1, self.positions[name]))
+            pieces.append(self._fixed_piece(name, self.q + 1, self.positions[name]))
         return self._join(part, pieces)
 
-    def _join(self, part: Part, pieces: list[tuple[Array, Any, Array]]) -> PackedPart:
-        """Pack pieces of a design, each with its columns' slots and parameters."""
+    def _fixed_piece(self, name: str, slot: int, parameters: Array) -> Piece:
+        return self.columns[name].T, [slot] * len(parameters), parameters.tolist()
+
+    def _factor_piece(self, part: Part, index: Array) -> Piece:
+        """Give a column to each entry of L; ``index`` has their parameters, or -1."""
+        effects, random = self._random_columns(part)
+        entries = [
+            (row, slot, parameter)
+            for slot, column in enumerate(index[effects].T.tolist(), 1)
+            for row, parameter in enumerate(column)
+            if parameter >= 0
+        ]
+        rows, slots, parameters = ([entry[k] for entry in entries] for k in range(3))
+        return random.T.take(rows, axis=0), slots, parameters
+
+    def _join(self, part: Part, pieces: list[Piece]) -> PackedPart:
         pools = self.pools[part]
-        slots: list[int] = []
-        for _, slot, parameters in pieces:
-            slots += [slot] * len(parameters) if isinstance(slot, int) else slot.tolist()
-        leading = [pools.count[None], pools.statistics, pools.offsets]
-        columns = np.concatenate([*leading, *(design.T for design, _, _ in pieces)])
+        designs, slots, parameters = zip(*pieces, strict=True)
+        columns = [pools.count[None], pools.statistics, pools.offsets, *designs]
+        joined = np.empty((sum(map(len, columns)), len(pools.count)))
         return PackedPart(
             part.family,
-            np.append(pools.codes.searchsorted(self.subjects), len(pools.codes)),
-            slots,
-            [j for _, _, parameters in pieces for j in parameters.tolist()],
-            np.ascontiguousarray(columns),
+            pools.codes.searchsorted(self._subject_bounds),
+            list(chain(*slots)),
+            list(chain(*parameters)),
+            np.concatenate(columns, out=joined),
         )
 
     @cached_property
@@ -288,15 +309,23 @@ class Block:
         skipped = [] if self.left_out is None else np.flatnonzero(self.left_out).tolist()
         return without_effects(self.kernel, theta, skipped)
 
-    def logits(self, part: Part, theta: Array) -> Array:
-        """Return a part's linear predictor on its pools, without random effects."""
-        fixed = self.columns[part.name] @ theta[self._stretches[part.name]]
-        return fixed + self.pools[part].offsets[0]
+    def may_separate(self, theta: Array) -> bool:
+        """Tell whether some logit is far out, as those of separated rows would be."""
+        for part, pools in self.pools.items():
+            if part.can_separate:
+                fixed = self.columns[part.name] @ theta[self._stretches[part.name]]
+                if abs(fixed + pools.offsets[0]).max(initial=0) > _SUSPECT_LOGIT:
+                    return True
+        return False
+
+    def largest_factor(self, theta: Array) -> float:
+        """Return the largest entry of L, in size."""
+        return max(map(abs, theta[self._stretches["factor"]].tolist()), default=0.0)
 
     def project(self, predictor: str, target: Array | float) -> Array:
         """Return the coefficients whose predictor is nearest to a target."""
         columns = self.columns[predictor]
-        target = np.full(len(columns), target)
+        target = np.zeros(len(columns)) + target
         if self._is_rotated:
             return target @ columns / len(columns)
         return np.linalg.solve(columns.T @ columns, columns.T @ target)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import principal_axes
 from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.likelihood import Likelihood
@@ -13,7 +14,7 @@ from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.outer_likelihood import Sets
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.reml import restricted
-from zibrmix.estimation.rules import exact_control, exact_point, make_likelihood
+from zibrmix.estimation.rules import exact_point, make_likelihood
 from zibrmix.estimation.saem import Progress, SaemRun
 from zibrmix.estimation.search import (
     approach,
@@ -22,8 +23,6 @@ from zibrmix.estimation.search import (
     climb_rivals,
     first_start,
     fit_fixed_effects,
-    is_singular,
-    off_boundary,
     run_saem,
     settle_on_boundary,
 )
@@ -38,9 +37,8 @@ from zibrmix.estimation.units import find_posteriors, units_by
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import PREDICTORS, Part
 
-_CONVERGED_GAIN = 1e-3
+CONVERGED_GAIN = 1e-3
 _CONVERGED_GAIN_UNREFINED = 0.05
-_NEAR_THE_FULL_MODEL = 4.0  # in log-likelihood
 _FLAT_CURVATURE = 1e-7
 RUNAWAY_SD = 30.0  # on the logit scale; the likelihood is all but flat out there
 
@@ -59,10 +57,9 @@ class Settings:
                 "reml=True needs refine=True, since refinement does the REML step."
             )
 
-    def rng(self, parts: tuple[Part, ...]) -> np.random.Generator:
-        """Return a block's own stream, which other blocks do not disturb."""
-        numbers = [PREDICTORS.index(part.name) for part in parts]
-        return np.random.default_rng([self.seed, *numbers])
+    def block_seed(self, parts: tuple[Part, ...]) -> list[int]:
+        """Return the seed of a block's own stream, which other blocks do not disturb."""
+        return [self.seed, *(PREDICTORS.index(part.name) for part in parts)]
 
 
 def solve(
@@ -71,10 +68,11 @@ def solve(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
+    keep_blocks: bool = False,
 ) -> Solution:
     """Fit every block. ``start`` is in linear form."""
     blocks = [
-        fit_block(problem, parts, settings, start, n_threads, progress)
+        fit_block(problem, parts, settings, start, n_threads, progress, keep_blocks)
         for parts in block_parts(problem.layout)
     ]
     return Solution(problem.layout, problem.n_levels, problem.unit_grouping, tuple(blocks))
@@ -87,40 +85,35 @@ def fit_block(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
+    keep_block: bool = False,
 ) -> BlockFit:
-    """Fit one block."""
-    control, rng = settings.control, settings.rng(parts)
+    """Fit one block. ``keep_block`` leaves its kernel in the result, for refits."""
+    control, seed = settings.control, settings.block_seed(parts)
     is_paper = isinstance(control, SAEMControl) and control.algorithm == "paper"
     block, separation, plain, is_checked = prepare_block(
         problem, parts, not is_paper, n_threads
     )
-    likelihood = make_likelihood(block, control, rng)
-    objective = restricted(likelihood) if settings.reml else likelihood
     is_random = block.q > 0 and len(block.subjects) > 0
     theta = first_start(block, plain.theta, start) if is_random else plain.theta
-
-    run = SaemRun(theta[None], 0)
-    is_simulated = is_random and not block.closed_form
-    if isinstance(control, SAEMControl) and is_simulated:
-        run = run_saem(block, theta, control, rng, progress)
-    has_rivals = True
-    refine = isinstance(control, QuadControl) or control.refine or not is_simulated
-    if refine:
-        path = approach(likelihood, run.iterates[-1], progress)
-        higher, has_rivals = climb_rivals(likelihood, path[-1], plain, progress)
-        path += higher
-        if settings.reml:
-            path += climb(likelihood, objective, path[-1].theta, progress)[1:]
-        path += settle_on_boundary(block, objective, path[-1])
+    if isinstance(control, SAEMControl) and is_random and not block.closed_form:
+        rng = np.random.default_rng(seed)
+        likelihood = make_likelihood(block, control, rng)
+        run, refine = run_saem(block, theta, control, rng, progress), control.refine
+        if not refine:
+            run, path = best_run(likelihood, run, plain, control, rng, progress)
     else:
-        assert isinstance(control, SAEMControl)
-        run, path = best_run(likelihood, run, plain, control, rng, progress)
+        likelihood = make_likelihood(block, control, seed)
+        run, refine = SaemRun(theta[None], 0), True
+    has_rivals = True
+    if refine:
+        path, has_rivals = _refine(likelihood, run, plain, settings.reml, progress)
+
     fit = replace(
-        _record(problem, block, likelihood, run, path, refine),
+        record(problem, block, likelihood, run, path, refine),
         has_rivals=has_rivals,
         is_separation_checked=is_checked,
+        block=block if keep_block and separation is None and not is_paper else None,
     )
-
     if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
         fit = replace(
             fit, approximation_error=fit.llf - exact_point(block, fit.theta).value
@@ -130,31 +123,17 @@ def fit_block(
     return fit
 
 
-def refit_restricted(
-    problem: Problem, block: Block, full: BlockFit, theta: Array, settings: Settings
-) -> BlockFit:
-    """Fit a restricted block by Newton's method alone, from the full model's theta."""
-    is_quick = settings.control.is_exact and len(block.groupings) == 1
-    control = exact_control(block.q) if is_quick else settings.control
-    likelihood = make_likelihood(block, control, settings.rng(block.parts))
-    path = climb(likelihood, likelihood, off_boundary(block, theta, 0.1), tolerance=1e-7)
-    # A second maximum close to the full model's would have shown in the full model too.
-    is_plain = path[-1].remaining_gain < _CONVERGED_GAIN and not is_singular(
-        block, path[-1].theta
-    )
-    if full.has_rivals or not is_plain or full.llf - path[-1].value > _NEAR_THE_FULL_MODEL:
-        path += climb_rivals(likelihood, path[-1], None, None)[0]
-    path += settle_on_boundary(block, likelihood, path[-1])
-    fit = _record(problem, block, likelihood, SaemRun(theta[None], 0), path, refined=True)
-    if control == settings.control or not full.mcse or not fit.is_stationary:
-        return fit
-    # With the full fit's own draws, the two Monte Carlo errors largely cancel.
-    sample = make_likelihood(block, settings.control, settings.rng(block.parts))
-    sample.centres, sample.scales = likelihood.centres, likelihood.scales
-    point = sample.value_at(fit.theta)
-    while sample.sharpen(point):
-        point = sample.value_at(fit.theta)
-    return replace(fit, llf=point.value, mcse=sample.mcse(point))
+def _refine(
+    likelihood: Likelihood, run: SaemRun, plain: Point, reml: bool, progress: Progress
+) -> tuple[list[Point], bool]:
+    """Return Newton's path to the highest maximum, and whether another was seen."""
+    objective = restricted(likelihood) if reml else likelihood
+    path = approach(likelihood, run.iterates[-1], progress)
+    higher, has_rivals = climb_rivals(likelihood, path[-1], plain, progress)
+    path += higher
+    if reml:
+        path += climb(likelihood, objective, path[-1].theta, progress)[1:]
+    return path + settle_on_boundary(likelihood.block, objective, path[-1]), has_rivals
 
 
 def prepare_block(
@@ -167,7 +146,7 @@ def prepare_block(
     block = make_block(problem, parts, None, rotate, n_threads)
     plain, separation = fit_fixed_effects(block), None
     part = parts[-1]
-    if part.can_separate and np.abs(block.logits(part, plain.theta)).max(initial=0) > 3:
+    if part.can_separate and block.may_separate(plain.theta):
         design, rows = problem.design, part.rows(problem.y)
         logits = design.predictor(problem.layout, block.matrix @ plain.theta, part.name)
         try:
@@ -186,13 +165,15 @@ def _invert_information(hessian: Array) -> tuple[Array, Array]:
     """Return the covariance, and the directions in which there is none."""
     if not np.isfinite(hessian).all():
         return np.zeros_like(hessian), np.eye(len(hessian))
-    curvature, axes = np.linalg.eigh(-hessian)
+    curvature, axes = principal_axes(-hessian)
     curved = curvature > _FLAT_CURVATURE
+    if curved.all():
+        return axes / curvature @ axes.T, axes[:, :0]
     flat = np.where(np.abs(axes) < 1e-3, 0, axes)[:, ~curved]
     return axes[:, curved] / curvature[curved] @ axes[:, curved].T, flat
 
 
-def _record(
+def record(
     problem: Problem,
     block: Block,
     likelihood: Likelihood,
@@ -200,6 +181,7 @@ def _record(
     path: list[Point],
     refined: bool,
 ) -> BlockFit:
+    """Describe the end of a path."""
     point = path[-1]
     llf, mcse, hessian = point.value, 0.0, point.hessian
     if run.sample is not None and run.hessian is not None and not refined:
@@ -208,11 +190,11 @@ def _record(
         likelihood = run.sample
     elif point.is_finite:
         mcse = likelihood.mcse(point)
-    tolerance = _CONVERGED_GAIN if refined else _CONVERGED_GAIN_UNREFINED
+    tolerance = CONVERGED_GAIN if refined else _CONVERGED_GAIN_UNREFINED
     if point.remaining_gain >= tolerance and block.is_too_precise(point.theta, margin=1.0):
         hessian = hessian * np.nan  # the curvature reflects only where the search stopped
     covariance, flat = _invert_information(hessian)
-    runs_away = bool((np.abs(point.theta[block.positions["factor"]]) > RUNAWAY_SD).any())
+    runs_away = block.largest_factor(point.theta) > RUNAWAY_SD
     steps = [step.theta for step in path[1:]]
     subjects = point.subjects or likelihood.differentiate(point.theta)
     if isinstance(subjects, Sets) and subjects.mode is None:
@@ -234,7 +216,7 @@ def _record(
         is_stationary=point.remaining_gain < tolerance and not runs_away,
         is_accurate=likelihood.is_accurate,
         most_nodes=int(likelihood.counts.max(initial=0)),
-        iterates=np.vstack([run.iterates, *steps]),
+        iterates=np.array([*run.iterates, *steps]),
         phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
         units=units_by(problem, block, subjects, problem.unit_grouping),
         posteriors=tuple(find_posteriors(block, subjects)),

@@ -35,7 +35,9 @@ def refitted_pulls(
         if fit.separated.size
         else make_block(problem, fit.parts)
     )
-    likelihood = make_likelihood(block, exact_control(block.q), settings.rng(fit.parts))
+    likelihood = make_likelihood(
+        block, exact_control(block.q), settings.block_seed(fit.parts)
+    )
     to_block, to_fit = (
         block.inverse @ fit.matrix,
         np.linalg.pinv(block.inverse @ fit.matrix),
@@ -53,15 +55,14 @@ def refitted_pulls(
 
 def _refit(likelihood: Likelihood, theta: Array, reml: bool) -> Point | None:
     block = likelihood.block
-    path = climb(likelihood, likelihood, off_boundary(block, theta, 0.1), tolerance=1e-6)
+    path = climb(
+        likelihood, likelihood, off_boundary(block, theta, 0.1), refit_tolerance=1e-6
+    )
     path += climb_rivals(likelihood, path[-1], None, None)[0]
     if reml:
         path += climb(likelihood, restricted(likelihood), path[-1].theta)
     end = path[-1]
-    if (
-        not end.remaining_gain < 1e-3
-        or np.abs(end.theta[block.positions["factor"]]).max(initial=0) > RUNAWAY_SD
-    ):
+    if not end.remaining_gain < 1e-3 or block.largest_factor(end.theta) > RUNAWAY_SD:
         return None
     k = len(block.coefficient_positions)
     is_determined = (

@@ -66,7 +66,9 @@ class Likelihood:
         self.block, self.mode_tolerance = block, mode_tolerance if block.q else 0.0
         self.follow_mode = self.mode_tolerance > 0
         self.centres = np.zeros((len(block.subjects), block.q))
-        self.scales = np.eye(block.q)[None].repeat(len(block.subjects), axis=0)
+        self.scales = np.zeros((len(block.subjects), block.q, block.q))
+        for a in range(block.q):
+            self.scales[:, a, a] = 1
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
@@ -133,8 +135,7 @@ class Likelihood:
 
     def __call__(self, theta: Array) -> Point:
         """Sum over the subjects."""
-        factor = theta[self.block.positions["factor"]].tolist()
-        if max(map(abs, factor), default=0) > _LARGEST_FACTOR:
+        if self.block.largest_factor(theta) > _LARGEST_FACTOR:
             return Point.out_of_reach(theta)
         if restriction := self.block.restriction:
             theta = restriction.confine(theta)
@@ -173,7 +174,7 @@ class FixedGrid(Likelihood):
         super().__init__(block, mode_tolerance)
         table, edges = hermite_grids(block.q, (n_nodes,))
         self.counts = np.full(len(block.subjects), edges[1])
-        self._grid = Grid(table, np.zeros_like(self.counts), self.counts)
+        self._grid = Grid(table, 0 * self.counts, self.counts)
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
@@ -216,7 +217,7 @@ class StableGrid(Likelihood):
         self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
         self._table, self._edges = hermite_grids(block.q, LADDERS[block.q])
         self._checked: Array | None = None  # where the nodes were last found to suffice
-        self._sizes = np.diff(self._edges)
+        self._sizes = self._edges[1:] - self._edges[:-1]
         self._set_levels(np.ones(len(block.subjects), dtype=int))
 
     def _set_levels(self, levels: Array) -> None:
@@ -235,18 +236,19 @@ class StableGrid(Likelihood):
         if self._checked is not None and np.abs(point.theta - self._checked).max() < 0.03:
             return False
         self._checked = point.theta
-        levels, top = self._levels.copy(), len(self._edges) - 2
+        levels, top = self._levels, len(self._edges) - 2
         allowed = self.tolerance / min(max(len(levels), 1), 200)
         values = point.subjects.values
         change = np.abs(values - self.integrate(point.theta, self._grid(levels - 1)).values)
+        changed = False
         while (rising := (change > allowed) & (levels < top)).any():
-            levels += rising
+            levels, changed = levels + rising, True
             finer = self.integrate(point.theta, self._grid(levels, rising)).values
             change = np.where(rising, np.abs(finer - values), change)
             values = np.where(rising, finer, values)
         self.is_accurate = bool(change.sum() < 0.02 * max(1, len(levels) / 200))
-        changed = bool((levels != self._levels).any())
-        self._set_levels(levels)
+        if changed:
+            self._set_levels(levels)
         return changed
 
 

@@ -28,7 +28,7 @@ class Point:
     @classmethod
     def out_of_reach(cls, theta: Array) -> "Point":
         """Return a point that no search will accept."""
-        return cls(theta, -np.inf, np.zeros_like(theta), np.zeros((len(theta),) * 2))
+        return cls(theta, -np.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2))
 
     @property
     def ascent(self) -> tuple[Array, float]:

@@ -8,7 +8,6 @@ form a connected *set*; sets are independent, and all are padded to one dimensio
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -149,17 +148,16 @@ class OuterBlock(Block):
             )
 
     def _pack_given(self, part: Part, outer_columns: Array) -> PackedPart:
-        effects, random = self._random_columns(part)
-        index = self.factor_index[np.ix_(effects, self.inner_effects)]
-        slot, row = np.nonzero(index.T >= 0)
-        pieces: list[tuple[Array, Any, Array]] = [
-            (self.columns[part.name], 0, self.positions[part.name]),
-            (outer_columns, 0, np.arange(self.local.start, self.local.stop)),
-            (random[:, row], slot + 1, self._in_kernel[index[row, slot]]),
+        index = self.factor_index[:, self.inner_effects]
+        outer = list(range(self.local.start, self.local.stop))
+        pieces = [
+            self._fixed_piece(part.name, 0, self.positions[part.name]),
+            (outer_columns.T, [0] * len(outer), outer),
+            self._factor_piece(part, np.where(index >= 0, self._in_kernel[index], -1)),
         ]
         for name in part.predictors[1:]:
             parameters = self._in_kernel[self.positions[name]]
-            pieces.append((self.columns[name], len(self.inner_effects) + 1, parameters))
+            pieces.append(self._fixed_piece(name, len(self.inner_effects) + 1, parameters))
         return self._join(part, pieces)
 
     def _prepare_sums(self) -> None:

@@ -28,6 +28,8 @@ from zibrmix.estimation.outer_likelihood import (
 )
 from zibrmix.exceptions import ZIBRError
 
+Seed = np.random.Generator | list[int] | int
+
 _OUTER_MCSE = 0.005
 
 
@@ -79,19 +81,19 @@ def check_grid(q: int, control: Control) -> None:
         )
 
 
-def make_likelihood(block: Block, control: Control, rng: np.random.Generator) -> Likelihood:
+def make_likelihood(block: Block, control: Control, seed: Seed) -> Likelihood:
     """Return the rule that ``control`` asks for."""
     if isinstance(block, OuterBlock):
         check_outer_control(control)
         wanted = control.mcse_tolerance if isinstance(control, SAEMControl) else None
-        return outer_rule(block, rng, wanted or _OUTER_MCSE)
+        return outer_rule(block, np.random.default_rng(seed), wanted or _OUTER_MCSE)
     if block.closed_form:
         return ClosedForm(block)
     check_grid(block.q, control)
     if block.q == 0 or not len(block.subjects):
         return FixedGrid(block, 1)
     if isinstance(control, SAEMControl):
-        return ImportanceSample(block, control, rng)
+        return ImportanceSample(block, control, np.random.default_rng(seed))
     if control.is_exact:
         return StableGrid(block)
     return (AdaptedGrid if control.adaptive else FixedGrid)(block, control.n_nodes or 30)
@@ -122,5 +124,5 @@ def exact_point(block: Block, theta: Array) -> Point:
         likelihood = StableGrid(block, tolerance=(1e-8, 1e-5, 1e-3)[block.q - 1])
     else:
         control = SAEMControl() if block.q else QuadControl()
-        likelihood = make_likelihood(block, control, np.random.default_rng(0))
+        likelihood = make_likelihood(block, control, 0)
     return sharpened(likelihood, likelihood(theta))

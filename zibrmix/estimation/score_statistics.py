@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import principal_axes
 from zibrmix.estimation.rank import quick_triangle
 
 _DRIFTS = np.r_[0, np.geomspace(0.03, 100, 12)]
@@ -58,17 +59,17 @@ def orthonormal(columns: Array) -> Array:
     return axes[:, sizes > 1e-7]
 
 
-def _inverse_root(matrix: Array, least: float) -> Array:
+def inverse_root(matrix: Array, least: float) -> Array:
     """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
     if len(matrix) < 2 and (matrix > least).all():
         return matrix**-0.5
-    sizes, axes = np.linalg.eigh(matrix)
+    sizes, axes = principal_axes(matrix)
     return axes[:, sizes > least] / np.sqrt(sizes[sizes > least])
 
 
 def _whitened(directions: Array, information: Array) -> Array:
     """Combine directions into uncorrelated ones, without those that the data lack."""
-    return directions @ _inverse_root(
+    return directions @ inverse_root(
         directions.T @ information @ directions, _NO_INFORMATION
     )
 
@@ -101,7 +102,7 @@ def _drift(residuals: Array, weights: Array) -> float:
 
 def _weighted_basis(columns: Array, weights: Array) -> Array:
     """Return combinations of the columns that are orthonormal under the weights."""
-    return columns @ _inverse_root(
+    return columns @ inverse_root(
         columns.T @ (columns * weights[:, None]), 1e-9 * weights.sum()
     )
 
@@ -234,7 +235,7 @@ def pooled_score(pieces: Sequence[PooledEvidence]) -> Score:
 
 
 def _power(matrix: Array, exponent: float) -> Array:
-    sizes, axes = np.linalg.eigh(matrix)
+    sizes, axes = principal_axes(matrix)
     kept = sizes > 1e-12 * sizes.max(initial=0)
     return axes[:, kept] * sizes[kept] ** exponent @ axes[:, kept].T
 
@@ -270,7 +271,7 @@ def score_pvalue(score: Score) -> tuple[float, float]:
     scale = np.sqrt(np.diag(score.variance))
     if not k or not (scale > 0).all():
         return np.nan, np.nan
-    sizes, axes = np.linalg.eigh(score.variance / np.outer(scale, scale))
+    sizes, axes = principal_axes(score.variance / np.outer(scale, scale))
     if sizes[0] < 1e-9:
         return np.nan, np.nan
     statistic = float(((total / scale @ axes) ** 2 / sizes).sum())

@@ -1,5 +1,6 @@
 """The search for a block's highest maximum: starts, climbs and the boundary."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -35,10 +36,13 @@ def climb(
     objective: Objective,
     theta: Array,
     progress: Progress = None,
-    tolerance: float | None = None,
+    refit_tolerance: float | None = None,
 ) -> list[Point]:
-    """Alternate Newton steps with sharpening the rule, until neither has work left."""
-    can_extrapolate, is_refit = objective is likelihood, tolerance is not None
+    """Alternate Newton steps with sharpening the rule, until neither has work left.
+
+    A refit, whose curvature is not reported, names the gain at which it may stop.
+    """
+    can_extrapolate, is_refit = objective is likelihood, refit_tolerance is not None
 
     def is_all_but_there(point: Point) -> bool:
         return can_extrapolate and likelihood.is_last_step(*point.ascent, is_refit)
@@ -49,7 +53,7 @@ def climb(
     objective = _fenced(likelihood.block, objective)
     path = [objective(theta)]
     usual = 1e-8 if likelihood.block.q <= 1 else 1e-6
-    tolerance = likelihood.gain_tolerance or tolerance or usual
+    tolerance = likelihood.gain_tolerance or refit_tolerance or usual
     for round_number in range(16):
         # Nodes chosen far from the maximum would be wasted, so the first round is rough.
         steps = maximise(
@@ -76,6 +80,17 @@ def climb(
     return path
 
 
+def _climb_roughly(
+    rough: Likelihood,
+    theta: Array,
+    tolerance: float,
+    max_steps: int,
+    has_arrived: Callable[[Point], bool] | None = None,
+) -> list[Point]:
+    objective = _fenced(rough.block, rough)
+    return maximise(objective, objective(theta), tolerance, max_steps, 0.02, has_arrived)
+
+
 def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[Point]:
     """Take the first Newton steps with a cheaper rule, and climb on from there."""
     block = likelihood.block
@@ -83,8 +98,7 @@ def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[P
     if not (is_dear or isinstance(likelihood, StableGrid)) or block.q > 2:
         return climb(likelihood, likelihood, theta, progress)
     rough = rough_likelihood(block)
-    objective = _fenced(block, rough)
-    path = maximise(objective, objective(theta), 0.05, 8, 0.02)
+    path = _climb_roughly(rough, theta, 0.05, 8)
     if path[-1].remaining_gain > 0.05:  # the rough rule is not to be trusted here
         return climb(likelihood, likelihood, theta, progress)
     likelihood.centres = rough.centres
@@ -95,8 +109,8 @@ def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[P
 
 def rough_maximum(block: Block, plain: Point) -> Point:
     """Climb from the usual start with few nodes, for a log-likelihood within about 1."""
-    rough = _fenced(block, rough_likelihood(block))
-    return maximise(rough, rough(first_start(block, plain.theta, None)), 0.3, 10, 0.02)[-1]
+    start = first_start(block, plain.theta, None)
+    return _climb_roughly(rough_likelihood(block), start, 0.3, 10)[-1]
 
 
 def climb_rivals(
@@ -145,11 +159,19 @@ def best_run(
 
 def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list[Point]:
     """Set to zero the entries of L that Newton's method is sending there."""
-    index = block.factor_index
-    loss = 0.5 * np.abs(np.diag(point.hessian)) * point.theta**2
-    negligible = (loss[index] < 1e-4) & (index >= 0) if index.size else index >= 0
-    zeroed = index[negligible & np.diag(negligible)]
-    if not point.theta[zeroed].any():
+    entries, bends = point.theta.tolist(), point.hessian.diagonal().tolist()
+
+    def is_negligible(j: int) -> bool:
+        return j >= 0 and 0.5 * abs(bends[j]) * entries[j] * entries[j] < 1e-4
+
+    zeroed = [
+        j
+        for b, column in enumerate(block.factor_index.T.tolist())
+        if is_negligible(column[b])
+        for j in column
+        if is_negligible(j)
+    ]
+    if not any(entries[j] for j in zeroed):
         return []
     theta = point.theta.copy()
     theta[zeroed] = 0
@@ -177,13 +199,10 @@ def fit_fixed_effects(block: Block) -> Point:
         return Point(theta, value, gradient, hessian)
 
     start = objective(block.moment_start())
-    # Separated rows show only once their logits are far out, which takes many steps.
-    logistic = [part for part in block.parts if part.can_separate]
 
     def is_close(point: Point) -> bool:
-        return point.remaining_gain < 0.02 and all(
-            np.abs(block.logits(part, point.theta)).max(initial=0) < 3 for part in logistic
-        )
+        # Separated rows show only once their logits are far out, which takes many steps.
+        return point.remaining_gain < 0.02 and not block.may_separate(point.theta)
 
     return maximise(_fenced(block, objective), start, 1e-5, 100, has_arrived=is_close)[-1]
 
@@ -200,7 +219,7 @@ def _spread_start(
 ) -> Array:
     """Move variation from within subjects to between them, by ``sd`` in the first part."""
     theta, layout = plain.copy(), block.layout
-    for effect, position in zip(block.effects, np.diag(block.factor_index), strict=True):
+    for effect, position in zip(block.effects, block.diagonal, strict=True):
         part = layout.part_of(layout.effect_terms[effect].part)
         total_sd = sd if part == block.parts[0] else part.family.first_start[0]
         theta[position] = len(layout.effects_of(part.name)) ** -0.5 * total_sd
@@ -211,14 +230,16 @@ def _spread_start(
 
 def off_boundary(block: Block, theta: Array, least: float = 1e-3) -> Array:
     """Keep L invertible, as SAEM needs it, and off the saddle at zero."""
-    theta, diagonal = theta.copy(), np.diag(block.factor_index)
-    theta[diagonal] = np.where(abs(theta[diagonal]) < least, least, theta[diagonal])
+    theta = theta.copy()
+    for j in block.diagonal:
+        if abs(theta[j]) < least:
+            theta[j] = least
     return theta
 
 
 def is_singular(block: Block, theta: Array) -> bool:
     """Tell whether some effect has almost no variance of its own."""
-    return bool(np.abs(theta[np.diag(block.factor_index)]).min(initial=1) < 0.3)
+    return any(abs(theta[j]) < 0.3 for j in block.diagonal)
 
 
 def _other_starts(block: Block) -> tuple[tuple[float, float], ...]:
@@ -284,6 +305,5 @@ def _scout(block: Block, start: Array, known: Array) -> Point | None:
         step, gain = point.ascent
         return gain < 1 and np.abs(np.abs(point.theta + step) - np.abs(known)).max() < 0.1
 
-    rough = _fenced(block, rough_likelihood(block))
-    end = maximise(rough, rough(start), 0.01, 20, 0.02, is_falling_in)[-1]
+    end = _climb_roughly(rough_likelihood(block), start, 0.01, 20, is_falling_in)[-1]
     return None if is_falling_in(end) else end

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix.estimation.block import Block
 from zibrmix.estimation.problem import Layout
 from zibrmix.estimation.robust import influences
 from zibrmix.families.parts import Part
@@ -81,6 +82,7 @@ class BlockFit:
     posteriors: tuple[Posterior, ...]
     is_separation_checked: bool = True
     has_rivals: bool = True  # False if other starts are known to lead here too
+    block: Block | None = None  # kept only for a while: it cannot be pickled or shared
 
     @property
     def predictors(self) -> list[str]:
@@ -129,7 +131,7 @@ class Solution:
     @cached_property
     def linear(self) -> Array:
         """The estimates in linear form."""
-        return np.sum([b.matrix @ b.theta + b.base for b in self.blocks], axis=0)
+        return np.add.reduce([b.matrix @ b.theta + b.base for b in self.blocks])
 
     @cached_property
     def separated(self) -> Array:

@@ -33,7 +33,7 @@ class Beta(ProportionFamily):
     def moment_start(self, statistics: Array, count: Array) -> tuple[float, float]:
         """Match the mean and the variance."""
         values = np.exp(statistics[0])
-        mean = np.clip(values @ count / count.sum(), 1e-100, 1 - 1e-15)
+        mean = min(max(values @ count / count.sum(), 1e-100), 1 - 1e-15)
         ceiling = mean * (1 - mean)
         phi = max(ceiling / max(values.var(), (0.1 * ceiling) ** 2) - 1, 0.5)
         return logit(mean), np.log(phi)

@@ -1,8 +1,9 @@
 """From a formula and a frame to a specification and its rows."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -37,12 +38,11 @@ from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import (
     ONLY_INTERCEPT,
     Recipe,
+    Terms,
     build_matrix,
     make_recipe,
     read_terms,
 )
-
-Terms = list[tuple[str, ...]]
 
 _NO_RANDOM_EFFECTS = Note(
     "specification",
@@ -89,11 +89,10 @@ def assemble(
         key: learn_factor(e, columns, index, context) for key, e in expressions.items()
     }
     factors = {key: factor for key, (factor, _) in learnt.items()}
-    recipes = {part: make_recipe(terms, factors, len(y)) for part, terms in fixed.items()}
+    recipe_of = cache(partial(make_recipe, factors=factors, n_rows=len(y)))
+    recipes = {part: recipe_of(terms) for part, terms in fixed.items()}
     fixed_factors = {part: _factor_terms(recipes[part], factors) for part in recipes}
-    random_terms = _add_random_recipes(
-        recipes, plan, random, factors, options.re_cov, len(y)
-    )
+    random_terms = _add_random_recipes(recipes, plan, random, recipe_of, options.re_cov)
     _check_size(recipes, groupings)
     notes = _numbers_as_text(factors) + _presence_notes(plan, recipes[PRESENCE])
     notes += check_groupings(plan.grouped_by, groupings, random_terms, fixed_factors)
@@ -113,9 +112,8 @@ def assemble(
     )
     values = {key: value for key, (_, value) in learnt.items()}
     matrices, offsets = build_matrices(spec, values, len(index))
-    spec = replace(
-        spec, notes=(*notes, *slope_notes(spec.random_terms, recipes, matrices, groupings))
-    )
+    if more_notes := slope_notes(spec.random_terms, recipes, matrices, groupings):
+        spec = replace(spec, notes=(*notes, *more_notes))
     n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
     return spec, Dataset(
         y, groupings, index, columns, matrices, offsets, n_dropped, positions
@@ -145,10 +143,10 @@ def _expand_terms(
     plan: Plan, others: list[str]
 ) -> tuple[dict[str, Terms], dict[tuple[str, int], list[Terms]], dict[str, str]]:
     """Return the fixed terms, each random term's terms, and the text of every factor."""
-    fixed = {part: read_terms(text, others) for part, text in plan.fixed.items()}
+    read = cache(partial(read_terms, others=others))  # parts often have the same text
+    fixed = {part: read(text) for part, text in plan.fixed.items()}
     random = {
-        key: [read_terms(term.terms, others) for term in terms]
-        for key, terms in plan.random.items()
+        key: [read(term.terms) for term in terms] for key, terms in plan.random.items()
     }
     texts: dict[str, str] = {}
     for terms in chain(fixed.values(), *random.values()):
@@ -245,13 +243,12 @@ def _add_random_recipes(
     recipes: dict[str, Recipe],
     plan: Plan,
     random: dict[tuple[str, int], list[Terms]],
-    factors: Mapping[str, Factor],
+    recipe_of: Callable[[Terms], Recipe],
     re_cov: str,
-    n_rows: int,
 ) -> tuple[RandomTerm, ...]:
     shapes = {}
     for key, term_lists in random.items():
-        brackets = [make_recipe(terms, factors, n_rows) for terms in term_lists]
+        brackets = [recipe_of(terms) for terms in term_lists]
         if any(recipe.offsets for recipe in brackets):
             raise FormulaError("An offset cannot be a random effect.")
         if terms := tuple(term for recipe in brackets for term in recipe.terms):

@@ -133,10 +133,18 @@ def _as_fitted(factor: Factor, name: str, column: pd.Series) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, categories, is_ordered), column.index)
 
 
+def _grid_values(x: Any) -> list[Any]:
+    ends = [x.min(), x.max()]
+    return ends if ((x == ends[0]) | (x == ends[1])).all() else [x.mean()]
+
+
 def _reference(
     factor: Factor, columns: Columns, context: Mapping[str, Any], values: Array
 ) -> Array:
     """Average over emmeans' grid: numbers at their means, unless they have two values."""
+    if factor.variables == (factor.name,):
+        points = _grid_values(values[:, 0])
+        return np.array([sum(points) / len(points)])
     axes = {}
     for name in factor.variables:
         column = as_times(columns[name])
@@ -144,10 +152,7 @@ def _reference(
             axes[name] = list(column.unique())
         else:
             x = column.to_numpy() if column.dtype.kind in "iuf" else column
-            ends = [x.min(), x.max()]
-            axes[name] = ends if ((x == ends[0]) | (x == ends[1])).all() else [x.mean()]
-    if factor.variables == (factor.name,):
-        return np.array([np.mean(in_days(axes[factor.name]))])
+            axes[name] = _grid_values(x)
     if factor.is_rowwise and prod(map(len, axes.values())) <= len(values):
         grid = pd.DataFrame(list(product(*axes.values())), columns=list(axes))
         with suppress(ValueError):  # the transform may be undefined at the mean
@@ -204,8 +209,9 @@ def _compute(
     """Return a categorical, or finite numbers with one row for each row."""
     text = expression.text
     if expression.columns == (text.strip("`"),):
-        value = columns[expression.columns[0]]
-        names = None
+        value, names = columns[expression.columns[0]], None
+        if isinstance(value.dtype, np.dtype) and value.dtype.kind in "biuf":
+            value = value.values
     else:
         value, names = unwrap(evaluate(expression, columns, context, state))
     raw = value.values if isinstance(value, Categorical) else value
@@ -234,7 +240,8 @@ def _compute(
         ) from None
     if not numbers.size:
         raise FormulaError(f"{text} gives no column.")
-    if (bad := ~np.isfinite(numbers).all(axis=1)).any():
+    if not np.isfinite(numbers).all():
+        bad = ~np.isfinite(numbers).all(axis=1)
         raise DataError(
             f"{text} is infinite or undefined in {name_rows(index, bad)}. Correct those "
             "values, or set them to NaN in the data to leave the rows out."

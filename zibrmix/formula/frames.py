@@ -20,7 +20,7 @@ def as_frame(data: Any, role: str = "data") -> pd.DataFrame:
     """Return a pandas frame with text column names, without copying a pandas one."""
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         data = {column.name: _from_polars(column) for column in data.lazy().collect()}
-    elif hasattr(data, "to_pandas"):
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, pd.Series):
         data = data.to_dict()
@@ -93,8 +93,8 @@ def as_vector(values: Any, index: pd.Index, role: str) -> pd.Series:
 
 def take_rows(column: pd.Series, rows: Array) -> pd.Series:
     """Copy complete rows into one of a few plain types, numbered from 0."""
-    if isinstance(column.dtype, np.dtype) and column.dtype in (np.float64, np.int64):
-        return pd.Series(column.to_numpy()[rows], copy=False)
+    if isinstance(dtype := column.dtype, np.dtype) and dtype in (np.float64, np.int64):
+        return pd.Series(column.values[rows], copy=False)
     values = column.array[rows]
     if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "mM":
         return pd.Series(values)

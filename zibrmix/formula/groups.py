@@ -126,25 +126,29 @@ def row_labels(columns: GroupColumns, values: Mapping[str, pd.Series]) -> pd.Ser
     return pd.Series(joined, first.index, dtype=object).where(is_known)
 
 
-def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
-    """Number the levels in sorted order, so that the order of rows does not matter."""
-    if not rows.all():
-        labels = labels[rows]
+def _number_labels(labels: pd.Series, name: str | None) -> tuple[Array, pd.Index]:
+    if labels.dtype == np.int64:  # the usual kind, for which NumPy is much faster
+        numbers, codes = np.unique(labels.values, return_inverse=True)
+        return codes, pd.Index(numbers, name=name)
     try:
         codes, levels = pd.factorize(labels, sort=True)
     except TypeError:
         codes, levels = pd.factorize(
             labels.map(lambda v: tuple(v) if type(v) is list else v)
         )
+    return codes, pd.Index(levels.tolist(), name=name, tupleize_cols=False)
+
+
+def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
+    """Number the levels in sorted order, so that the order of rows does not matter."""
+    codes, levels = _number_labels(labels if rows.all() else labels[rows], name)
     if len(levels) < 2:
         raise DataError(
             f"The groups{f' {name!r}' if name else ''} have the single value "
             f"{list_some(levels)}. A mixed model needs several subjects: check the "
             "column, or leave that factor out; re_formula='0' fits no random effects."
         )
-    if levels.dtype != np.int64:
-        levels = pd.Index(levels.tolist(), tupleize_cols=False)
-    return Grouping(levels.rename(name), codes)
+    return Grouping(levels, codes)
 
 
 def make_groupings(

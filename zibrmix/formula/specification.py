@@ -135,7 +135,10 @@ def complete_rows(columns: Columns, n_rows: int) -> Array:
     """Mask the rows with no missing value."""
     rows = np.ones(n_rows, dtype=bool)
     for column in columns.values():
-        if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"):
+        kind = dtype.kind if isinstance(dtype := column.dtype, np.dtype) else "O"
+        if kind == "f":
+            rows &= ~np.isnan(column.values)
+        elif kind not in "biu":
             rows &= ~np.asarray(column.array.isna())
     return rows
 

@@ -13,6 +13,9 @@ NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _MARK = re.compile(rf"""{QUOTED}|[-+~|,()[\]{{}}`"']""", re.DOTALL)
+_VARIABLE = re.compile(f"{NAME}|`[^`]*`")
+_SUFFIX = re.compile(rf"\s*[(\[]|\.{NAME}")
+_SPACE = re.compile(rf"({QUOTED})|\s+")
 _ALGEBRA_TOKEN = re.compile(rf"\s+|%in%|\*\*|\d[\d.]*|{NAME}|`[^`]*`|.", re.DOTALL)
 
 
@@ -78,9 +81,9 @@ def summands(text: str) -> list[tuple[str, str]]:
     """Split a part into pairs of a sign and what follows it."""
     cuts = [i for i, token, depth in _scan(text) if token in "+-" and not depth]
     pieces = [text[a:b].strip() for a, b in zip([0, *cuts], [*cuts, None], strict=True)]
-    pairs = [("+", pieces[0])] * bool(pieces[0]) + [
-        (p[0], p[1:].strip()) for p in pieces[1:]
-    ]
+    pairs = [(piece[0], piece[1:].strip()) for piece in pieces[1:]]
+    if pieces[0]:
+        pairs.insert(0, ("+", pieces[0]))
     if not all(body for _, body in pairs):
         raise FormulaError(f"A term is missing after + or - in {text!r}.")
     return pairs
@@ -117,7 +120,7 @@ def refuse_bare_random_term(parts: list[str], groups: list[str]) -> None:
     """Catch ``y ~ x + 1|id``, which would read as a presence part of ``id``."""
     for before, after in pairwise(parts):
         terms, name = [body for _, body in summands(before)], summands(after)[0][1]
-        if name in terms or not re.fullmatch(f"{NAME}|`[^`]*`", name):
+        if name in terms or not _VARIABLE.fullmatch(name):
             continue
         is_group = name.strip("`") in groups
         if is_group or "1" in terms[1:]:
@@ -140,7 +143,7 @@ def _scan_from(text: str, start: int) -> Iterator[tuple[int, str, int]]:
 
 def normal_form(text: str) -> str:
     """Drop the spaces outside quotes, so that equal expressions compare equal."""
-    return re.sub(rf"({QUOTED})|\s+", lambda match: match.group(1) or "", text)
+    return _SPACE.sub(lambda match: match.group(1) or "", text)
 
 
 def quote_name(name: str) -> str:
@@ -169,7 +172,7 @@ def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
             token = placeholder(text[match.start() : position])
         elif token == ".":
             token = f"({' + '.join(placeholder(quote_name(name)) for name in others) or 1})"
-        elif re.fullmatch(f"{NAME}|`[^`]*`", token):
+        elif _VARIABLE.fullmatch(token):
             position = _end_of_factor(text, position)
             if re.match(r"\s*(\^|\*\*)", text[position:]):
                 raise FormulaError(
@@ -186,7 +189,7 @@ def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
 
 
 def _end_of_factor(text: str, position: int) -> int:
-    while match := re.compile(rf"\s*[(\[]|\.{NAME}").match(text, position):
+    while match := _SUFFIX.match(text, position):
         is_bracket = match.group()[-1] in "(["
         position = _closing_bracket(text, match.end() - 1) if is_bracket else match.end()
     return position

@@ -16,6 +16,8 @@ from zibrmix.formula.syntax import name_factors, normal_form
 
 INTERCEPT = "Intercept"
 
+Terms = tuple[tuple[str, ...], ...]  # the text of each term's factors
+
 
 @dataclass(frozen=True)
 class Term:
@@ -67,7 +69,7 @@ class Recipe:
 ONLY_INTERCEPT = Recipe((Term(INTERCEPT, (), ((),), (INTERCEPT,)),))
 
 
-def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
+def read_terms(text: str, others: list[str]) -> Terms:
     """Expand a part into the texts of each term's factors; ``.`` means ``others``."""
     algebra, factors = name_factors(text, others)
     limits.check_term_count(text, limits.count_terms(algebra))
@@ -78,7 +80,7 @@ def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
             f"Cannot read the terms {text!r}. Join them with +, -, * or :, put arithmetic "
             "inside I(), and put a name with spaces or symbols between backticks."
         ) from None
-    found = [tuple(factors[number] for number in term) for term in terms]
+    found = tuple(tuple(factors[number] for number in term) for term in terms)
     if len(longest := max(found, key=len, default=())) > limits.MOST_FACTORS_IN_A_TERM:
         raise FormulaError(
             f"{limits.shortened(':'.join(longest))} has {len(longest)} variables; the "
@@ -87,9 +89,7 @@ def read_terms(text: str, others: list[str]) -> list[tuple[str, ...]]:
     return found
 
 
-def make_recipe(
-    terms: list[tuple[str, ...]], factors: Mapping[str, Factor], n_rows: int
-) -> Recipe:
+def make_recipe(terms: Terms, factors: Mapping[str, Factor], n_rows: int) -> Recipe:
     """Work out the columns of each term from its learnt factors."""
     keyed = [tuple(map(normal_form, term)) for term in terms]
     offsets = [term for term in keyed if any(key.startswith("offset(") for key in term)]
@@ -122,13 +122,14 @@ def build_matrix(
     recipe: Recipe, factors: Mapping[str, Factor], values: Mapping[str, Array], n_rows: int
 ) -> tuple[Array, Array]:
     """Return the matrix and the offset. Within a term the first factor varies fastest."""
-    pieces = [np.zeros((n_rows, 0))]
+    matrix, first = np.empty((n_rows, len(recipe.columns))), 0
     for term in recipe.terms:
         for one in term.products:
-            piece = np.ones((n_rows, 1))
-            for key, reduced in one:
-                columns = factors[key].columns(values[key], reduced)
+            parts = [factors[key].columns(values[key], reduced) for key, reduced in one]
+            piece = parts[0] if parts else np.ones((1, 1))
+            for columns in parts[1:]:
                 piece = (columns[:, :, None] * piece[:, None, :]).reshape(n_rows, -1)
-            pieces.append(piece)
+            matrix[:, first : first + piece.shape[1]] = piece
+            first += piece.shape[1]
     offset = sum((values[key][:, 0] for key in recipe.offsets), np.zeros(n_rows))
-    return np.hstack(pieces), offset
+    return matrix, offset

@@ -31,7 +31,8 @@ def in_family(fit: Fit, name: str) -> Fit:
         parts = block_parts(layout)[0]
         n_effects = sum(len(layout.effects_of(part.name)) for part in parts)
         settings = Settings(exact_control(n_effects), False, fit.settings.seed)
-        block = fit_block(replace(fit.problem, layout=layout), parts, settings)
+        problem, keep = replace(fit.problem, layout=layout), fit.solution.blocks[0].block
+        block = fit_block(problem, parts, settings, keep_block=keep is not None)
         blocks = (block, *fit.solution.blocks[1:])
         solution = replace(fit.solution, layout=layout, blocks=blocks, covariances={})
         fit.relatives[name] = replace(

@@ -208,7 +208,9 @@ def run_fit(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
+    keep_blocks: bool = False,
 ) -> Fit:
-    """Estimate a model."""
-    solution = solve(structure.problem(dataset), settings, start, n_threads, progress)
+    """Estimate a model. One that keeps its blocks is for tests, and not for users."""
+    problem = structure.problem(dataset)
+    solution = solve(problem, settings, start, n_threads, progress, keep_blocks)
     return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)

@@ -6,15 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import principal_axes
 from zibrmix.estimation.block import Block, Restriction
 from zibrmix.estimation.control import QuadControl
-from zibrmix.estimation.fitting import fit_block, refit_restricted
+from zibrmix.estimation.fitting import fit_block
 from zibrmix.estimation.likelihood import sharpened
 from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.refits import refit_restricted
 from zibrmix.estimation.rules import exact_control, make_likelihood
-from zibrmix.estimation.score_statistics import orthonormal
+from zibrmix.estimation.score_statistics import inverse_root, orthonormal
 from zibrmix.estimation.search import first_start
 from zibrmix.estimation.solution import BlockFit, Units
 from zibrmix.estimation.units import units_by
@@ -49,9 +51,7 @@ class Null:
 
     @cached_property
     def _point(self) -> Point:
-        rule = make_likelihood(
-            self.block, exact_control(self.block.q), np.random.default_rng(0)
-        )
+        rule = make_likelihood(self.block, exact_control(self.block.q), 0)
         return sharpened(rule, rule(self.theta))
 
 
@@ -94,18 +94,18 @@ class NullFits:
     def _fit_null(
         self, full: BlockFit, columns: Columns, values: Array | None
     ) -> Null | None:
+        fit, settings = self.fit, self.fit.settings
         if full.parts not in self._blocks:
-            self._blocks[full.parts] = make_block(self.fit.problem, full.parts)
-        block, settings = self._blocks[full.parts], self.fit.settings
+            self._blocks[full.parts] = full.block or make_block(fit.problem, full.parts)
+        block = self._blocks[full.parts]
         tested, anchor = np.zeros((block.n_params, 0)), np.zeros(block.n_params)
         for name, positions in columns.items():
             directions = self.directions(block, name)
-            others = orthonormal(np.delete(directions, positions, axis=1))
-            everything = np.eye(block.n_params)[:, block.positions[name]]
-            axes, sizes, _ = np.linalg.svd(
-                everything - others @ others.T @ everything, False
-            )
-            tested = np.hstack([tested, axes[:, sizes > 0.5]])
+            others = orthonormal(without_columns(directions, positions))
+            own = np.zeros(block.n_params)
+            own[block.positions[name]] = 1
+            sizes, axes = principal_axes(np.diag(own) - others @ others.T)
+            tested = np.concatenate([tested, axes[:, sizes > 0.5]], axis=1)
             if values is not None and name == ABUNDANCE:
                 anchor = directions[:, positions] @ values
         if not tested.size:
@@ -113,11 +113,9 @@ class NullFits:
 
         is_refined = isinstance(settings.control, QuadControl) or settings.control.refine
         if values is not None or (is_refined and not full.separated.size):
-            restriction = Restriction.without(tested, anchor)
-            start = _nearest_likely(block, full, self.fit.solution.linear, tested, anchor)
-            reduced = refit_restricted(
-                self.fit.problem, block.restricted(restriction), full, start, settings
-            )
+            smaller = block.restricted(Restriction.without(tested, anchor))
+            start = _nearest_likely(block, full, fit.solution.linear, tested, anchor)
+            reduced = refit_restricted(fit.problem, smaller, full, start, settings)
             return Null(block, full, reduced, columns, tested, reduced.theta)
         return Null(block, full, *self._fit_afresh(block, columns, tested))
 
@@ -139,6 +137,11 @@ class NullFits:
         return reduced, columns, tested, theta
 
 
+def without_columns(matrix: Array, columns: range) -> Array:
+    """Return the columns before and after a range."""
+    return np.concatenate([matrix[:, : columns.start], matrix[:, columns.stop :]], axis=1)
+
+
 def _nearest_likely(
     block: Block, full: BlockFit, linear: Array, tested: Array, anchor: Array
 ) -> Array:
@@ -148,6 +151,7 @@ def _nearest_likely(
     if full.covariance.shape[0] != len(theta) or not full.is_stationary:
         return first_start(block, block.moment_start(), None)
     pulls = full.covariance @ tested
-    move = pulls @ np.linalg.lstsq(tested.T @ pulls, excess, rcond=None)[0]
+    root = inverse_root(tested.T @ pulls, 1e-14)
+    move = pulls @ root @ (excess @ root)
     move[block.positions["factor"]] = 0  # a missing term adds to them, whatever its sign
     return theta - move

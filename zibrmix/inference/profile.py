@@ -131,7 +131,7 @@ def _likelihood(
     control = fit.settings.control
     if isinstance(control, SAEMControl):
         control = QuadControl() if block.q <= 1 else SAEMControl()
-    likelihood = make_likelihood(block, control, fit.settings.rng(parts))
+    likelihood = make_likelihood(block, control, fit.settings.block_seed(parts))
     return likelihood, climb(likelihood, likelihood, block.inverse @ fit.solution.linear)[
         -1
     ]

@@ -19,7 +19,7 @@ from zibrmix.estimation.score_statistics import (
 from zibrmix.inference.between import Split, split_term
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.null_fits import Null, NullFits
+from zibrmix.inference.null_fits import Null, NullFits, without_columns
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 from zibrmix.inference.units import choose_units, too_few_text
@@ -129,8 +129,10 @@ class ScoreTests:
         # Only coefficients are projected out: real data belie the model's variances.
         names = dict.fromkeys([*(part.name for part in null.block.parts), *null.columns])
         directions = {name: self._nulls.directions(null.block, name) for name in names}
-        others = [np.delete(directions[n], null.columns.get(n, []), axis=1) for n in names]
-        nuisance = orthonormal(np.hstack(others))
+        others = [
+            without_columns(directions[n], null.columns.get(n, range(0))) for n in names
+        ]
+        nuisance = orthonormal(np.concatenate(others, axis=1))
         if not pooled:
             if not null.reduced.is_usable:
                 return None

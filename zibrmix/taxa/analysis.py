@@ -61,12 +61,12 @@ def abundance_obstacle(spec: Specification, dataset: Dataset) -> tuple[str, str]
     return None
 
 
-def fit_taxon(
+def _fit_for_tests(
     study: Study, spec: Specification, dataset: Dataset, with_abundance: bool = True
 ) -> Fit:
-    """Fit one taxon's data set."""
     structure = find_structure(spec, dataset, with_abundance=with_abundance)
-    return run_fit(spec, dataset, structure, study.settings).with_covariance(study.cov_type)
+    fit = run_fit(spec, dataset, structure, study.settings, keep_blocks=True)
+    return fit.with_covariance(study.cov_type)
 
 
 def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
@@ -76,13 +76,13 @@ def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
         obstacle = abundance_obstacle(spec, dataset)
         if obstacle is None:
             try:
-                return _tabulate(study, fit_taxon(study, spec, dataset), None)
+                return _tabulate(study, _fit_for_tests(study, spec, dataset), None)
             except TooFewNonZeroError as error:
                 obstacle = "too_few_nonzero", str(error)
         if dataset.y.all() or not dataset.y.any():
             return _without_fit(study, *obstacle)
         return _tabulate(
-            study, fit_taxon(study, spec, dataset, with_abundance=False), obstacle
+            study, _fit_for_tests(study, spec, dataset, with_abundance=False), obstacle
         )
     except Exception as error:  # one taxon must not sink the run
         cause = "" if isinstance(error, ZIBRError) else f"{type(error).__name__}: "
@@ -202,7 +202,8 @@ def full_fit(study: Study, name: Any, proportions: Array) -> Fit:
     spec, dataset = study.for_taxon(name, proportions)
     if obstacle := abundance_obstacle(spec, dataset):
         raise DataError(f"{name!r} has no full fit. {obstacle[1]}")
-    return fit_taxon(study, spec, dataset)
+    fit = run_fit(spec, dataset, find_structure(spec, dataset), study.settings)
+    return fit.with_covariance(study.cov_type)
 
 
 def linear_fit(study: Study, name: Any, proportions: Array) -> Fit | None:
