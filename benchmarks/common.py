@@ -8,6 +8,7 @@ import subprocess
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -77,6 +78,19 @@ def seconds(call, repeats):
         call()
         times.append(time.perf_counter() - began)
     return float(np.median(times))
+
+
+def vector_sets():
+    """Name the instruction sets to time, fastest first; the portable one only if alone."""
+    return instruction_sets()[:0:-1] or instruction_sets()
+
+
+def on_each_vector_set(call):
+    found = []
+    for name in vector_sets():
+        with mock.patch.dict(os.environ, ZIBRMIX_SIMD=name):
+            found.append(call())
+    return found
 
 
 def share(hits):

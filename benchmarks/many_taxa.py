@@ -9,8 +9,7 @@ import pandas as pd
 
 import zibrmix
 from benchmarks import glmmtmb, public_data
-from benchmarks.common import hardware, report, run_r, start
-from benchmarks.scaling import peak_megabytes
+from benchmarks.common import on_each_vector_set, run_r
 
 TERMS = ("treat", "time", "age")
 FULL = " + ".join([*TERMS, "(1 | subject)"])
@@ -84,43 +83,29 @@ def our_seconds(table, sheet, family, n_jobs=1):
     return taken
 
 
-def beside_r(name, table, sheet, family, n_sampled):
-    """Return our seconds and a row; R's time is extrapolated from evenly spaced taxa."""
-    peer, their_seconds = PEERS[family]
-    sampled = table.iloc[:, :: max(table.shape[1] // n_sampled, 1) | 1]
-    theirs = their_seconds(sampled, sheet) * table.shape[1] / sampled.shape[1]
-    our_seconds(sampled, sheet, family)  # R is timed warm too
-    ours = our_seconds(table, sheet, family)
-    return ours, {
-        "Study": f"{name}, {table.shape[1]:,} taxa",
-        "Family": f"`{family}`",
-        "Seconds": f"{ours:.1f}",
-        "Peer": peer,
-        "Its seconds": f"{theirs:.0f}",
-        "Times faster": f"{theirs / ours:.0f}x",
-    }
-
-
 PEERS = {
     "beta": ("glmmTMB", glmmtmb_seconds),
     "logitnormal": ("`glmer`, `lmer`", lme4_seconds),
 }
 
-if __name__ == "__main__":
-    arguments = start(__doc__, needs_data=True)
-    n_taxa, n_sampled = (20, 1) if arguments.quick else (1000, 12)
-    table, sheet = simulate_study(n_taxa)
-    studies = (("Simulated", table, sheet), ("DiGiulio", *digiulio(arguments.data)))
-    found = [beside_r(*study, family, n_sampled) for study in studies for family in PEERS]
-    whole, peak = found[0][0], peak_megabytes()
-    tenth = our_seconds(table.iloc[:, : n_taxa // 10], sheet, "beta")
-    on_two_cores = our_seconds(table, sheet, "beta", n_jobs=2)
-    report(
-        "many_taxa",
-        [row for _, row in found],
-        arguments,
-        f"The first row takes {whole / tenth:.1f} times as long as a tenth of its taxa, "
-        f"and two cores make it {whole / on_two_cores:.1f} times as "
-        f"fast. The process peaks at {peak:.0f} MB. {hardware()}; glmmTMB "
-        f"{glmmtmb.version()}.",
-    )
+
+def measure(table, sheet, family, quick):
+    """Return R's seconds, from evenly spaced taxa, and ours on each instruction set.
+
+    The two take turns, so that a change in the machine's load meets both.
+    """
+    n_rounds, n_sampled = (1, 1) if quick else (3, 18)
+    sampled = table.iloc[:, :: max(table.shape[1] // n_sampled, 1) | 1]
+    our_seconds(sampled, sheet, family)  # R is timed warm too
+    theirs, ours = 0.0, []
+    for turn in range(n_rounds):
+        theirs += PEERS[family][1](sampled.iloc[:, turn::n_rounds], sheet)
+        ours.append(on_each_vector_set(lambda: our_seconds(table, sheet, family)))
+    return theirs * table.shape[1] / sampled.shape[1], np.mean(ours, axis=0)
+
+
+def scaling(table, sheet):
+    """Return how much longer all taxa take than a tenth, and the gain of a second core."""
+    tenths = [our_seconds(table.iloc[:, k::10], sheet, "beta") for k in range(10)]
+    whole = our_seconds(table, sheet, "beta")
+    return whole / np.mean(tenths), whole / our_seconds(table, sheet, "beta", n_jobs=2)

@@ -1,86 +1,70 @@
-"""Time from a formula to bse and llf, on one thread, beside glmmTMB."""
+"""How many times faster than R single fits and whole studies are, in one run."""
 
+import numpy as np
 from scipy.stats import gmean
 
-import zibrmix
-from benchmarks import glmmtmb, public_data
-from benchmarks.common import SETTINGS, hardware, model, report, seconds, start
+from benchmarks import glmmtmb, many_taxa, single_fits
+from benchmarks.common import hardware, report, start, vector_sets
+from benchmarks.scaling import peak_megabytes
+
+FITS = ("Default fit", '`method="quad"`', "With a random slope")
 
 
-def cases(folder):
-    """Yield a name, the rows, the fixed terms, and the variable for a random slope."""
-    for number, setting in SETTINGS.items():
-        rows = zibrmix.simulate_data(100, 10, **setting)
-        # Fifteen digits in a file must not round a response to 1.
-        yield (
-            f"Setting {number}",
-            rows.assign(y=rows["y"].clip(upper=1 - 1e-14)),
-            "treat + time",
-            "time",
+def ratio_row(benchmark, peer, ratios):
+    by_set = zip(vector_sets(), ratios, strict=True)
+    return {"Benchmark": benchmark, "Peer": peer} | {
+        f"Times faster, {name}": f"{ratio:.0f}x" for name, ratio in by_set
+    }
+
+
+def time_fits(arguments):
+    """Report each case, and return the geometric means."""
+    table, all_ratios = [], []
+    for name, *case in single_fits.cases(arguments.data):
+        theirs, ours, error, ratios = single_fits.measure(
+            *case, 1 if arguments.quick else 5
         )
-    table, samples = public_data.ibd(folder)
-    for genus in ("Bacteroides", "Escherichia", "Eubacterium"):
-        yield (
-            f"IBD {genus}",
-            public_data.ibd_genus(table, samples, genus),
-            "baseline + week + treat",
-            "week",
+        all_ratios.append(ratios)
+        by_method = zip(single_fits.METHODS, ratios[:, 0], strict=True)
+        table.append(
+            {
+                "Case": name,
+                "glmmTMB, ms": f"{1e3 * theirs:.0f}",
+                "Its llf error": f"{error:+.2f}",
+                "SAEM, ms": f"{1e3 * ours:.1f}",
+            }
+            | {method: f"{ratio:.0f}x" for method, ratio in by_method}
         )
-    table, samples = public_data.romero(folder)
-    for taxon in ("Lactobacillus.iners", "Atopobium.vaginae", "Prevotella.bivia"):
-        yield (
-            f"Romero {taxon}",
-            samples.assign(y=table[taxon]),
-            "time + pregnant + age",
-            "time",
-        )
+    report("speed", table, arguments)
+    means = zip(FITS, gmean(np.array(all_ratios)), strict=True)
+    return [ratio_row(name, "glmmTMB", ratios) for name, ratios in means]
 
 
-def measure(rows, terms, slope, repeats):
-    def ours(method, re_formula):
-        results = model(f"y ~ {terms}", rows, re_formula=re_formula).fit(method)
-        assert results.converged
-        return results.bse, results.llf
-
-    pairs = [
-        (f"y ~ {terms} + ({random} | subject)", f"~ {terms} + (1 | subject)")
-        for random in ("1", f"1 + {slope}")
-    ]
-    (plain, llf), (sloped, _) = glmmtmb.time_fits(rows, pairs, repeats)
-    saem = seconds(lambda: ours("saem", "1"), 5 * repeats)
-    quad = seconds(lambda: ours("quad", "1"), 5 * repeats)
-    with_slope = seconds(lambda: ours("saem", f"1 + {slope} | 1"), 2 * repeats)
-    return (
-        plain,
-        saem,
-        llf - ours("quad", "1")[1],
-        [plain / saem, plain / quad, sloped / with_slope],
+def time_studies(studies, arguments):
+    """Report each study's seconds, and return the ratios."""
+    table, rows = [], []
+    for name, (taxa, sheet) in studies.items():
+        for family, (peer, _) in many_taxa.PEERS.items():
+            theirs, ours = many_taxa.measure(taxa, sheet, family, arguments.quick)
+            label = f"{name}, {taxa.shape[1]:,} taxa, `{family}`"
+            seconds = {"Our seconds": f"{ours[0]:.1f}", "R's seconds": f"{theirs:.0f}"}
+            table.append({"Study": label, **seconds})
+            rows.append(ratio_row(label, peer, theirs / np.array(ours)))
+    tenfold, two_cores = many_taxa.scaling(*studies["Simulated"])
+    footnote = (
+        f"The first study takes {tenfold:.1f} times as long as a tenth of its taxa, and "
+        f"two cores make it {two_cores:.1f} times as fast. The process peaks at "
+        f"{peak_megabytes():.0f} MB."
     )
+    report("many_taxa", table, arguments, footnote)
+    return rows
 
 
 if __name__ == "__main__":
-    arguments, table, all_ratios = start(__doc__, needs_data=True), [], []
-    labels = ["SAEM", "Quadrature", "SAEM, slope"]
-    for name, *case in cases(arguments.data):
-        theirs, ours, error, ratios = measure(*case, 1 if arguments.quick else 5)
-        all_ratios.append(ratios)
-        facts = {
-            "Case": name,
-            "glmmTMB, ms": f"{1e3 * theirs:.0f}",
-            "Its llf error": f"{error:+.2f}",
-            "SAEM, ms": f"{1e3 * ours:.1f}",
-        }
-        table.append(
-            facts
-            | {label: f"{ratio:.0f}x" for label, ratio in zip(labels, ratios, strict=True)}
-        )
-    means = {
-        label: f"**{mean:.0f}x**"
-        for label, mean in zip(labels, gmean(all_ratios), strict=True)
+    arguments = start(__doc__, needs_data=True)
+    studies = {
+        "Simulated": many_taxa.simulate_study(20 if arguments.quick else 1000),
+        "DiGiulio": many_taxa.digiulio(arguments.data),
     }
-    report(
-        "speed",
-        [*table, {"Case": "**Geometric mean**", **means}],
-        arguments,
-        f"{hardware()}; glmmTMB {glmmtmb.version()}.",
-    )
+    rows = time_fits(arguments) + time_studies(studies, arguments)
+    report("speedups", rows, arguments, f"{hardware()}; glmmTMB {glmmtmb.version()}.")

@@ -55,9 +55,8 @@ def test_the_splitter_recovers_what_was_joined(parts, space):
 def test_any_text_is_read_or_refused_clearly(text):
     try:
         for part in syntax.split_formula("y ~ " + text)[1]:
-            assert isinstance(
-                read_terms(syntax.extract_random_terms(part)[0], ["z"]), tuple
-            )
+            fixed, _ = syntax.extract_random_terms(part)
+            assert isinstance(read_terms(fixed, ["z"]), tuple)
     except FormulaError as error:
         assert str(error).endswith((".", "?"))
 

@@ -134,23 +134,3 @@ def clear_triangle(matrix):
                 inverse[i * width + j] -= inverse[i * width + k] * triangle[k * width + j]
             inverse[i * width + j] *= inverse[j * width + j]
     return results
-
-
-def merge_rows(
-    const double[:, :] covariates, const Py_ssize_t[:] codes, const Py_ssize_t[:] order
-):
-    """Return the pool of each row in `order`, and the first row of each pool."""
-    cdef Py_ssize_t k, n_pools = 0, n = order.shape[0]
-    cdef int j
-    cdef bint differs
-    pools, firsts = np.empty(n, dtype=np.intp), np.empty(n, dtype=np.intp)
-    cdef Py_ssize_t[::1] pool = pools, first = firsts
-    for k in range(n):
-        differs = k == 0 or codes[order[k]] != codes[order[k - 1]]
-        for j in range(covariates.shape[1]):
-            differs = differs or covariates[order[k], j] != covariates[order[k - 1], j]
-        if differs:
-            first[n_pools] = order[k]
-            n_pools += 1
-        pool[k] = n_pools - 1
-    return pools, firsts[:n_pools]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import merge_rows
+from zibrmix._core.pools import merge_rows
 from zibrmix.estimation.problem import Problem
 from zibrmix.families.base import N_STATISTICS
 from zibrmix.families.parts import Part
@@ -28,7 +28,7 @@ def pool_rows(
     problem: Problem, part: Part, groupings: list[int], kept: Array | None
 ) -> Pools:
     """Pool a part's rows, or those that are ``kept``. The subjects' grouping is first."""
-    design, rows = problem.design, np.flatnonzero(part.rows(problem.y))
+    design, rows = problem.design, part.rows(problem.y).nonzero()[0]
     response = part.response(problem.y)
     if kept is not None:
         rows, response = rows[kept], response[kept]
@@ -36,18 +36,16 @@ def pool_rows(
     matrices.insert(1, design.random.get(part.name, np.zeros((len(problem.y), 0))))
     offsets = [design.offsets[part.predictors[0]], design.offsets[part.predictors[-1]]]
     codes, *others = (problem.groupings[position].codes for position in groupings)
-    covariates = np.column_stack([*matrices, *offsets, *others])
-
-    # Any key puts equal rows side by side; rows are merged only if they are equal.
-    key = np.einsum("ij,j->i", covariates, np.sqrt(np.arange(2, covariates.shape[1] + 2)))
-    order = np.lexsort((key[rows], codes[rows]))
-    pool, firsts = merge_rows(covariates, codes.astype(np.intp, copy=False), rows[order])
+    vectors = [vector[None] for vector in (*offsets, *others)]
+    columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])
+    columns, codes = columns.take(rows, axis=1), codes[rows].astype(np.intp, copy=False)
+    order, pool, firsts = merge_rows(columns, codes)
 
     count = np.bincount(pool)
     statistics = np.zeros((N_STATISTICS, len(count)))
     for row, values in enumerate(part.family.statistics(response[order], pool)):
         statistics[row] = values
-    rest, pieces = covariates.take(firsts, axis=0), []
+    rest, pieces = columns.take(firsts, axis=1).T, []
     for matrix in matrices:
         pieces.append(rest[:, : matrix.shape[1]])
         rest = rest[:, matrix.shape[1] :]

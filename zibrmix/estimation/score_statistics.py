@@ -61,10 +61,11 @@ def orthonormal(columns: Array) -> Array:
 
 def inverse_root(matrix: Array, least: float) -> Array:
     """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
-    if len(matrix) < 2 and (matrix > least).all():
+    if len(matrix) == 1 and matrix[0, 0] > least:
         return matrix**-0.5
     sizes, axes = principal_axes(matrix)
-    return axes[:, sizes > least] / np.sqrt(sizes[sizes > least])
+    first = sizes.searchsorted(least, "right")
+    return axes[:, first:] / np.sqrt(sizes[first:])
 
 
 def _whitened(directions: Array, information: Array) -> Array:
@@ -76,6 +77,8 @@ def _whitened(directions: Array, information: Array) -> Array:
 
 def _adjusted(directions: Array, nuisance: Array, information: Array) -> Array:
     """Return whitened directions whose scores do not move with the nuisance ones."""
+    if not nuisance.size:
+        return _whitened(directions, information)
     nuisance = _whitened(nuisance, information)
     overlap = nuisance.T @ information @ directions
     return _whitened(directions - nuisance @ overlap, information)
@@ -121,7 +124,7 @@ class Factorisation:
 def _side_by_side(left: Any, right: Array) -> Any:
     if sparse.issparse(left):
         return sparse.csr_array(sparse.hstack([left, sparse.csr_array(right)]))
-    return np.hstack([left, right])
+    return np.concatenate([left, right], axis=1)
 
 
 def _covariate_basis(term: Factorisation, weights: Array) -> Any:
@@ -159,7 +162,7 @@ def pooled_evidence(
     information = -hessians.sum(axis=0)
     pattern = _adjusted(term.pattern, term.levels, information)
     pulls = -pattern.T @ hessians
-    weights = np.einsum("iap,pa->i", pulls, pattern)
+    weights = traces = pulls.reshape(len(pulls), -1) @ pattern.T.ravel()
     is_informative = weights > 1e-6 * weights.max(initial=0)
     if not is_informative.any():
         return None
@@ -183,7 +186,7 @@ def pooled_evidence(
 
     shrunk = contrasts * shrinkage[:, None]
     sensitivity = (shrunk.T @ pulls.reshape(len(pulls), -1)).reshape(-1, len(information))
-    total = (shrunk**2).sum(axis=1) @ np.einsum("iap,pa->i", pulls, pattern)
+    total = (shrunk**2).sum(axis=1) @ traces
     confounded = ((sensitivity @ _whitened(nuisance, information)) ** 2).sum()
     if confounded > _MOST_CONFOUNDING * total:
         return None
@@ -268,10 +271,10 @@ def _sandwich_reference(statistic: float, whitened: Array, n: int) -> tuple[floa
 def score_pvalue(score: Score) -> tuple[float, float]:
     """Return the statistic and its p-value, or NaN if the units are too few."""
     total, k = score.contributions.sum(axis=0), score.contributions.shape[1]
-    scale = np.sqrt(np.diag(score.variance))
+    scale = np.sqrt(score.variance.diagonal())
     if not k or not (scale > 0).all():
         return np.nan, np.nan
-    sizes, axes = principal_axes(score.variance / np.outer(scale, scale))
+    sizes, axes = principal_axes(score.variance / scale / scale[:, None])
     if sizes[0] < 1e-9:
         return np.nan, np.nan
     statistic = float(((total / scale @ axes) ** 2 / sizes).sum())

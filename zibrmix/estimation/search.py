@@ -107,10 +107,13 @@ def approach(likelihood: Likelihood, theta: Array, progress: Progress) -> list[P
     )
 
 
-def rough_maximum(block: Block, plain: Point) -> Point:
-    """Climb from the usual start with few nodes, for a log-likelihood within about 1."""
-    start = first_start(block, plain.theta, None)
-    return _climb_roughly(rough_likelihood(block), start, 0.3, 10)[-1]
+def rough_maximum(block: Block, enough: float) -> Point:
+    """Climb with few nodes to within about 1 of the maximum, or to a value ``enough``."""
+    plain = fit_fixed_effects(block)
+    if plain.value > enough:
+        return plain
+    rough, start = rough_likelihood(block), first_start(block, plain.theta, None)
+    return _climb_roughly(rough, start, 0.3, 10, lambda point: point.value > enough)[-1]
 
 
 def climb_rivals(

@@ -37,6 +37,8 @@ class Units:
 
     def spread_over(self, n_units: int) -> tuple[Array, Array]:
         """Return the scores and Hessians with a row for every unit."""
+        if len(self.levels) == n_units:
+            return self.scores, self.hessians
         scores = np.zeros((n_units, *self.scores.shape[1:]))
         hessians = np.zeros((n_units, *self.hessians.shape[1:]))
         scores[self.levels], hessians[self.levels] = self.scores, self.hessians

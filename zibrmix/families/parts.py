@@ -6,6 +6,7 @@ predictor named "precision" is the part's too.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -29,7 +30,7 @@ class Part(ABC):
     row_kind: ClassVar[str] = "non-zero row"
     can_separate: ClassVar[bool] = True
 
-    @property
+    @cached_property
     def predictors(self) -> tuple[str, ...]:
         """The names of its linear predictors."""
         return (self.name, PRECISION) if self.family.has_precision else (self.name,)

@@ -9,7 +9,7 @@ from zibrmix.estimation.block import block_parts
 from zibrmix.estimation.fitting import Settings, fit_block
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.rules import exact_control
-from zibrmix.estimation.search import fit_fixed_effects, rough_maximum
+from zibrmix.estimation.search import rough_maximum
 from zibrmix.families import FAMILIES, LINEAR_FAMILY
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
@@ -76,13 +76,19 @@ def screen_families(fit: Fit) -> str:
 
 
 def _rough_llf(fit: Fit, name: str) -> float:
-    """Return a family's log-likelihood of the abundance block, or NaN if in doubt."""
+    """Return a family's log-likelihood of the abundance block, or NaN if in doubt.
+
+    One that is beyond a close call may be given as a lower bound.
+    """
     if name in fit.relatives or len(fit.problem.groupings) > 1:
         exact = in_family(fit, name).solution.blocks[0]
         return exact.llf if exact.is_usable else np.nan
     layout = replace(fit.layout, family=FAMILIES[name])
     block = make_block(replace(fit.problem, layout=layout), block_parts(layout)[0])
-    end = rough_maximum(block, fit_fixed_effects(block))
+    enough = fit.solution.blocks[0].llf + (CLEAR_AIC_GAIN + _CLOSE_CALL) / 2
+    end = rough_maximum(block, enough)
+    if end.value > enough:
+        return end.value
     return end.value + end.remaining_gain if end.remaining_gain < 1 else np.nan
 
 

@@ -1,0 +1,3 @@
+from zibrmix._arrays import Array
+
+def merge_rows(columns: Array, codes: Array) -> tuple[Array, Array, Array]: ...
