@@ -4,6 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -58,7 +59,8 @@ def extension(source):
     return Extension(
         f"zibrmix._core.{source.stem}",
         [path.as_posix() for path in [source, *loops]],
-        include_dirs=[CORE.as_posix()],
+        include_dirs=[CORE.as_posix(), np.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
         depends=[path.as_posix() for path in CORE.glob("simd/*.h")],
     )
 

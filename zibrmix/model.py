@@ -11,12 +11,12 @@ from statsmodels.base.model import LikelihoodModel
 
 from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
+from zibrmix._core.steps import Point
 from zibrmix._notes import warn
 from zibrmix.estimation import marginal
 from zibrmix.estimation.control import Control
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.moments import Response, predictors_for
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PRESENCE

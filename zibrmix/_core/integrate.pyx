@@ -3,16 +3,16 @@
 Quadrature and importance sampling differ only in `place`.
 """
 
-import numpy as np
-
 from libc.math cimport INFINITY, M_PI, NAN, exp, log
 from libc.stdint cimport uint32_t, uint64_t
 
-from .buffers cimport doubles, integers
+from .arrays cimport contiguous, doubles, integers, load_numpy, zeros
 from .kernel cimport Kernel, Results, Task, Workspace
 from .linalg cimport cholesky, clear, copy, rescale, solve_factored
 from .streams cimport next_bits, open_stream
 from .sweeps cimport BATCH, MAX_EFFECTS, OBSERVED, VALUE_ONLY
+
+load_numpy()
 
 
 cdef enum:
@@ -296,7 +296,7 @@ def integrate(
     if nodes.n_subjects != n or nodes.q != q:
         raise ValueError("The arrays do not match the kernel.")
     cdef Integration task = Integration()
-    theta = np.ascontiguousarray(theta)
+    theta = contiguous(theta)
     task.kernel, task.nodes, task.theta_step = kernel, nodes, kernel.theta_step(theta)
     task.thetas = doubles(theta, theta.size)
     task.centres, task.scales = doubles(centres, n * q), doubles(scales, n * q * q)
@@ -312,13 +312,13 @@ def add_up(values, scores, hessians):
     """Sum over the subjects, in their order."""
     cdef Py_ssize_t subject, j, n = len(values), p = scores.shape[1]
     cdef double total = 0
-    scores, hessians = np.ascontiguousarray(scores), np.ascontiguousarray(hessians)
-    sums = np.zeros(p), np.zeros((p, p))
+    scores, hessians = contiguous(scores), contiguous(hessians)
+    cdef double *score
+    cdef double *hessian
+    sums = zeros(&score, p), zeros(&hessian, p, p)
     cdef const double *each_value = doubles(values, n)
     cdef const double *each_score = doubles(scores, n * p)
     cdef const double *each_hessian = doubles(hessians, n * p * p)
-    cdef double *score = doubles(sums[0], p)
-    cdef double *hessian = doubles(sums[1], p * p)
     for subject in range(n):
         total += each_value[subject]
         for j in range(p):

@@ -5,17 +5,17 @@ sum per chunk, which is why results do not depend on the number of threads.
 """
 
 from cpython.exc cimport PyErr_Occurred
-import numpy as np
-
 from cpython.bytearray cimport PyByteArray_AS_STRING
 from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 
-from .buffers cimport doubles, integers
+from .arrays cimport doubles, integers, load_numpy, zeros
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored, solve_transposed
 from .sweeps cimport (
     BATCH, EXPECTED, FAMILY_NAMES, MAX_EFFECTS, N_STATISTICS, OBSERVED, PAD, active_sweeps,
 )
+
+load_numpy()
 
 
 cdef extern from "Python.h":
@@ -152,14 +152,15 @@ cdef class Kernel:
         """Return new arrays and point `out` at them. Those of derivatives may be empty."""
         cdef Py_ssize_t p = self.n_params, q = self.q, n = self.n_subjects
         cdef Py_ssize_t m = n if derivatives else 0
-        shapes = [n, n, (m, p), (m, p, p), (m, q), (m, q, q), (m, p, q)]
-        arrays = [np.zeros(shape) for shape in shapes]
-        out.values, out.variances = doubles(arrays[0], n), doubles(arrays[1], n)
-        out.scores, out.hessians = doubles(arrays[2], m * p), doubles(arrays[3], m * p * p)
-        out.means = doubles(arrays[4], m * q)
-        out.covariances = doubles(arrays[5], m * q * q)
-        out.slopes = doubles(arrays[6], m * p * q)
-        return arrays
+        return [
+            zeros(&out.values, n),
+            zeros(&out.variances, n),
+            zeros(&out.scores, m, p),
+            zeros(&out.hessians, m, p, p),
+            zeros(&out.means, m, q),
+            zeros(&out.covariances, m, q, q),
+            zeros(&out.slopes, m, p, q),
+        ]
 
     cdef int run(self, Task task) except -1 nogil:
         """Visit every subject; raises if a signal handler did."""

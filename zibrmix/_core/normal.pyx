@@ -5,14 +5,14 @@ and each effect is then linear in (1, x), each score is quadratic in it, and the
 in Louis's identity are exact.
 """
 
-import numpy as np
-
 from libc.math cimport M_PI, log
 
-from .buffers cimport doubles
+from .arrays cimport contiguous, doubles, load_numpy, zeros
 from .kernel cimport Kernel, Results, Task, Workspace
 from .linalg cimport cholesky, clear, dot, solve_factored, solve_transposed
 from .sweeps cimport MAX_EFFECTS, Rows
+
+load_numpy()
 
 
 cdef enum:
@@ -23,7 +23,8 @@ cdef class NormalIntegration(Task):
     cdef Kernel kernel
     cdef const double *thetas
     cdef Py_ssize_t theta_step, forms_step
-    cdef double *forms  # scratch, by thread
+    cdef double *forms  # by thread
+    cdef object scratch  # which holds them
     cdef Results out
 
     cdef void visit(self, Workspace *w, Py_ssize_t subject, int chunk) noexcept nogil:
@@ -166,12 +167,11 @@ cdef class NormalIntegration(Task):
 def integrate_normal(Kernel kernel, theta):
     """Return the fields of `estimation.likelihood.Subjects`, for a logit-normal block."""
     cdef NormalIntegration task = NormalIntegration()
-    theta = np.ascontiguousarray(theta)
+    theta = contiguous(theta)
     task.kernel, task.theta_step = kernel, kernel.theta_step(theta)
     task.thetas = doubles(theta, theta.size)
     task.forms_step = kernel.n_params * (kernel.q + 1) ** 2 + 16
-    forms = np.zeros(kernel.n_threads * task.forms_step)
-    task.forms = doubles(forms, len(forms))
+    task.scratch = zeros(&task.forms, kernel.n_threads * task.forms_step)
     results = kernel.make_results(&task.out, True)
     with nogil:
         kernel.run(task)

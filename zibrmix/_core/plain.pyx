@@ -1,9 +1,9 @@
 """The likelihood with all random effects at zero, which needs no loop over subjects."""
 
-import numpy as np
-
-from .buffers cimport doubles
+from .arrays cimport doubles, load_numpy, zeros
 from .kernel cimport CHUNK_ROWS, Kernel, Workspace
+
+load_numpy()
 
 
 cdef double add_subjects(
@@ -30,10 +30,10 @@ def without_effects(Kernel kernel, theta, skipped):
     cdef int i, j, p = kernel.n_params
     cdef Py_ssize_t first = 0, stop
     cdef double value = 0
-    arrays = np.zeros(p), np.zeros((p, p))
+    cdef double *score
+    cdef double *hessian
+    arrays = zeros(&score, p), zeros(&hessian, p, p)
     cdef const double *given = doubles(theta, p)
-    cdef double *score = doubles(arrays[0], p)
-    cdef double *hessian = doubles(arrays[1], p * p)
     for stop in (*skipped, kernel.n_subjects):
         if not first <= stop <= kernel.n_subjects:
             raise ValueError("The arrays do not match the kernel.")

@@ -4,7 +4,9 @@ import numpy as np
 
 from libc.math cimport sqrt
 
-from .buffers cimport doubles, integers
+from .arrays cimport doubles, integers, load_numpy, zeros
+
+load_numpy()
 
 
 def merge_rows(columns, codes):
@@ -12,8 +14,8 @@ def merge_rows(columns, codes):
     cdef Py_ssize_t j, k, n_pools = 0, width = len(columns), n = len(codes)
     cdef const double *values = doubles(columns, width * n)
     cdef const Py_ssize_t *code = integers(codes, n)
-    keys = np.zeros(n)
-    cdef double *key = doubles(keys, n)
+    cdef double *key
+    keys = zeros(&key, n)
     # Any key puts equal rows side by side; rows are merged only if they are equal.
     for j in range(width):
         for k in range(n):

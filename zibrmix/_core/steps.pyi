@@ -1,10 +1,25 @@
+from typing import Any
+
 from zibrmix._arrays import Array
 
-def ascent(
-    theta: Array, value: float, gradient: Array, hessian: Array
-) -> tuple[Array, float]: ...
-def largest_predictor(
-    columns: Array, theta: Array, first: int, offsets: Array
-) -> float: ...
-def clear_triangle(matrix: Array) -> tuple[Array, Array] | None: ...
-def principal_axes(matrix: Array) -> tuple[Array, Array]: ...
+class Point:
+    theta: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    subjects: Any
+    ascent: tuple[Array, float]
+    remaining_gain: float
+    is_finite: bool
+    def __init__(
+        self,
+        theta: Array,
+        value: float,
+        gradient: Array,
+        hessian: Array,
+        subjects: Any = None,
+    ) -> None: ...
+    @staticmethod
+    def without_derivatives(theta: Array, value: float, subjects: Any = None) -> Point: ...
+    @staticmethod
+    def out_of_reach(theta: Array) -> Point: ...

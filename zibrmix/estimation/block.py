@@ -14,8 +14,8 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
+from zibrmix._core.matrices import largest_predictor, largest_size
 from zibrmix._core.plain import without_effects
-from zibrmix._core.steps import largest_predictor
 from zibrmix.estimation.pooling import Pools, pool_rows
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.random_terms import finest
@@ -320,7 +320,8 @@ class Block:
 
     def largest_factor(self, theta: Array) -> float:
         """Return the largest entry of L, in size."""
-        return max(map(abs, theta[self._stretches["factor"]].tolist()), default=0.0)
+        factor = self._stretches["factor"]
+        return largest_size(theta, factor.start, factor.stop)
 
     def project(self, predictor: str, target: Array | float) -> Array:
         """Return the coefficients whose predictor is nearest to a target."""

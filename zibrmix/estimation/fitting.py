@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import principal_axes
+from zibrmix._core.matrices import principal_axes
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.likelihood import Likelihood
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.outer_likelihood import Sets
 from zibrmix.estimation.problem import Problem

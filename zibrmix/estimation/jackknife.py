@@ -3,10 +3,10 @@
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.fitting import RUNAWAY_SD, Settings, prepare_block
 from zibrmix.estimation.likelihood import Likelihood
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.reml import restricted

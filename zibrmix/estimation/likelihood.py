@@ -15,10 +15,10 @@ from zibrmix._core.integrate import (
     add_up,
     integrate,
 )
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.differences import two_derivatives
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.nodes import (
     LATTICE_BITS,
     hermite_grids,
@@ -103,9 +103,7 @@ class Likelihood:
     def value_at(self, theta: Array) -> Point:
         """Return a point without derivatives."""
         subjects = self.integrate(theta, self.nodes())
-        point = Point.out_of_reach(theta)
-        point.value, point.subjects = subjects.values.sum(), subjects
-        return point
+        return Point.without_derivatives(theta, subjects.values.sum(), subjects)
 
     def is_last_step(self, step: Array, gain: float, is_refit: bool) -> bool:
         """Tell whether a Newton step is short enough for `last_step`.
@@ -266,7 +264,7 @@ class FrugalGrid(StableGrid):
     def sharpen(self, point: Point) -> bool:
         """Add nodes where they are too few at ``point``; tell whether any changed."""
         finer = self.integrate(point.theta, self._grid(self._levels))
-        return super().sharpen(replace(point, subjects=finer))
+        return super().sharpen(Point.without_derivatives(point.theta, point.value, finer))
 
 
 class ImportanceSample(Likelihood):

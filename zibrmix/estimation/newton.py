@@ -5,48 +5,11 @@ integration error outweighs the gain of a step.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import ascent
-
-
-@dataclass(slots=True)
-class Point:
-    """An objective's value and derivatives at theta."""
-
-    theta: Array
-    value: float
-    gradient: Array
-    hessian: Array
-    subjects: Any = None
-    _ascent: tuple[Array, float] | None = field(default=None, init=False, repr=False)
-
-    @classmethod
-    def out_of_reach(cls, theta: Array) -> "Point":
-        """Return a point that no search will accept."""
-        return cls(theta, -np.inf, np.zeros(len(theta)), np.zeros((len(theta),) * 2))
-
-    @property
-    def ascent(self) -> tuple[Array, float]:
-        """A step uphill, and the gain that the derivatives promise for it."""
-        if self._ascent is None:
-            self._ascent = ascent(self.theta, self.value, self.gradient, self.hessian)
-        return self._ascent
-
-    @property
-    def remaining_gain(self) -> float:
-        """Estimated distance to the maximum, in log-likelihood."""
-        return self.ascent[1]
-
-    @property
-    def is_finite(self) -> bool:
-        """Whether the objective could be evaluated."""
-        return self.ascent[1] < np.inf
-
+from zibrmix._core.steps import Point
 
 Objective = Callable[[Array], Point]
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.likelihood import Likelihood, Subjects
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.nodes import hermite_grids, spherical_draws
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_mode import (

@@ -7,8 +7,8 @@ trade a cage's effect against its mice's, which it would do slowly.
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.control import SAEMControl
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_likelihood import OuterRule
 from zibrmix.estimation.outer_mode import times
 from zibrmix.estimation.saem import Progress, SaemRun

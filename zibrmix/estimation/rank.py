@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import clear_triangle
+from zibrmix._core.matrices import clear_triangle
 
 TOLERANCE = 1e-7  # R's, for a column's part outside the span of the earlier ones
 

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.fitting import CONVERGED_GAIN, Settings, record
 from zibrmix.estimation.likelihood import Likelihood
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rules import exact_control, make_likelihood
 from zibrmix.estimation.saem import SaemRun

@@ -3,6 +3,7 @@
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.likelihood import (
@@ -16,7 +17,6 @@ from zibrmix.estimation.likelihood import (
     StableGrid,
     sharpened,
 )
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.nodes import MOST_GRID_NODES
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_likelihood import (

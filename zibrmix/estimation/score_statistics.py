@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import principal_axes
+from zibrmix._core.matrices import principal_axes
 from zibrmix.estimation.rank import quick_triangle
 
 _DRIFTS = np.r_[0, np.geomspace(0.03, 100, 12)]

@@ -1,11 +1,11 @@
 """The search for a block's highest maximum: starts, climbs and the boundary."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.likelihood import (
@@ -14,7 +14,7 @@ from zibrmix.estimation.likelihood import (
     StableGrid,
     sharpened,
 )
-from zibrmix.estimation.newton import Objective, Point, maximise
+from zibrmix.estimation.newton import Objective, maximise
 from zibrmix.estimation.outer_block import OuterBlock
 from zibrmix.estimation.outer_saem import iterate_outer
 from zibrmix.estimation.rules import outer_rule, rough_likelihood
@@ -179,7 +179,7 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
     theta = point.theta.copy()
     theta[zeroed] = 0
     if np.abs(point.theta[zeroed]).max() < 1e-3:  # too near to change anything
-        return [replace(point, theta=theta)]
+        return [Point(theta, point.value, point.gradient, point.hessian, point.subjects)]
     settled = objective(theta)
     is_no_worse = (
         settled.value > point.value - 2e-4

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import principal_axes
+from zibrmix._core.matrices import principal_axes
+from zibrmix._core.steps import Point
 from zibrmix.estimation.block import Block, Restriction
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block
 from zibrmix.estimation.likelihood import sharpened
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.refits import refit_restricted

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.fitting import prepare_block
 from zibrmix.estimation.likelihood import Likelihood
-from zibrmix.estimation.newton import Point
 from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.rules import make_likelihood
 from zibrmix.estimation.search import climb, off_boundary
