@@ -4,6 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import zibrmix
 from tests import twin
@@ -12,6 +13,7 @@ from zibrmix._core import sweeps
 from zibrmix.estimation.block import Block
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.likelihood import ClosedForm, FixedGrid
+from zibrmix.estimation.outer_block import make_block
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.estimation.random_terms import Grouping
 from zibrmix.families import FAMILIES
@@ -137,6 +139,69 @@ def test_logistic_density_and_derivatives(y, eta):
     exact = [-mp.log1p(mp.exp(-sign * eta)), sign * miss, -miss / (1 + mp.exp(-sign * eta))]
     found = [point.value, point.gradient[0], point.hessian[0, 0]]
     assert_allclose(found, np.array(exact, dtype=float), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "intercept", "sd"),
+    [
+        (2500, 0.0, 0.05),
+        (2500, -9.0, 1.0),
+        (7, -400.0, 1.0),
+        (7, 0.3, 150.0),
+        (2, 0.3, 1.0),
+    ],
+)
+def test_long_subjects_and_far_logits_keep_their_presence_likelihood(n_rows, intercept, sd):
+    rows = zibrmix.simulate_data(3, n_rows, rng=2)
+    ours = model("y ~ 1 | time", rows)
+    problem = ours._structure.problem(ours._dataset)
+    block = Block(problem, problem.layout.parts[1:])
+    theta = block.inverse @ [0, intercept, 0.2, 0, 0, sd]
+    nodes, weights = special.roots_hermitenorm(12)
+    logits = intercept + 0.2 * rows["time"].to_numpy()[:, None] + sd * nodes
+    by_row = special.log_expit(np.where(rows[["y"]] > 0, logits, -logits))
+    by_subject = by_row.reshape(3, n_rows, -1).sum(axis=1)
+    exact = special.logsumexp(by_subject, axis=1, b=weights / weights.sum())
+    assert_allclose(FixedGrid(block, 12).differentiate(theta).values, exact, rtol=1e-11)
+
+
+@pytest.mark.parametrize("left_out", [None, [0], [3, 4, 59]])
+@pytest.mark.parametrize("groups", ["subject", ["site", "subject"]])
+def test_the_likelihood_without_effects_is_a_plain_sum(groups, left_out):
+    rows = zibrmix.simulate_data(60, 11, rng=1)
+    codes = rows["subject"].factorize(sort=True)[0]
+    rows["site"] = codes // 2
+    formula = "y ~ treat + time | treat | time"
+    ours = zibrmix.ZIBRMixed.from_formula(formula, rows, groups, re_cov="full")
+    problem = ours._structure.problem(ours._dataset)
+    block, kept = make_block(problem, problem.layout.parts), rows
+    if left_out:
+        summands = codes if groups == "subject" else rows["site"]
+        block.left_out = np.isin(np.unique(summands), left_out)
+        kept = rows[~np.isin(summands, left_out)]
+    y, treat, time = kept[["y", "treat", "time"]].to_numpy().T
+
+    def plain(theta):
+        b0, b1, b2, a0, a1, g0, g1 = (block.matrix @ theta)[:7]
+        predictors = b0 + b1 * treat + b2 * time, a0 + a1 * treat, np.exp(g0 + g1 * time)
+        return np.array(twin.row_loglike(y, *predictors).sum())
+
+    theta = np.random.default_rng(0).normal(0, 0.3, block.n_params)
+    value, score, hessian = block.without_effects(theta)
+    assert value == pytest.approx(plain(theta), rel=1e-12)
+    assert_allclose(score, central_differences(plain, theta, 1e-5), atol=1e-5)
+    bends = central_differences(lambda x: block.without_effects(x)[1], theta, 1e-5)
+    assert_allclose(hessian, bends, atol=1e-5)
+
+
+@pytest.mark.parametrize("centres", [np.zeros((5, 1)), np.zeros((12, 1), "f"), None])
+def test_arrays_of_the_wrong_size_or_type_are_refused(small, centres):
+    ours = model("y ~ time", small)
+    problem = ours._structure.problem(ours._dataset)
+    rule = FixedGrid(Block(problem, problem.layout.parts[1:]), 4)
+    rule.centres = centres
+    with pytest.raises(ValueError, match="do not match"):
+        rule(np.zeros(3))
 
 
 @pytest.mark.parametrize("correlation", [[], [-0.6]])

@@ -1,7 +1,7 @@
 """Small factorisations and maxima, without the overhead of NumPy's calls."""
 
 import numpy as np
-from scipy.linalg.lapack import dsyev
+from scipy.linalg.lapack import dsyevd
 
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -15,7 +15,7 @@ def principal_axes(matrix):
     """Do what `numpy.linalg.eigh` does for one matrix, with the axes in Fortran order."""
     if len(matrix) == 0:
         return np.zeros(0), np.zeros((0, 0))
-    sizes, axes, failure = dsyev(matrix, lower=True)
+    sizes, axes, failure = dsyevd(matrix, lower=True)
     if failure:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return sizes, axes

@@ -19,8 +19,8 @@ from zibrmix._core.plain import without_effects
 from zibrmix.estimation.pooling import Pools, pool_rows
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.random_terms import finest
-from zibrmix.estimation.rank import column_norms, find_basis, quick_triangle
 from zibrmix.estimation.separation import Separation
+from zibrmix.estimation.standardising import standardise, standardise_effects
 from zibrmix.families.base import Family
 from zibrmix.families.parts import PRECISION, Part
 
@@ -72,40 +72,6 @@ class Absorbers:
     levels: Array  # subjects by absorbers
     effect_directions: Array
     theta_directions: Array
-
-
-def _standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
-    """Return T with unit mean squares in matrix @ T, T's inverse, and the null space."""
-    root_n = max(len(matrix), 1) ** 0.5
-    if rotate and (found := quick_triangle(matrix)):
-        return found[1] * root_n, found[0] / root_n, np.zeros((matrix.shape[1], 0))
-    basis = find_basis(matrix)
-    triangle = basis.triangle * np.sign(np.diag(basis.triangle))[:, None]
-    triangle = (triangle if rotate else np.diag(column_norms(triangle))) / root_n
-    identity = np.eye(matrix.shape[1])
-    transform = identity[:, basis.kept] @ np.linalg.inv(triangle)
-    if not basis.null.size:
-        return transform, triangle, basis.null
-    dropped = np.delete(identity, basis.kept, axis=0)
-    aliases = basis.null / (dropped @ basis.null).sum(axis=0)
-    return transform, triangle @ (identity - aliases @ dropped)[basis.kept], basis.null
-
-
-def _standardise_effects(
-    matrix: Array, clusters: list[int], rotate: bool
-) -> tuple[Array, Array]:
-    """Return a lower triangular T that mixes only correlated effects, and its inverse."""
-    root_n = max(len(matrix), 1) ** 0.5
-    if rotate and len(set(clusters)) == 1 and (found := quick_triangle(matrix[:, ::-1])):
-        return found[1][::-1, ::-1] * root_n, found[0][::-1, ::-1] / root_n
-    transform = np.diag(root_n / column_norms(matrix))
-    for label in set(clusters):
-        members = np.flatnonzero(np.equal(clusters, label))[::-1]
-        if rotate and len(members) > 1:
-            rotation = _standardise(matrix[:, members], rotate)[0]
-            if rotation.shape[1] == len(members):
-                transform[np.ix_(members, members)] = rotation
-    return transform, np.linalg.inv(transform)
 
 
 @dataclass(frozen=True)
@@ -189,7 +155,7 @@ class Block:
     def _map_parameters(self, rotate: bool) -> None:
         layout = self.layout
         scalings = {
-            name: _standardise(matrix, rotate)
+            name: standardise(matrix, rotate)
             for pools in self.pools.values()
             for name, matrix in pools.fixed.items()
         }
@@ -228,7 +194,7 @@ class Block:
             own = self._effects_of(part)
             clusters = [layout.clusters[a] for a in effects[own]]
             self.effect_transform[own, own], self.effect_inverse[own, own] = (
-                _standardise_effects(pools.random, clusters, rotate)
+                standardise_effects(pools.random, clusters, rotate)
             )
         self.factor_index = np.full((self.q, self.q), -1, dtype=np.intc)
         for position, (b, a) in zip(self.positions["factor"], entries, strict=True):
@@ -269,7 +235,7 @@ class Block:
             for row, parameter in enumerate(column)
             if parameter >= 0
         ]
-        rows, slots, parameters = ([entry[k] for entry in entries] for k in range(3))
+        rows, slots, parameters = np.array(entries, dtype=int).reshape(-1, 3).T.tolist()
         return random.T.take(rows, axis=0), slots, parameters
 
     def _join(self, part: Part, pieces: list[Piece]) -> PackedPart:

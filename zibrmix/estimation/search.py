@@ -162,19 +162,12 @@ def best_run(
 
 def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list[Point]:
     """Set to zero the entries of L that Newton's method is sending there."""
-    entries, bends = point.theta.tolist(), point.hessian.diagonal().tolist()
-
-    def is_negligible(j: int) -> bool:
-        return j >= 0 and 0.5 * abs(bends[j]) * entries[j] * entries[j] < 1e-4
-
-    zeroed = [
-        j
-        for b, column in enumerate(block.factor_index.T.tolist())
-        if is_negligible(column[b])
-        for j in column
-        if is_negligible(j)
-    ]
-    if not any(entries[j] for j in zeroed):
+    losses = (0.5 * abs(point.hessian.diagonal()) * point.theta**2).tolist()
+    zeroed = []
+    for b, column in enumerate(block.factor_index.T.tolist()):
+        if losses[column[b]] < 1e-4:
+            zeroed += [j for j in column if j >= 0 and losses[j] < 1e-4]
+    if not any(point.theta[j] for j in zeroed):
         return []
     theta = point.theta.copy()
     theta[zeroed] = 0

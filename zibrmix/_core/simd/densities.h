@@ -2,7 +2,7 @@
 #pragma once
 #include "special.h"
 
-/* The log density is value - log(1 + excess); many rows can then share one logarithm. */
+/* A Bernoulli log density is value - log(1 + excess), so that rows can share a logarithm. */
 typedef struct { vec value, excess, eta, eta_eta, g, eta_g, g_g; } Density;
 typedef struct { vec eta, odds; } Link;              /* odds = exp(-|eta|) */
 typedef struct { vec u, v, log_u, log_v; } Logistic; /* v = 1 - u */

@@ -151,13 +151,11 @@ INLINE void sweep_nodes(Rows *given, const double *z, int nodes, int family, int
             vec eta = splat(rows->predictor[t]);
             for (int a = 1; a <= rows->q; a++)
                 eta += rows->predictor[a * rows->stride + t] * load(z + a * BATCH + k);
-            Link link = {eta};
-            if (is_factored)
-                link.odds = choose(less(eta, splat(0)), rows->odds[t] * load(by_node + k),
-                                   rows->odds[rows->stride + t] * load(by_node + BATCH + k));
-            else
-                link = link_at(eta);
-            Density d = density(rows, t, 0, family, link, order);
+            vec odds = is_factored
+                ? choose(less(eta, splat(0)), rows->odds[t] * load(by_node + k),
+                         rows->odds[rows->stride + t] * load(by_node + BATCH + k))
+                : link_at(eta).odds;
+            Density d = density(rows, t, 0, family, (Link){eta, odds}, order);
             double count = rows->count[t];
             if (family == bernoulli_family && count == 1 && t < MOST_DOUBLINGS) {
                 total += d.value;
