@@ -110,7 +110,8 @@ def hardware():
 
 def report(name, rows, arguments, footnote=""):
     """Print a Markdown table, and with --write put it at its marker in the manual."""
-    table = pd.DataFrame(rows).astype(object).fillna("")
+    table = pd.DataFrame(rows).astype(object)
+    table = table.where(table.notna(), "")
     cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in cells) + "\n"
     if footnote:

@@ -68,7 +68,7 @@ def theirs(rng, folder, name, scenario):
     found = study.proportions.columns[
         adjust_pvalues(joint.where(both.count(axis=1) > 0), "fdr_bh") <= 0.05
     ]
-    return {"`glmer` and `lmer`": outcome(found, study)}
+    return {scenario: outcome(found, study)}
 
 
 def with_error(values):
@@ -89,7 +89,7 @@ def rows_of(function, n, scenario, arguments, **chosen):
         found["All"] = np.vstack(list(found.values()))
         measures = {"Any found": 0} if scenario == "depth" else {"FDR": 0, "Power": 1}
         for measure, j in measures.items():
-            row = {"Scenario": scenario, "Method": method, "Studies": n, "Measure": measure}
+            row = {"Method": method, "Studies": n, "Measure": measure}
             yield row | {name: with_error(values[:, j]) for name, values in found.items()}
 
 
@@ -154,9 +154,9 @@ if __name__ == "__main__":
             rows = list(level_rows(n, arguments))
         elif table == "lme4":  # far slower, so it gets the first tenth of the studies
             rows = [
-                r
-                for s in planted.MODELS
-                for r in rows_of(theirs, max(n // 10, 2), s, arguments)
+                {"Scenario": row.pop("Method"), **row}
+                for scenario in planted.MODELS
+                for row in rows_of(theirs, max(n // 10, 2), scenario, arguments)
             ]
         else:
             judged, *beside = OPTIONS.get(table, [{}])
