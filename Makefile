@@ -51,7 +51,7 @@ sanitize: .venv/installed-test
 oldest:
 	rm -rf build/oldest
 	$(PYTHON) -m venv build/oldest/env
-	$(PYTHON) -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; print(*(d.replace('>=', '==') for d in p['dependencies'] + p['optional-dependencies']['test']), sep='\n')" > build/oldest/pins.txt
+	$(PYTHON) -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; print(*(d.replace('>=', '==') for d in sum(p['optional-dependencies'].values(), p['dependencies']) if not d.startswith('zibrmix')), sep='\n')" > build/oldest/pins.txt
 	build/oldest/env/bin/python -m pip install --quiet -r build/oldest/pins.txt .
 	cp -r tests docs README.md pyproject.toml build/oldest
 	cd build/oldest && ZIBRMIX_DATA="$(abspath $(DATA))" env/bin/python -m pytest -q -n auto --maxprocesses 4

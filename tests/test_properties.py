@@ -242,7 +242,11 @@ def test_whatever_is_saved_loads_equal(path, levels, labels, name):
     loaded = zibrmix.load(path)
     for part in ("fittedvalues", "random_effects"):
         found, expected = getattr(loaded, part).index, getattr(results, part).index
-        assert found.equals(expected) and found.names == expected.names
+        assert found.names == expected.names
+        if getattr(expected, "tz", None):  # pandas 2.1 tells equal offsets apart by class
+            assert found.tz_convert("UTC").equals(expected.tz_convert("UTC"))
+        else:
+            assert found.equals(expected)
         for level in range(expected.nlevels):
             texts = (map(str, index.get_level_values(level)) for index in (found, expected))
             assert list(next(texts)) == list(next(texts))
