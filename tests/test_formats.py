@@ -102,7 +102,8 @@ def h5ad(path):
     lineages = pd.DataFrame({"taxonomy": list(LINEAGES.values())}, features, dtype=object)
     layers = {"counts": sparse.csr_matrix(COUNTS.T.to_numpy())}
     study = anndata.AnnData(np.ones((2, 3)), sheet, lineages, layers=layers)
-    study.write_h5ad(path, convert_strings_to_categoricals=False)
+    with h5py.File(path, "w") as file:  # write_h5ad would turn text into categories
+        anndata.io.write_elem(file, "/", study)
 
 
 FORMATS = {
