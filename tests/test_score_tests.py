@@ -120,6 +120,44 @@ def test_it_is_valid_under_separation_and_at_a_variance_of_zero(data):
     )
 
 
+def presence_patterns(text):
+    """Make rows from each subject's arm and visits, as in "1:010"."""
+    rng, rows = np.random.default_rng(0), []
+    for subject, (arm, _, *visits) in enumerate(text.split()):
+        times = np.linspace(-0.5, 0.5, len(visits))
+        rows += [
+            (subject, int(arm), time, int(visit) * rng.beta(2, 20))
+            for time, visit in zip(times, visits, strict=True)
+        ]
+    return pd.DataFrame(rows, columns=["subject", "arm", "time", "y"])
+
+
+@pytest.mark.parametrize("terms", ["arm + time", "arm * time"])
+@pytest.mark.parametrize(
+    "patterns",
+    [
+        "0:0110 0:111 0:111 1:1111 0:11 0:11 1:000 0:00 1:111 1:101",
+        "0:11 0:000 0:11 1:00 0:11 0:11 1:1001 0:111 1:1111 1:111",
+    ],
+)
+def test_scores_that_symmetry_makes_zero_give_no_pvalue(patterns, terms):
+    results = fit(f"y ~ {terms}", presence_patterns(patterns))
+    term = "arm:time" if "*" in terms else "time"
+    with pytest.warns(IdentificationWarning, match="too few subjects"):
+        table = results.score_test_terms(term).loc[term]
+    assert np.isnan(table.loc["presence", "pvalue"])
+    assert table.loc["joint", "pvalue"] == table.loc["abundance", "pvalue"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_one_residual_degree_of_freedom_is_too_few_whatever_the_rounding(seed):
+    rows = presence_patterns("0:111 0:111 1:111 0:000 1:000 1:000")
+    rows["y"] *= np.random.default_rng(seed).uniform(0.5, 2, len(rows))
+    results = fit("y ~ arm | 1", rows, family="logitnormal", re_formula="1 | 0")
+    with pytest.warns(IdentificationWarning, match="too few subjects"):
+        assert results.score_test_terms()["pvalue"].isna().all()
+
+
 def test_too_few_subjects_give_a_status(data):
     rows = zibrmix.simulate_data(2, 20)
     results = model("y ~ treat | 1", rows, re_formula="0").fit()

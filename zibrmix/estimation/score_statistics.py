@@ -16,6 +16,8 @@ from zibrmix.estimation.rank import quick_triangle
 
 _DRIFTS = np.r_[0, np.geomspace(0.03, 100, 12)]
 _NO_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
+_NO_EVIDENCE = 1e-6  # squared scores, where the model expects 1
+_DF_ROUNDING = 1e-3  # few units often give whole degrees of freedom, right at a limit
 _MOST_CONFOUNDING = 0.25
 _MOST_FLIPPED = 10
 
@@ -84,12 +86,23 @@ def _adjusted(directions: Array, nuisance: Array, information: Array) -> Array:
     return _whitened(directions - nuisance @ overlap, information)
 
 
+def _with_evidence(directions: Array, scores: Array) -> Array:
+    """Leave out whitened directions in which every unit's score is zero but for rounding.
+
+    That happens when a taxon comes and goes symmetrically in time, as in 0, 1, 0.
+    """
+    seen = scores @ directions
+    sizes, axes = principal_axes(seen.T @ seen)
+    is_seen = sizes > _NO_EVIDENCE
+    return directions if is_seen.all() else directions @ axes[:, is_seen]
+
+
 def efficient_evidence(
     scores: Array, hessians: Array, unseen: Array | None, tested: Array, nuisance: Array
 ) -> Evidence:
     """Project the nuisance directions out of each unit's score."""
     information = -hessians.sum(axis=0)
-    directions = _adjusted(tested, nuisance, information)
+    directions = _with_evidence(_adjusted(tested, nuisance, information), scores)
     hidden = directions.T @ (0 * information if unseen is None else unseen) @ directions
     return Evidence(scores @ directions, directions.T @ information, hidden)
 
@@ -154,13 +167,18 @@ def _what_fitting_leaves(basis: Any, weights: Array) -> tuple[float, float]:
 
 def pooled_evidence(
     scores: Array, hessians: Array, term: Factorisation, nuisance: Array
-) -> PooledEvidence | None:
+) -> list[PooledEvidence] | None:
     """Regress each unit's score for the pattern on its unit-level columns.
 
-    Return None where that would ignore too much of the other coefficients' share.
+    Return an empty list if the units say too little, and None where the regression would
+    ignore too much of the other coefficients' share.
     """
     information = -hessians.sum(axis=0)
     pattern = _adjusted(term.pattern, term.levels, information)
+    if not pattern.size:
+        return None
+    if not (pattern := _with_evidence(pattern, scores)).size:
+        return []
     pulls = -pattern.T @ hessians
     weights = traces = pulls.reshape(len(pulls), -1) @ pattern.T.ravel()
     is_informative = weights > 1e-6 * weights.max(initial=0)
@@ -190,15 +208,14 @@ def pooled_evidence(
     confounded = ((sensitivity @ _whitened(nuisance, information)) ** 2).sum()
     if confounded > _MOST_CONFOUNDING * total:
         return None
-    return PooledEvidence(
-        contributions,
-        sensitivity,
-        np.zeros((0, 0)),
-        contrasts,
-        residuals,
-        weights,
-        df_resid,
-    )
+    if not contributions.size or df_resid <= residuals.shape[1] + _DF_ROUNDING:
+        return []
+    unseen = np.zeros((0, 0))
+    return [
+        PooledEvidence(
+            contributions, sensitivity, unseen, contrasts, residuals, weights, df_resid
+        )
+    ]
 
 
 def sandwich_score(pieces: Sequence[Evidence]) -> Score:
@@ -284,7 +301,7 @@ def score_pvalue(score: Score) -> tuple[float, float]:
     # Hotelling's F, and Pillai and Samson's approximation if both sides have several.
     roots = min(score.n_responses, score.n_contrasts)
     df_denom = roots * (score.df_resid - score.n_responses - 1) + 2
-    if df_denom < 1:
+    if df_denom < 1 - _DF_ROUNDING:
         return np.nan, np.nan
     ratio = statistic / score.df_resid * df_denom / (roots * k)
     return statistic, float(special.fdtrc(k, df_denom, ratio))

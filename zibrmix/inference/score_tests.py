@@ -154,12 +154,10 @@ class ScoreTests:
                 orthonormal(directions[name][:, split.unit_level_columns]),
                 split.strata,
             )
-            if (
-                piece := statistics.pooled_evidence(scores, hessians, term, nuisance)
-            ) is None:
+            found = statistics.pooled_evidence(scores, hessians, term, nuisance)
+            if found is None:
                 return None
-            if piece.contributions.size and piece.df_resid > piece.residuals.shape[1]:
-                pieces.append(piece)
+            pieces += found
         return pieces
 
     def _allow_for(
