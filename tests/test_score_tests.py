@@ -1,5 +1,7 @@
 """Score tests, against the classical tests that they become in balanced designs."""
 
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from statsmodels.multivariate.manova import MANOVA
 
 import zibrmix
 from tests.conftest import fit, model
+from zibrmix.estimation.allocation import chance_of_allocation
 from zibrmix.exceptions import IdentificationWarning, SeparationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:The response has no zeros")
@@ -156,6 +159,54 @@ def test_one_residual_degree_of_freedom_is_too_few_whatever_the_rounding(seed):
     results = fit("y ~ arm | 1", rows, family="logitnormal", re_formula="1 | 0")
     with pytest.warns(IdentificationWarning, match="too few subjects"):
         assert results.score_test_terms()["pvalue"].isna().all()
+
+
+def arm_test(patterns, terms="arm + time", term="arm"):
+    results = fit(f"y ~ {terms}", presence_patterns(patterns), family="logitnormal")
+    return results.score_test_terms(term).loc[term, "pvalue"]
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+@pytest.mark.parametrize(
+    ("patterns", "table"),
+    [
+        ("0:111 " * 4 + "1:000 " * 4, [[4, 0], [0, 4]]),
+        ("0:111 " * 20 + "1:000 " * 20, [[20, 0], [0, 20]]),
+        ("0:000 " * 6 + "1:0110 1:1010", [[6, 0], [0, 2]]),
+        ("0:1111 0:111 0:11 0:11 0:11 0:11 1:10 1:011", [[6, 0], [0, 2]]),
+        ("0:000 " * 30 + "1:0110 " * 5 + "1:0000 " * 3, [[30, 0], [3, 5]]),
+    ],
+)
+def test_an_arm_without_variance_gets_fishers_exact_pvalue(patterns, table):
+    found, exact = arm_test(patterns), stats.fisher_exact(table).pvalue
+    assert found["presence"] == pytest.approx(exact, rel=1e-6)
+    assert found["joint"] > exact / 2
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+def test_one_carrier_is_no_evidence_and_three_arms_have_a_floor_too():
+    alone = arm_test("0:111 0:00 0:00 0:00 1:00 1:000 1:000 1:000", "1 | arm")
+    assert alone["presence"] >= 0.5 - 1e-9
+    three = arm_test(
+        "0:111 " * 3 + "1:000 " * 3 + "2:000 " * 4, "1 | factor(arm)", "factor(arm)"
+    )
+    assert three["presence"] == pytest.approx(1 / 120)
+
+
+@pytest.mark.parametrize("arms", ["000111", "001111", "001122", "012345"])
+@pytest.mark.parametrize("kinds", ["nnnaaa", "nnxyan", "nnnnnx", "uvwxyz"])
+def test_the_chance_of_an_allocation_is_that_found_by_listing_all(arms, kinds):
+    def table(order):
+        return sorted(zip(order, kinds, strict=True))
+
+    alike = [table(arms)]
+    if arms == "000111":
+        alike.append(table("111000"))
+    expected = np.mean([alike.count(table(order)) for order in permutations(arms)])
+    outcome = [{"n": (0, 0), "a": (1, 1)}.get(kind, (0, 1)) for kind in kinds]
+    codes = np.array([*map(int, arms), 0])  # and a unit with no rows
+    found = chance_of_allocation(codes, np.arange(6).repeat(2), np.ravel(outcome))
+    assert found == pytest.approx(expected)
 
 
 def test_too_few_subjects_give_a_status(data):

@@ -4,11 +4,11 @@ docs/method.md has the formulas. Every array has one row for each unit.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, optimize, sparse, special
 
 from zibrmix._arrays import Array
 from zibrmix._core.matrices import principal_axes
@@ -20,6 +20,8 @@ _NO_EVIDENCE = 1e-6  # squared scores, where the model expects 1
 _DF_ROUNDING = 1e-3  # few units often give whole degrees of freedom, right at a limit
 _MOST_CONFOUNDING = 0.25
 _MOST_FLIPPED = 10
+_NEGLIGIBLE = 1e-100
+_HIGHEST_FLOOR = 0.5  # a p-value of 1 would take an infinite variance
 
 
 @dataclass(frozen=True)
@@ -210,7 +212,7 @@ def pooled_evidence(
         return None
     if not contributions.size or df_resid <= residuals.shape[1] + _DF_ROUNDING:
         return []
-    unseen = np.zeros((0, 0))
+    unseen = np.zeros((contributions.shape[1],) * 2)
     return [
         PooledEvidence(
             contributions, sensitivity, unseen, contrasts, residuals, weights, df_resid
@@ -218,14 +220,18 @@ def pooled_evidence(
     ]
 
 
+def _with_unseen(variance: Array, pieces: Sequence[Evidence]) -> Array:
+    if not any(piece.unseen.any() for piece in pieces):
+        return variance
+    return variance + linalg.block_diag(*(piece.unseen for piece in pieces))
+
+
 def sandwich_score(pieces: Sequence[Evidence]) -> Score:
     """Take the variance from the contributions themselves."""
     contributions = np.hstack([piece.contributions for piece in pieces])
     sizes = (contributions**2).sum(axis=1)
     n_units = int((sizes > 1e-12 * sizes.max(initial=0)).sum())
-    variance = contributions.T @ contributions
-    if any(piece.unseen.any() for piece in pieces):
-        variance += linalg.block_diag(*(piece.unseen for piece in pieces))
+    variance = _with_unseen(contributions.T @ contributions, pieces)
     return Score(contributions, variance, n_units)
 
 
@@ -247,7 +253,7 @@ def pooled_score(pieces: Sequence[PooledEvidence]) -> Score:
     )
     return Score(
         np.hstack([each.contributions for each in pieces]),
-        np.vstack(rows),
+        _with_unseen(np.vstack(rows), pieces),
         1 / inverse_df,
         sum(widths),
         max(each.contrasts.shape[1] for each in pieces),
@@ -298,10 +304,41 @@ def score_pvalue(score: Score) -> tuple[float, float]:
     if not score.n_responses:
         whitened = score.contributions / scale @ axes / np.sqrt(sizes)
         return _sandwich_reference(statistic, whitened, int(score.df_resid))
-    # Hotelling's F, and Pillai and Samson's approximation if both sides have several.
-    roots = min(score.n_responses, score.n_contrasts)
-    df_denom = roots * (score.df_resid - score.n_responses - 1) + 2
+    df_denom, divisor = _pooled_reference(score)
     if df_denom < 1 - _DF_ROUNDING:
         return np.nan, np.nan
-    ratio = statistic / score.df_resid * df_denom / (roots * k)
-    return statistic, float(special.fdtrc(k, df_denom, ratio))
+    return statistic, float(special.fdtrc(k, df_denom, statistic / divisor * df_denom / k))
+
+
+def _pooled_reference(score: Score) -> tuple[float, float]:
+    """Return the denominator df of F, and what turns the statistic into a ratio of squares.
+
+    It is Hotelling's F, or Pillai and Samson's approximation if both sides have several.
+    """
+    roots = min(score.n_responses, score.n_contrasts)
+    return roots * (score.df_resid - score.n_responses - 1) + 2, roots * score.df_resid
+
+
+def weakened_to(piece: PooledEvidence, least_pvalue: float) -> PooledEvidence:
+    """Add to the variance whatever keeps the piece's own p-value from falling lower."""
+    score = pooled_score([piece])
+    total = score.contributions.sum(axis=0)
+    df_denom, divisor = _pooled_reference(score)
+    # Under the null, the share of the squares that the term leaves has a Beta law.
+    unexplained = special.betaincinv(
+        df_denom / 2, len(total) / 2, min(least_pvalue, _HIGHEST_FLOOR)
+    )
+    if unexplained < _NEGLIGIBLE or not total.any():
+        return piece
+    allowed = divisor * (1 / unexplained - 1)
+    sizes, axes = principal_axes(score.variance)
+    squares, sizes = (total @ axes) ** 2, np.maximum(sizes, 0)
+
+    def excess(added: float) -> float:
+        return float((squares / (sizes + added)).sum() - allowed)
+
+    ample = 2 * squares.sum() / allowed
+    if excess(1e-12 * ample) <= 0:
+        return piece
+    added = optimize.brentq(excess, 1e-12 * ample, ample, xtol=1e-12 * ample)
+    return replace(piece, unseen=added * np.eye(len(total)))

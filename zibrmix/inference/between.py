@@ -15,6 +15,7 @@ class Split:
     """A term such as ``arm:time``, as unit-level columns times a pattern within units."""
 
     between: Array  # arm, with a row for each unit
+    arms: Array  # a number for each distinct row of those
     covariates: Array  # 1, and age if the model also has age:time
     pattern: Array  # time, as combinations of the design's columns
     unit_level_columns: list[int]  # the design's, unless the pattern is the intercept
@@ -33,6 +34,7 @@ def split_term(fit: Fit, predictor: str, columns: range, grouping: int) -> Split
         intercept = np.eye(matrix.shape[1])[:, positions[frozenset()]]
         return Split(
             _scaled(by_unit[:, columns]),
+            _numbered(by_unit[:, columns]),
             _scaled(by_unit[:, unit_level]),
             intercept,
             [],
@@ -56,6 +58,7 @@ def split_term(fit: Fit, predictor: str, columns: range, grouping: int) -> Split
     ]
     return Split(
         _scaled(by_unit[:, positions[between]]),
+        _numbered(by_unit[:, positions[between]]),
         _scaled(by_unit[:, covariates]),
         np.eye(matrix.shape[1])[:, positions[within]],
         unit_level,
@@ -74,3 +77,7 @@ def _strata(fit: Fit, grouping: int) -> Array | None:
 
 def _scaled(columns: Array) -> Array:
     return orthonormal(columns) * np.sqrt(len(columns))
+
+
+def _numbered(rows: Array) -> Array:
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()

@@ -9,6 +9,7 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix.estimation import score_statistics as statistics
+from zibrmix.estimation.allocation import chance_of_allocation
 from zibrmix.estimation.score_statistics import (
     Evidence,
     Factorisation,
@@ -157,8 +158,18 @@ class ScoreTests:
             found = statistics.pooled_evidence(scores, hessians, term, nuisance)
             if found is None:
                 return None
+            if least := self._least_pvalue(name, split, grouping or 0):
+                found = [statistics.weakened_to(piece, least) for piece in found]
             pieces += found
         return pieces
+
+    def _least_pvalue(self, predictor: str, split: Split, grouping: int) -> float:
+        """Return what random allocation allows a yes-or-no part to show, or else 0."""
+        problem, part = self.fit.problem, self.fit.layout.part_of(predictor)
+        if not part.can_separate:
+            return 0.0
+        units = problem.groupings[grouping].codes[part.rows(problem.y)]
+        return chance_of_allocation(split.arms, units, part.response(problem.y))
 
     def _allow_for(
         self, score: Score, pairs: list[tuple[Null, Evidence]], null_value: NullValue
