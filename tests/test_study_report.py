@@ -127,7 +127,24 @@ def test_points_and_fit_stand_at_the_ticks_of_their_values():
         (
             {"min_prevalence": 0.25, "min_abundance": 0.001},
             ["at least 25%", "at least 0.001", "not rarefied", "had the lower AIC"],
-            ["reference", "baseline", "Counts"],
+            ["reference", "baseline", "Counts", "analysed at"],
+        ),
+        (
+            {"taxonomy": {"taxon01": "f__Bacillaceae; g__Bacillus"}, "rank": "family"},
+            ["analysed at the family level."],
+            ["genus"],
+        ),
+        (
+            {
+                "table": pd.concat(
+                    [ONE["taxon01"]] * 2,
+                    axis=1,
+                    keys=["k__Bacteria", "k__Bacteria|p__Bacillota"],
+                ),
+                "rank": "phylum",
+            },
+            ["analysed at the phylum level."],
+            ["kingdom"],
         ),
         (
             {"family": "logitnormal", "groups": ["cage", "subject"], "min_prevalence": 0},

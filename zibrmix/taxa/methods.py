@@ -29,6 +29,9 @@ _NORMALISATIONS = {
     "proportions": "Abundances were supplied as proportions, and not normalised again.",
 }
 _RAREFYING = re.compile(r"Samples were rarefied to [\d,]+(?: to [\d,]+)? reads")
+_RANK = re.compile(
+    r"Added \d+ features up to \d+ taxa, by (.+?)\.|clades for the rank (\w+)"
+)
 _ONES = {
     "inflate": "Proportions of exactly 1 had a logistic part of their own.",
     "squeeze": "Each of a taxon's n non-zero proportions y was replaced by "
@@ -77,9 +80,12 @@ def _data_sentences(results: TaxaResults) -> list[str]:
         reasons = results.left_out["reason"].value_counts(sort=False)
         listed = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         samples += f", after leaving out {len(results.left_out):,} ({listed})"
-    sentences = [f"{samples}.", _NORMALISATIONS[results.scale]]
+    sentences, notes = [f"{samples}."], " ".join(results.notes)
+    if ranks := _RANK.findall(notes):
+        sentences.append(f"Taxa were analysed at the {''.join(ranks[-1])} level.")
+    sentences.append(_NORMALISATIONS[results.scale])
 
-    if rarefying := _RAREFYING.search(" ".join(results.notes)):
+    if rarefying := _RAREFYING.search(notes):
         purpose = ""
         if study.matched_depths is not None:
             purpose = ", so that the reference had equal expected reads in each"
