@@ -8,7 +8,12 @@ formula <- as.formula(paste("y ~", arguments[2], "+ (1 | subject)"))
 
 pvalue <- function(model) {
   tryCatch({
-    table <- coef(summary(suppressMessages(suppressWarnings(model))))
+    model <- suppressMessages(suppressWarnings(model))
+    # Where glmer warns, its numerical Hessian can give standard errors near 0.001.
+    warned <- isGLMM(model) && length(model@optinfo$conv$lme4$code) > 0
+    table <- coef(suppressWarnings(
+      if (warned) summary(model, use.hessian = FALSE) else summary(model)
+    ))
     table[arguments[3], ncol(table)]
   }, error = function(error) NaN)
 }
