@@ -101,6 +101,19 @@ def share(hits):
     return f"{rate:.3f} ({np.sqrt(rate * (1 - rate) / len(hits)):.3f})"
 
 
+def with_error(values):
+    return f"{np.mean(values):.3f} ({pd.Series(values).sem():.3f})"
+
+
+def clustered_share(tests, level, column="pvalue_robust"):
+    """Write the share rejected, with an error that allows for taxa sharing a study."""
+    hits = tests[column] < level
+    if hits.empty:
+        return ""
+    by_study = (hits - hits.mean()).groupby(tests["run"].to_numpy()).sum()
+    return f"{hits.mean():.3f} ({np.linalg.norm(by_study) / len(hits):.3f})"
+
+
 def hardware():
     info = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -20,7 +20,7 @@ from benchmarks.common import (
     seconds,
     start,
 )
-from benchmarks.planted import with_random_arm
+from benchmarks.public_data import with_random_arm
 from tests.count_twin import RandomIntercept
 from zibrmix.families import FAMILIES
 

@@ -1,55 +1,59 @@
-"""Size, coverage, level and power of effects, on typical studies made from real counts."""
+"""Size and coverage of effects, and peers' lists, on typical studies of real counts."""
 
-from unittest import mock
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import zibrmix
 from benchmarks import public_data, typical
-from benchmarks.common import make_parser, replicate, report, start
-from benchmarks.discoveries import listed, outcome, peer_list, with_error
+from benchmarks.common import make_parser, replicate, report, run_r, start, with_error
 from zibrmix.inference.wald import adjust_pvalues
-from zibrmix.taxa import analysis, joint
 
 PEERS = {"`glmer`, `lmer`": "glmer_lmer.R", "LinDA": "linda.R"}
 MEASURES = ["overall", "abundance", "presence"]
 
 
 def draw(rng, folder, name, design):
-    return typical.plant(*public_data.counts(folder, name), design, rng)
+    return typical.plant(*public_data.counts(folder, name), design, rng, typical.N_TAXA)
 
 
-def analyse(study, design, depth):
-    """Return the results, and the list of the two-part test before it is combined."""
-    terms, term = typical.MODELS[design]
-    two_part = {}
+def outcome(found, study):
+    """Return the false discovery proportion and the power."""
+    true = len(study.affected & set(found))
+    return (len(found) - true) / max(len(found), 1), true / max(len(study.affected), 1)
 
-    def combine(pvalues):
-        two_part[combined := joint.cauchy_combination(pvalues)] = pvalues[0]
-        return combined
 
-    with mock.patch.object(analysis, "cauchy_combination", combine):
-        results = zibrmix.fit_taxa(
-            f"~ {terms}",
-            study.proportions,
-            study.samples,
-            "subject",
-            test=term,
-            scale="proportions",
-            depth=depth,
-        )
-    tests = results.tests.query("part == 'joint'")
-    pvalues = [two_part.get(p, p) for p in tests["pvalue_robust"]]
-    return results, tests["taxon"][adjust_pvalues(pvalues, "fdr_bh") <= 0.05]
+def peer_list(script, study, model):
+    """Return the taxa that an R script's p-values find, with the smallest corrected."""
+    table = study.proportions
+    numbered = table.set_axis(range(table.shape[1]), axis=1).add_prefix("taxon")
+    with tempfile.TemporaryDirectory() as scratch:
+        study.samples.join(numbered).to_csv(path := Path(scratch, "data.csv"))
+        output = run_r(Path(__file__).with_name(script), path, *model)
+    values = np.array(output.replace("NA", "nan").split(), float)
+    parts = pd.DataFrame(values.reshape(table.shape[1], -1))
+    joint = 1 - (1 - parts.min(axis=1)) ** parts.count(axis=1)
+    qvalues = adjust_pvalues(joint.where(parts.count(axis=1) > 0), "fdr_bh")
+    return table.columns[qvalues <= 0.05]
 
 
 def ours(rng, folder, name, design, depth="depth"):
     study = draw(rng, folder, name, design)
-    results, two_part = analyse(study, design, depth)
+    terms, term = typical.MODELS[design]
+    results = zibrmix.fit_taxa(
+        f"~ {terms}",
+        study.proportions,
+        study.samples,
+        "subject",
+        test=term,
+        scale="proportions",
+        depth=depth,
+    )
+    found = results.discoveries(0.05).query("part == 'joint'")["taxon"]
     effects = results.effect_sizes.join(study.truth, on="taxon")
-    lists = {"zibrmix": listed(results), "Its two-part test alone": two_part}
-    return effects, {method: outcome(found, study) for method, found in lists.items()}
+    return effects, {"zibrmix": outcome(found, study)}
 
 
 def theirs(rng, folder, name, design):
@@ -131,10 +135,9 @@ if __name__ == "__main__":
         n, typical.N_TAXA, arguments.jobs, designs = 1, 14, 1, designs[:3]
     wanted = arguments.only or ["default", "no-depths", "peers"][: 3 - arguments.quick]
     if "default" in wanted:
-        effects, lists = run(ours, n, designs, arguments)
+        effects, _ = run(ours, n, designs, arguments)
         report("effects_size", size_rows(effects, MEASURES[:2]), arguments)
         report("effects_level", level_rows(effects), arguments)
-        report("effects_lists", list_rows(lists), arguments)
     if "no-depths" in wanted:
         chosen = [design for design in designs if design in typical.TWO_GROUPS]
         effects, _ = run(ours, max(2 * n // 5, 1), chosen, arguments, depth=None)
@@ -143,6 +146,6 @@ if __name__ == "__main__":
         report("effects_no_depths", size_rows(effects, MEASURES[:1]), arguments, footnote)
     if "peers" in wanted:  # far slower, so they get the first fifth of the studies
         few = max(n // 5, 1)
-        own = run(ours, few, designs, arguments)[1].query("method == 'zibrmix'")
+        own = run(ours, few, designs, arguments)[1]
         both = pd.concat([own, run(theirs, few, designs, arguments)[1]])
         report("effects_peers", list_rows(both), arguments)

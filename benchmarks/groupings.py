@@ -5,8 +5,7 @@ import pandas as pd
 
 import zibrmix
 from benchmarks import public_data
-from benchmarks.common import replicate, report, start
-from benchmarks.discoveries import clustered_share
+from benchmarks.common import clustered_share, replicate, report, start
 from benchmarks.grouped_data import TRUTH, simulate
 from benchmarks.logit_normal import gains_over_lmer, ranges
 

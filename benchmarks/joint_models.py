@@ -24,7 +24,7 @@ from benchmarks.common import (
     start,
 )
 from benchmarks.counts import OVERDISPERSED, formula, real_taxa
-from benchmarks.planted import with_random_arm
+from benchmarks.public_data import with_random_arm
 from tests import joint_twin
 from tests.joint_twin import KINDS
 

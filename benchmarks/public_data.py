@@ -78,3 +78,9 @@ def counts(folder, name):
     )
     names = pd.Index([f"sample{number}" for number in range(len(table))])
     return table.set_axis(names), samples.set_axis(names)
+
+
+def with_random_arm(samples, share, rng):
+    subjects = samples["subject"].unique()
+    treated = rng.choice(subjects, round(share * len(subjects)), replace=False)
+    return samples.assign(arm=samples["subject"].isin(treated).astype(int))

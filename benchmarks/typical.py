@@ -75,24 +75,28 @@ def exposure(samples, design, sign, rng):
     return values if sign < 0 else 1 - values
 
 
-def changed(counts, change, exposed, subject, rng):
+def changed(counts, change, exposed, subject, rng, fold=FOLD):
     if change == "lost":
         threshold = rng.random(subject.max() + 1)[subject]
         return np.where(threshold < SHARE_LOST * np.minimum(exposed, 1), 0, counts)
     spared = np.minimum(counts, 1) if change == "never zero" else 0
-    return spared + rng.binomial(counts - spared, float(FOLD) ** -exposed)
+    return spared + rng.binomial(counts - spared, float(fold) ** -exposed)
 
 
-def plant(table, samples, design, rng):
+def moved_by_age(counts, age, rng):
+    logs = np.outer(age, rng.choice([-0.5, 0.5], counts.shape[1]))
+    return rng.binomial(counts, np.exp(logs - logs.max(axis=0)))
+
+
+def plant(table, samples, design, rng, n_taxa=N_TAXA):
     """Draw one study; docs/validation.md describes the designs and the changes."""
     samples = with_design(choose_samples(samples, design, rng), design, rng)
     table, subject = table.loc[samples.index], pd.factorize(samples["subject"])[0]
     common = table.columns[(table > 0).mean() >= 0.1]
-    taxa = rng.choice(common, min(N_TAXA, len(common)), replace=False)
+    taxa = rng.choice(common, min(n_taxa, len(common)), replace=False)
     counts = table[taxa].astype(np.int64)
     if design == "confounded":
-        logs = np.outer(samples["age"], rng.choice([-0.5, 0.5], len(taxa)))
-        counts[:] = rng.binomial(counts, np.exp(logs - logs.max(axis=0)))
+        counts[:] = moved_by_age(counts, samples["age"], rng)
     truth = pd.DataFrame({"change": "none", "sign": 0, "prevalence": (counts > 0).mean()})
     for taxon, change in zip(taxa, CHANGES, strict=False):
         sign = -1 if design == "skewed exposure" else rng.choice([-1, 1])
@@ -100,3 +104,18 @@ def plant(table, samples, design, rng):
         counts[taxon] = changed(counts[taxon].to_numpy(), change, exposed, subject, rng)
         truth.loc[taxon, ["change", "sign"]] = change, sign
     return Typical(counts, samples.assign(depth=table.sum(axis=1)), truth)
+
+
+def with_bloom(study, table, rng):
+    """Let one to three of the five most abundant taxa grow in one arm, and the totals too."""
+    table, depth = table.loc[study.samples.index], study.samples["depth"]
+    abundant = table.div(depth, axis=0).mean().nlargest(5).index
+    blooming = rng.choice(abundant, rng.integers(1, 4), replace=False)
+    arm = rng.integers(2)
+    growth = np.where(study.samples["arm"] == arm, FOLD, 1)
+    counts, truth = study.counts.copy(), study.truth.copy()
+    for taxon in counts.columns.intersection(blooming):
+        counts[taxon] = table[taxon] * growth
+        truth.loc[taxon, ["change", "sign"]] = "bloom", 2 * arm - 1
+    depth = depth + table[blooming].sum(axis=1) * (growth - 1)
+    return Typical(counts, study.samples.assign(depth=depth), truth)

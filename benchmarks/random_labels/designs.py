@@ -1,0 +1,150 @@
+"""The designs, and studies of real counts in which the tested term has no effect."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import public_data, typical
+
+SHARE_MISSED, DEPTH_RATIO, MICE_IN_A_CAGE, SAMPLES_EXPOSED = 0.2, 4, 2, 3
+PREVALENCE = {"sparse": (0.15, 0.4), "common": (0.4, 1), "any": (0.15, 1)}
+
+
+@dataclass(frozen=True)
+class Design:
+    terms: str
+    test: str
+    visits: int
+    exposure: str  # from 0 to 1: what an unequal depth, or a planted change, follows
+    order: str = "real"  # of a subject's samples; or "reversed" or "rotated" at random
+    arms: int = 2
+    pairwise: str | None = None
+
+
+TREATED, LATE = "arm == 'b'", "time + 0.5"
+SPLINE = "ns(time, df=3)"
+DESIGNS = {
+    "arm": Design("arm + time", "arm", 4, TREATED),
+    "four arms": Design("arm + time", "arm", 4, TREATED, arms=4),
+    "arm by time": Design("arm * time", "arm:time", 4, f"({TREATED}) * ({LATE})"),
+    "visit": Design("visit", "visit", 5, "visit == 'v3'", "rotated"),
+    "arm by visit": Design(
+        "arm * visit",
+        "arm:visit",
+        5,
+        f"{TREATED} and visit == 'v3'",
+        pairwise="arm | visit",
+    ),
+    "spline": Design(SPLINE, SPLINE, 6, LATE, "rotated"),
+    "spline by arm": Design(
+        f"arm * {SPLINE}", f"arm:{SPLINE}", 6, f"({TREATED}) * ({LATE})"
+    ),
+    "before and after": Design("period", "period", 2, "period", "reversed"),
+    "short exposure": Design("drug", "drug", 8, "drug", "reversed"),
+    "fixed exposure": Design("course", "course", 8, "course", "rotated"),
+    "skewed dose": Design("dose", "dose", 3, "dose / dose.max()"),
+    "confounder": Design("arm + age", "arm", 3, TREATED),
+    "cages": Design("arm + time", "arm", 3, TREATED),
+}
+
+
+def windows(samples, length, rng):
+    """Cut each real series into disjoint runs of consecutive samples, in random order.
+
+    Every real subject gives one run before any gives a second.
+    """
+    found = []
+    for _, series in samples.sort_values("time", kind="stable").groupby("subject"):
+        n, spare = divmod(len(series), length)
+        first = rng.integers(spare + 1)
+        runs = series.index.to_numpy()[first : first + n * length].reshape(n, length)
+        found += [
+            (turn + rng.random(), run) for turn, run in enumerate(rng.permutation(runs))
+        ]
+    return [run for _, run in sorted(found, key=lambda pair: pair[0])]
+
+
+def choose_series(folder, n, length, rng):
+    """Return a data set that has n runs of this length, and their samples' names."""
+    for name in rng.permutation(list(public_data.COUNTS)):
+        runs = windows(public_data.counts(folder, str(name))[1], length, rng)
+        if len(runs) >= n:
+            return str(name), np.array(runs[:n])
+    raise ValueError(f"No data set has {n} runs of {length} samples.")
+
+
+def reordered(run, order, rng):
+    if order != "real" and rng.random() < 0.5:
+        run = run[::-1]
+    return np.roll(run, rng.integers(len(run))) if order == "rotated" else run
+
+
+def labels(cell, rng):
+    """Return the variables of every design, by subject and visit. Step 0 is a baseline."""
+    design, n = DESIGNS[cell["design"]], cell["subjects"]
+    steps = np.arange(0 if cell["baseline"] else 1, design.visits + 1)
+    subject, step = np.repeat(np.arange(n), len(steps)), np.tile(steps, n)
+    unit = subject // MICE_IN_A_CAGE if cell["design"] == "cages" else subject
+    n_units = unit.max() + 1
+    age = rng.normal(size=n_units)
+    order = rng.normal(size=n_units) + age * (cell["design"] == "confounder")
+    arm = np.array(list("abcd"))[order.argsort().argsort() * design.arms // n_units]
+    n_starts = max(design.visits - SAMPLES_EXPOSED + 1, 1)
+    start, fixed = 1 + rng.integers(n_starts, size=n)[subject], 1 + n_starts // 2
+    return pd.DataFrame(
+        {
+            "subject": [f"s{each}" for each in subject],
+            "cage": [f"c{each}" for each in unit],
+            "step": step,
+            "visit": [f"v{max(each, 1)}" for each in step],
+            "time": (np.maximum(step, 1) - 1) / (design.visits - 1) - 0.5,
+            "period": (step > 1).astype(int),
+            "drug": ((step >= start) & (step < start + SAMPLES_EXPOSED)).astype(int),
+            "course": ((step >= fixed) & (step < fixed + SAMPLES_EXPOSED)).astype(int),
+            "arm": arm[unit],
+            "age": age[unit],
+            "dose": rng.lognormal(size=n_units)[unit],
+        }
+    )
+
+
+def exposure(samples, design):
+    return samples.eval(DESIGNS[design].exposure, engine="python").to_numpy(float)
+
+
+def draw(cell, n_taxa, folder, rng):
+    """Return the data set's name, and a study with no effect whose rows are shuffled."""
+    design, n, first = DESIGNS[cell["design"]], cell["subjects"], int(cell["baseline"])
+    # The mice of a cage are successive stretches of one real subject's series.
+    together = MICE_IN_A_CAGE if cell["design"] == "cages" else 1
+    name, runs = choose_series(
+        folder, n // together, (first + design.visits) * together, rng
+    )
+    runs = [
+        [*run[:first], *reordered(run[first:], design.order, rng)]
+        for run in runs.reshape(n, -1)
+    ]
+    samples = labels(cell, rng).set_axis(np.concatenate(runs))
+    assert samples.index.is_unique
+    if cell["missed"]:
+        samples = samples[
+            (rng.random(len(samples)) > SHARE_MISSED) | (samples["step"] == 0)
+        ]
+    samples = samples.sample(frac=1, random_state=rng)
+
+    table = public_data.counts(folder, name)[0].loc[samples.index]
+    prevalence = (table > 0).mean()
+    eligible = table.columns[prevalence.between(*PREVALENCE[cell["taxa"]])]
+    taxa = rng.choice(eligible, min(n_taxa, len(eligible)), replace=False)
+    counts, depth = table[taxa].copy(), table.sum(axis=1).to_numpy()
+    if cell["design"] == "confounder":
+        counts[:] = typical.moved_by_age(counts, samples["age"], rng)
+    if cell["depth"] == "follows":
+        exposed = exposure(samples, cell["design"])
+        kept = float(DEPTH_RATIO) ** -(exposed if rng.random() < 0.5 else 1 - exposed)
+        others = rng.binomial(depth - counts.sum(axis=1), kept)
+        counts[:] = rng.binomial(counts, kept[:, None])
+        depth = counts.sum(axis=1).to_numpy() + others
+    truth = pd.DataFrame({"change": "none", "sign": 0, "prevalence": prevalence[taxa]})
+    return name, typical.Typical(counts, samples.assign(depth=depth), truth)
