@@ -107,7 +107,7 @@ def plant(table, samples, design, rng, n_taxa=N_TAXA):
 
 
 def with_bloom(study, table, rng):
-    """Let one to three of the five most abundant taxa grow in one arm, and the totals too."""
+    """Let one to three of the five most abundant taxa grow in one arm. Totals follow."""
     table, depth = table.loc[study.samples.index], study.samples["depth"]
     abundant = table.div(depth, axis=0).mean().nlargest(5).index
     blooming = rng.choice(abundant, rng.integers(1, 4), replace=False)

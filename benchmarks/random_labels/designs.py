@@ -43,7 +43,7 @@ DESIGNS = {
     "before and after": Design("period", "period", 2, "period", "reversed"),
     "short exposure": Design("drug", "drug", 8, "drug", "reversed"),
     "fixed exposure": Design("course", "course", 8, "course", "rotated"),
-    "skewed dose": Design("dose", "dose", 3, "dose / dose.max()"),
+    "skewed dose": Design("dose", "dose", 3, "dose.rank() / dose.size"),
     "confounder": Design("arm + age", "arm", 3, TREATED),
     "cages": Design("arm + time", "arm", 3, TREATED),
 }

@@ -16,6 +16,7 @@ from benchmarks.random_labels.choices import CHOICES, DEFAULT_MODEL, WITHOUT_ZER
 MORE_PLANTED = ("short exposure", "visit", "arm by visit")
 GROWING = ("arm", "arm by visit", "before and after", "short exposure")
 FOLDS = (2, 4, 8, 20, 50)
+TAXA_FOR_A_MEDIAN = 12  # five of them must have an abundance effect
 PLANTED_DATA = {"subjects": 30, "missed": False, "taxa": "any", "depth": "equal"}
 
 
@@ -86,6 +87,8 @@ def analyse(study, **arguments):
 
 
 def null_study(cell, number, n_taxa, seed, folder):
+    if cell["reference"]:
+        n_taxa = max(n_taxa, TAXA_FOR_A_MEDIAN)
     rng = stream(seed, number, *(cell[name] for name in CHOICES))
     name, study = designs.draw(cell, n_taxa, folder, rng)
     if cell["law"] in WITHOUT_ZEROS:
@@ -112,7 +115,7 @@ def typical_study(cell, number, n_taxa, seed, folder):
 
 
 def planted_study(cell, number, n_taxa, seed, folder):
-    """Some taxa rise, and as many fall, by `fold`. Every fold has the same samples and taxa."""
+    """Some taxa rise, and as many fall, by `fold`. Every fold has the same draws."""
     rng = stream(seed, number, "planted", cell["design"])
     name, study = designs.draw(cell, n_taxa, folder, rng)
     exposed = designs.exposure(study.samples, cell["design"])

@@ -174,6 +174,7 @@ def all_tables(rows):
     """Yield each table's name, its rows, and the studies' rows that it was made from."""
     null = rows[rows["kind"].isin(["covering", "default"])]
     if len(null):
+        null = null.astype({"subjects": int})
         others = [name for name in CHOICES if name not in ("design", "law")]
         yield "summary", summary_rows(null), null
         for name, choices in [
