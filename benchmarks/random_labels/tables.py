@@ -79,7 +79,15 @@ def worst(values, largest=True):
 
 
 def summary_rows(rows):
-    enough = rates(rows, "design").query("n >= @ENOUGH_TESTS")
+    every = rates(rows, "design")
+    enough, few = every[every["n"] >= ENOUGH_TESTS], every[every["n"] < ENOUGH_TESTS]
+
+    def worst_of(columns):
+        text = worst(enough[columns].max(axis=1))
+        if len(few):
+            text += f"; of {len(few)} with fewer tests, {worst(few[columns].max(axis=1))}"
+        return text
+
     pvalues = tested(rows)["pvalue"]
     lists = {
         f"{choice}: {value}": found.mean()
@@ -91,11 +99,11 @@ def summary_rows(rows):
     for claim, found, must, aim in [
         (
             "Rejected at 5%, in the worst design and measure, of at least 2,000 tests",
-            worst(enough["hit"]),
+            worst_of(["hit"]),
             ".07",
             ".06",
         ),
-        ("Either tail of that", worst(enough[["rise", "fall"]].max(axis=1)), ".04", ".032"),
+        ("Either tail of that", worst_of(["rise", "fall"]), ".04", ".032"),
         (
             "Below 1e-4, of all tests",
             f"{(pvalues < FAR).mean():.1e}, and {(pvalues < ABSURD).sum()} below 1e-8",
