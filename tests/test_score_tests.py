@@ -13,7 +13,6 @@ from statsmodels.multivariate.manova import MANOVA
 import zibrmix
 from tests.conftest import fit, model
 from zibrmix.exceptions import IdentificationWarning, SeparationWarning
-from zibrmix.inference.score.allocation import chance_of_allocation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The response has no zeros")
 

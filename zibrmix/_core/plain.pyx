@@ -44,3 +44,24 @@ def without_effects(Kernel kernel, theta, skipped):
         for j in range(i):
             hessian[j * p + i] = hessian[i * p + j]
     return value, *arrays
+
+
+def row_derivatives(Kernel kernel):
+    """Return each row's derivative in each predictor, where those are just the offsets."""
+    cdef Workspace *w = &kernel.workspaces[0]
+    cdef Py_ssize_t t, first = 0, n = kernel.parts[0].starts[kernel.n_subjects]
+    cdef int k, m = w.rows[0].n_predictors
+    cdef double *out
+    if kernel.n_params or kernel.n_parts != 1:
+        raise ValueError("The arrays do not match the kernel.")
+    derivatives = zeros(&out, n, m)
+    while first < n:
+        kernel.load_rows(w, 0, first, min(first + CHUNK_ROWS, n), NULL)
+        kernel.sweeps.at_zero(&w.rows[0])
+        for t in range(w.rows[0].n):
+            for k in range(m):
+                out[(first + t) * m + k] = w.rows[0].moments[
+                    w.rows[0].first_slot[k] * w.rows[0].stride + t
+                ]
+        first += CHUNK_ROWS
+    return derivatives

@@ -82,7 +82,7 @@ class Family(AbundanceLaw):
     has_noise: ClassVar[bool] = False
     # The family that it becomes as its precision goes to infinity.
     limit: ClassVar[str | None] = None
-    # The family whose scores test its terms wherever that fits better.
+    # The family whose scores test its terms, and give their effect sizes.
     working_family: ClassVar[str | None] = None
 
     @abstractmethod

@@ -34,7 +34,8 @@ class Beta(ProportionFamily):
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("phi", "precision", example=6.4),
     )
-    # On real data a few large values dominate the Beta's scores, but not the other's.
+    # A Beta law with one precision cannot be rescaled, so it understates a change in the
+    # odds even where it fits best. And a few large values dominate its scores.
     working_family: ClassVar[str | None] = "logitnormal"
     first_start = Start(1.0, 1.0)
 

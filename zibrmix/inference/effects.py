@@ -104,7 +104,7 @@ def estimate_effect(
         status = "at_floor"
     if np.isinf(estimate):
         estimate, status = np.copysign(np.inf, test.sign), "separation"
-    target = tests.target(hypothesis, null).for_interval(test.is_pooled, alpha)
+    target = tests.target(hypothesis, null)
     inversion = _Inversion(tests, predictor, target, null, null_value, test.df_resid)
     at_null = Trial(shift, deviate(test, test.df_resid), inversion.station_of(null, shift))
     found = inversion.interval(estimate, at_null, alpha, test.pvalue < alpha)
@@ -137,13 +137,11 @@ class _Inversion:
         )
 
     def station_of(self, null: Null, value: float) -> Station:
-        return Station(
-            value, null.theta, null.units(self._tests.fit.problem, self._target.grouping)
-        )
+        station = null.station(self._tests.fit.problem, self._target.grouping)
+        return replace(station, value=value)
 
     def _tested(self, station: Station) -> Trial:
-        assert station.units is not None
-        test = self._tests.test_at(self._target, station.units, self._null_value)
+        test = self._tests.test_at(self._target, station, self._null_value)
         return Trial(station.value, deviate(test, self._df), station)
 
     def _trial(self, value: float, near: Station) -> Trial:
@@ -160,7 +158,7 @@ class _Inversion:
             and not fit.settings.reml
         )
         if is_reusable:
-            station = Station(estimate, full.theta, full.units)
+            station = Station(estimate, full.theta, full.units, full.posteriors)
             return (
                 self._tested(station)
                 if self._target.reweighs

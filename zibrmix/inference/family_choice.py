@@ -97,9 +97,11 @@ def better_family(fit: Fit) -> str | None:
 
 
 def working_fit(fit: Fit) -> Fit:
-    """Return the fit to take scores from: the working family's, if that fits better."""
+    """Return the fit to take scores from: the working family's, if there is one."""
     name = fit.layout.family.working_family
-    return in_family(fit, name) if name and aic_gain(fit, name) > 0 else fit
+    if name is None or ABUNDANCE not in fit.layout.sizes:
+        return fit
+    return in_family(fit, name)
 
 
 def _fits_better(fit: Fit, name: str) -> tuple[str, str]:

@@ -14,11 +14,12 @@ from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block, fit_under_restriction
 from zibrmix.estimation.integration.likelihood import sharpened
+from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import inverse_root, orthonormal
 from zibrmix.estimation.schemes import exact_control, scheme_of
-from zibrmix.estimation.solution import BlockFit, Units
+from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import ABUNDANCE, Part
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit
@@ -37,16 +38,16 @@ class Null:
     tested: Array  # orthonormal directions, one for each degree of freedom
     theta: Array
 
-    def units(self, problem: Problem, grouping: int | None) -> Units | None:
-        """Return each unit's score and Hessian of the full model, at the null's fit."""
-        if self.reduced.matrix is self.block.matrix and grouping == problem.unit_grouping:
-            return self.reduced.units
-        point = self._point
-        return (
-            scheme_of(self.block).units(problem, point.subjects, grouping)
-            if point.is_finite
-            else None
-        )
+    def station(self, problem: Problem, grouping: int | None) -> Station:
+        """Return the null's fit, with each unit's score and Hessian of the full model."""
+        reduced = self.reduced
+        if reduced.matrix is self.block.matrix and grouping == problem.unit_grouping:
+            return Station(0.0, self.theta, reduced.units, reduced.posteriors)
+        point, scheme = self._point, scheme_of(self.block)
+        if not point.is_finite:
+            return Station(0.0, self.theta, None)
+        units = scheme.units(problem, point.subjects, grouping)
+        return Station(0.0, self.theta, units, scheme.posteriors(point.subjects))
 
     @cached_property
     def _point(self) -> Point:

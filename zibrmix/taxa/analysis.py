@@ -17,7 +17,7 @@ from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
 from zibrmix.inference.contrasts import MEASURED, Contrast
 from zibrmix.inference.effects import OVERALL, measure_of
-from zibrmix.inference.family_choice import better_family, in_family, working_fit
+from zibrmix.inference.family_choice import better_family, working_fit
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.notes import fit_notes
 from zibrmix.inference.null_fits import NullFits
@@ -97,7 +97,7 @@ def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
         spec, dataset = study.for_taxon(name, proportions)
         fit, obstacle = _fit_what_can_be(study, spec, dataset)
         overall: ScoreTests | str = "failed" if dataset.y.any() else "absent"
-        is_wanted = measure_of(spec, ABUNDANCE) != OVERALL
+        is_wanted = fit is None or measure_of(spec, ABUNDANCE) != OVERALL
         if is_wanted and (counts := fit_overall(study, spec, dataset, proportions)):
             overall = ScoreTests(
                 NullFits(counts, for_scores=True), counts, study.splits_of(dataset)
@@ -105,11 +105,12 @@ def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
         if fit is not None:
             return _tabulate(study, fit, obstacle, overall)
         assert obstacle is not None
-        testers: Testers = {OVERALL: overall} if isinstance(overall, ScoreTests) else {}
-        return _without_fit(study, *obstacle, testers, study.contrasts_of(spec, dataset))
+        if not isinstance(overall, ScoreTests):
+            return _without_fit(study, *obstacle)
+        return _overall_alone(study, *obstacle, overall, spec, dataset)
     except Exception as error:  # one taxon must not sink the run
         cause = "" if isinstance(error, ZIBRError) else f"{type(error).__name__}: "
-        return _without_fit(study, "failed", f"{cause}{error}", {}, [])
+        return _without_fit(study, "failed", f"{cause}{error}")
 
 
 def _fit_what_can_be(
@@ -126,12 +127,29 @@ def _fit_what_can_be(
     return _fit_for_tests(study, spec, dataset, with_abundance=False), obstacle
 
 
-def _without_fit(
-    study: Study, status: str, message: str, testers: Testers, contrasts: list[Contrast]
-) -> Outcome:
+def _without_fit(study: Study, status: str, message: str) -> Outcome:
     tests = [[h.term, h.part, np.nan, 0, np.nan, np.nan, status] for h in study.hypotheses]
-    testers = dict.fromkeys([OVERALL, *MEASURED], status) | testers
-    effects = effect_rows(study, contrasts, testers, {ABUNDANCE: 1.0})
+    testers: Testers = dict.fromkeys([OVERALL, *MEASURED], status)
+    return Outcome(status, message, tests, [], effect_rows(study, [], testers, {}))
+
+
+def _overall_alone(
+    study: Study,
+    status: str,
+    message: str,
+    overall: ScoreTests,
+    spec: Specification,
+    dataset: Dataset,
+) -> Outcome:
+    """Test a taxon of which only the overall change could be fitted."""
+    hypotheses, reach = study.hypotheses_of(spec), {ABUNDANCE: 1.0}
+    pvalues = _robust_pvalues(study, hypotheses, None, overall, reach)[0]
+    tests = [
+        [h.term, h.part, np.nan, 0, np.nan, pvalues.get((h.term, h.part), np.nan), status]
+        for h in hypotheses
+    ]
+    testers: Testers = {**dict.fromkeys(MEASURED, status), OVERALL: overall}
+    effects = effect_rows(study, study.contrasts_of(spec, dataset), testers, reach)
     return Outcome(status, message, tests, [], effects)
 
 
@@ -193,23 +211,29 @@ def _presence_slope_in_depth(fit: Fit, depths: Array) -> float:
 def _robust_pvalues(
     study: Study,
     hypotheses: list[Hypothesis],
-    scores: ScoreTests,
+    scores: ScoreTests | None,
     overall: ScoreTests | str,
     reach: dict[str, float],
-) -> tuple[list[float], list[str]]:
-    """Return each hypothesis's p-value, and name those that are at their floor."""
+) -> tuple[dict[tuple[str, str], float], list[str]]:
+    """Return the p-values by term and part, and name those that are at their floor.
+
+    A joint test combines whichever of its tests could be made.
+    """
     tests = {
         (h.term, h.part): _score_test(scores, h, study.references.get(h.term), reach)
         for h in hypotheses
+        if scores is not None and h.within(scores.fit)
     }
     pvalues = {key: test.pvalue for key, test in tests.items()}
     for h in (h for h in hypotheses if h.part == JOINT):
         own = [pvalues.get((h.term, part), np.nan) for part in (JOINT, ABUNDANCE, PRESENCE)]
-        if not np.isnan(own).any():
-            own.append(_overall_pvalue(study, overall, h))
-            pvalues[h.term, JOINT] = cauchy_combination(own)
+        if np.isnan(own[1:]).any():  # the test of both parts then repeats one of them
+            own[0] = np.nan
+        pvalues[h.term, JOINT] = cauchy_combination(
+            [*own, _overall_pvalue(study, overall, h)]
+        )
     floored = [f"{term} ({part})" for (term, part), t in tests.items() if t.is_at_floor]
-    return list(pvalues.values()), floored
+    return pvalues, floored
 
 
 def _flags(study: Study, fit: Fit, floored: list[str]) -> list[str]:
@@ -232,27 +256,19 @@ def _tabulate(
     status = obstacle[0] if obstacle else _status(fit, {note.kind for note in notes})
     failed = {name for b in fit.solution.blocks if not b.is_usable for name in b.predictors}
     nulls, reach = NullFits(fit), _reach(study, fit)
-    working = (
-        in_family(fit, reference_family(fit.spec))
-        if study.references and not obstacle
-        else working_fit(fit)
-    )
-    scores = ScoreTests(nulls, working, study.splits_of(fit.data))
+    scores = ScoreTests(nulls, working_fit(fit), study.splits_of(fit.data))
 
     hypotheses = study.hypotheses_of(fit.spec)
-    rows: dict[tuple[str, str], list[Any]] = {
-        (h.term, h.part): [np.nan, 0, np.nan, np.nan, status] for h in hypotheses
-    }
-    valid = [
-        h for h in hypotheses if h.within(fit) and not (obstacle and ABUNDANCE in h.columns)
-    ]
-    pvalues, floored = _robust_pvalues(study, valid, scores, overall, reach)
-    for h, robust in zip(valid, pvalues, strict=True):
-        ratio = ratio_test(nulls, h)
-        if ratio.converged and not failed & h.columns.keys():
-            rows[h.term, h.part] = [ratio.statistic, ratio.df, ratio.pvalue, robust, status]
+    pvalues, floored = _robust_pvalues(study, hypotheses, scores, overall, reach)
+    rows: dict[tuple[str, str], list[Any]] = {}
+    for h in hypotheses:
+        robust = pvalues.get(key := (h.term, h.part), np.nan)
+        if not h.within(fit) or (obstacle and ABUNDANCE in h.columns):
+            rows[key] = [np.nan, 0, np.nan, robust, status]
+        elif (ratio := ratio_test(nulls, h)).converged and not failed & h.columns.keys():
+            rows[key] = [ratio.statistic, ratio.df, ratio.pvalue, robust, status]
         else:
-            rows[h.term, h.part] = [np.nan, ratio.df, np.nan, robust, "not_converged"]
+            rows[key] = [np.nan, ratio.df, np.nan, robust, "not_converged"]
     is_incomplete = any(row[-1] == "not_converged" for row in rows.values())
 
     messages = [obstacle[1]] if obstacle else []

@@ -15,5 +15,7 @@ _LARGEST_PVALUE = 0.99  # one of 1, as a discrete test gives, would veto all the
 def cauchy_combination(pvalues: Sequence[float]) -> float:
     """Return the upper tail at the mean of the p-values' Cauchy quantiles, without NaNs."""
     known = np.array([p for p in pvalues if not np.isnan(p)])
+    if not known.size:
+        return np.nan
     quantiles = 1 / np.tan(np.pi * known.clip(1e-300, _LARGEST_PVALUE))
     return float(np.arctan2(1, quantiles.mean()) / np.pi)

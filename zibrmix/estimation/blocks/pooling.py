@@ -37,7 +37,7 @@ def pool_rows(
     with_effects = [name for name in part.predictors if name in design.random]
     matrices = [design.fixed[name] for name in part.predictors]
     matrices[1:1] = [design.random[name] for name in with_effects]
-    offsets = [_offset(problem, part, name) for name in part.kernel_predictors]
+    offsets = [predictor_offset(problem, part, name) for name in part.kernel_predictors]
     codes, *others = (problem.groupings[position].codes for position in groupings)
     vectors = [vector[None] for vector in (*offsets, *others)]
     columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])
@@ -67,7 +67,8 @@ def pool_rows(
     )
 
 
-def _offset(problem: Problem, part: Part, predictor: str) -> Array:
+def predictor_offset(problem: Problem, part: Part, predictor: str) -> Array:
+    """Return the offset of one of a part's kernel predictors, on all rows."""
     if predictor in part.predictors:
         return problem.design.offsets[predictor]
     value = np.sign(ABSENT[predictor]) * _FAR_CUT if predictor in CUTS else 0.0

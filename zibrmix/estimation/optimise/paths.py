@@ -1,5 +1,6 @@
 """The maximum of a block's likelihood, followed as one coefficient is moved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from zibrmix._arrays import Array
@@ -10,7 +11,7 @@ from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.optimise.newton import maximise
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.schemes import scheme_of
-from zibrmix.estimation.solution import Units
+from zibrmix.estimation.solution import Posterior, Units
 
 _MOST_STEPS = 12
 _SD_GROWTH = 1.3  # which the finer of two agreeing grids can bear
@@ -23,6 +24,7 @@ class Station:
     value: float
     theta: Array
     units: Units | None  # with the scores and Hessians of the full model
+    posteriors: Sequence[Posterior] = ()
 
 
 class Path:
@@ -67,10 +69,10 @@ class Path:
         if not point.remaining_gain < tolerances.PATH_FAILURE_GAIN:
             return None
         # So short a step changes the scores by their derivatives alone.
-        step = point.ascent[0]
-        units = scheme_of(self._block).units(self._problem, point.subjects, self._grouping)
+        step, scheme = point.ascent[0], scheme_of(self._block)
+        units = scheme.units(self._problem, point.subjects, self._grouping)
         units = replace(units, scores=units.scores + units.hessians @ step)
-        return Station(value, point.theta + step, units)
+        return Station(value, point.theta + step, units, scheme.posteriors(point.subjects))
 
     def _sharpen(self, point: Point) -> bool:
         """Add nodes if need be, which it is only as the random effects grow."""

@@ -1,118 +1,174 @@
-"""Splitting a term into what is constant within subjects and what varies there."""
+"""The score test of a comparison of units, whose labels are permuted.
 
+The term is a_i times a pattern w within units: ``arm`` has w = 1, and ``arm:time`` has
+time. In the symbols of docs/method.md, unit i has
+
+- the *residual* r_i, its score for w;
+- the *weight* d_i, its information for w;
+- the *contrast* c_i, the residual of a_i on the other unit-level columns.
+
+Then U = sum c_i r_i.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.random_terms import constant_columns, parent_levels
-from zibrmix.estimation.rank import orthonormal
-from zibrmix.inference.fit import Fit
+from zibrmix.estimation.rank import inverse_root
+from zibrmix.inference.score.permutation import Labels, covariate_basis
+from zibrmix.inference.score.projection import (
+    UnitScores,
+    efficient_directions,
+    whitened,
+    with_nonzero_scores,
+)
+from zibrmix.inference.score.pvalues import (
+    Evidence,
+    pvalue_of_columns,
+    with_variance_ratio,
+)
+from zibrmix.inference.score.split import Split
+
+_SLOPE_VARIANCES = np.r_[0, np.geomspace(0.03, 100, 12)]  # tau is averaged over these
+_LEAST_WEIGHT = 1e-6  # as a share of the largest; a unit with less has no information
+_LEAST_SHARE = 0.01  # of the information, that other coefficients are taken to leave
 
 
 @dataclass(frozen=True)
-class Split:
-    """A term such as ``arm:time``, as unit-level columns times a pattern within units."""
+class Comparison:
+    """A split hypothesis in one predictor, with its patterns as directions of theta."""
 
-    between: Array  # arm, with a row for each unit
-    arms: Array  # a number for each distinct row of those, or -1 if it is not compared
-    covariates: Array  # 1, and age if the model also has age:time
-    pattern: Array  # time, as combinations of the design's columns
-    unit_level_columns: list[int]  # and the term's other patterns; none for the intercept
-    strata: Array | None = None  # each unit's level of the next grouping out
+    split: Split
+    pattern: Array
+    other_patterns: Array
 
 
-def split_term(
-    fit: Fit, predictor: str, columns: range, grouping: int, basis: Array | None = None
-) -> Split | None:
-    """Split a term, or one of its columns, of the design times ``basis``.
+@dataclass(frozen=True)
+class Residuals:
+    """What each unit says of one predictor's pattern, whatever its label."""
 
-    Return None if it has no unit-level factor, or the design lacks its margins.
+    split: Split
+    units: UnitScores
+    pattern: Array  # directions of theta, free of the other patterns
+    shrinkage: Array  # that multiplies a unit's score; 0 if it has no information
+    information: Array  # before shrinkage
+    slopes: Array  # minus the derivative of the units' scores in theta, one row each
+
+
+def pattern_residuals(units: UnitScores, comparison: Comparison) -> Residuals | None:
+    """Return the units' scores for a pattern, or None if they say nothing of it."""
+    pattern = efficient_directions(
+        comparison.pattern, comparison.other_patterns, units.information
+    )
+    if not pattern.size or not (pattern := with_nonzero_scores(pattern, units.scores)).size:
+        return None
+    slopes = (-pattern.T @ units.hessians).reshape(len(units.scores), -1)
+    information = slopes @ pattern.T.ravel()
+    is_informative = information > _LEAST_WEIGHT * information.max(initial=0)
+    is_informative &= comparison.split.is_compared
+    if not is_informative.any():
+        return None
+    shrinkage = is_informative.astype(float)
+    if comparison.other_patterns.size:
+        # Units differ in slope, which makes long series less telling.
+        squares = ((units.scores[is_informative] @ pattern) ** 2).sum(axis=1)
+        shrinkage[is_informative] = _slope_shrinkage(squares, information[is_informative])
+    return Residuals(comparison.split, units, pattern, shrinkage, information, slopes)
+
+
+def _slope_shrinkage(squares: Array, information: Array) -> Array:
+    """Return 1 / (1 + tau d_i), if r_i has the variance d_i (1 + tau d_i).
+
+    Each tau counts by its likelihood, so that the result changes smoothly with the data.
     """
-    recipe, matrix = fit.spec.recipes[predictor], fit.data.matrices[predictor]
-    if basis is not None:
-        matrix = matrix @ basis
-    by_unit, is_constant = constant_columns(matrix, fit.problem.groupings[grouping])
-    positions = {frozenset(term.factors): recipe.positions(term) for term in recipe.terms}
-    unit_level = [j for j in np.flatnonzero(is_constant).tolist() if j not in columns]
-    if frozenset() not in positions:
-        return None
-    tested = next(term for term in positions if columns[0] in positions[term])
-    identity = np.eye(matrix.shape[1])
-    if is_constant[columns].all():
-        siblings = [j for j in positions[tested] if j in unit_level]
-        return Split(
-            _scaled(by_unit[:, columns]),
-            _compared_arms(by_unit[:, columns], by_unit[:, siblings]),
-            _scaled(by_unit[:, unit_level]),
-            identity[:, positions[frozenset()]],
-            [],
-            _strata(fit, grouping),
-        )
+    weights = information / information.mean()
+    inflation = 1 + _SLOPE_VARIANCES[:, None] * weights
+    spread = 1 / inflation @ (squares / weights)
+    deviance = np.log(inflation).sum(axis=1) + len(weights) * np.log(spread + 1e-300)
+    likelihood = np.exp((deviance.min() - deviance) / 2)
+    share = likelihood @ (_SLOPE_VARIANCES / (1 + _SLOPE_VARIANCES)) / likelihood.sum()
+    return 1 / (1 - share + share * weights)
 
-    constant_factors = {
-        key for term in positions if is_constant[positions[term]].all() for key in term
-    }
-    between, within = tested & constant_factors, tested - constant_factors
-    if basis is not None or not between or not {between, within} <= positions.keys():
+
+@dataclass(frozen=True)
+class _Regression:
+    """One predictor's residuals and the labels, both regressed on the covariates."""
+
+    residuals: Array
+    contrasts: Array  # under the predictor's own weights
+    sensitivity: Array
+    variance_ratio: float
+
+
+def _regress(part: Residuals, labels: Labels) -> _Regression:
+    """Weigh the units by their information, and compare the variance that this gives.
+
+    A permutation spreads the information evenly over the labels. If the observed labels
+    hold less of it, or other coefficients take some, the score varies less.
+    """
+    kept, units = labels.units, part.units
+    shrinkage = part.shrinkage[kept, None]
+    weights = part.information[kept, None] * shrinkage
+    basis = covariate_basis(labels.covariates, labels.strata, weights[:, 0])
+    residuals = units.scores[kept] @ part.pattern * shrinkage
+    residuals -= weights * (basis @ (basis.T @ residuals))
+    contrasts = labels.contrasts - basis @ (basis.T @ (labels.contrasts * weights))
+
+    squares = (contrasts**2).sum(axis=1)
+    left = weights.sum() - (weights[:, 0] ** 2 @ basis**2).sum()
+    observed = squares @ weights[:, 0]
+    ratio = observed / max(left, 1e-300) * labels.df / contrasts.shape[1]
+    shrunk = contrasts * shrinkage
+    sensitivity = (shrunk.T @ part.slopes[kept]).reshape(-1, len(units.information))
+    confounded = sensitivity @ whitened(units.nuisance, units.information)
+    whole = squares @ (weights * shrinkage)[:, 0]
+    ratio *= max(1 - np.vdot(confounded, confounded) / max(whole, 1e-300), _LEAST_SHARE)
+    if units.observed is not None:
+        slopes = (-part.pattern.T @ units.observed[kept]).reshape(len(kept), -1)
+        sensitivity = (shrunk.T @ slopes).reshape(sensitivity.shape)
+    return _Regression(residuals, contrasts, sensitivity, ratio)
+
+
+def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | None:
+    """Test the parts together, under one permutation; None if the units are too few."""
+    if labels.df <= max(labels.contrasts.shape[1], 1) or not labels.contrasts.size:
         return None
-    arms, pattern = list(positions[between]), list(positions[within])
-    if len(arms) * len(pattern) != len(positions[tested]):
+    fits = [_regress(part, labels) for part in parts]
+    residuals = np.hstack([fit.residuals for fit in fits])
+    whitener = inverse_root(residuals.T @ residuals, 1e-9)
+    if not 0 < whitener.shape[1] < labels.df:
         return None
-    if columns != positions[tested]:
-        if (factors := _factors_of(matrix, columns[0], arms, pattern)) is None:
-            return None
-        arms, pattern = [factors[0]], [factors[1]]
-    siblings = [j for j in positions[between] if j not in arms]
-    covariates = [
-        j
-        for term in positions
-        if term != tested and term - constant_factors == within
-        for j in positions.get(term - within, ())
-    ]
-    return Split(
-        _scaled(by_unit[:, arms]),
-        _compared_arms(by_unit[:, arms], by_unit[:, siblings]),
-        _scaled(by_unit[:, covariates + siblings]),
-        identity[:, pattern],
-        unit_level + [j for j in positions[within] if j not in pattern],
+    residuals = residuals @ whitener
+    correlations = labels.contrasts.T @ residuals
+    length, k = float(np.linalg.norm(correlations)), correlations.size
+    axis = correlations / length if length else np.full(correlations.shape, k**-0.5)
+
+    scale = np.sqrt(len(residuals))
+    loadings = residuals @ axis.T * scale
+    floor = labels.chance_of_extreme(loadings) if k == 1 else 0.0
+    tail = floor or labels.tail(loadings, length * scale)
+    pvalue = (
+        2 * tail if k == 1 else pvalue_of_columns(labels.pillai_pvalue(residuals), tail, k)
     )
 
-
-def _factors_of(
-    matrix: Array, column: int, left: list[int], right: list[int]
-) -> tuple[int, int] | None:
-    """Return the two columns whose product an interaction's column is."""
-    for a, b in product(left, right):
-        if np.allclose(matrix[:, a] * matrix[:, b], matrix[:, column], atol=0):
-            return a, b
-    return None
-
-
-def _compared_arms(tested: Array, siblings: Array) -> Array:
-    """Number the arms. An arm that a factor's other columns fit exactly gets -1."""
-    if not siblings.size:
-        return _numbered(tested)
-    others = orthonormal(np.c_[np.ones(len(tested)), siblings])
-    contrast = tested - others @ (others.T @ tested)
-    is_compared = abs(contrast).max(axis=1) > 1e-8 * abs(contrast).max()
-    return np.where(is_compared, _numbered(np.c_[tested, siblings]), -1)
-
-
-def _strata(fit: Fit, grouping: int) -> Array | None:
-    groupings = fit.problem.groupings
-    parents = [
-        parent_levels(groupings[grouping], other)
-        for other in groupings
-        if len(other.levels) < len(groupings[grouping].levels)
-    ]
-    return max((each for each in parents if each is not None), key=np.max, default=None)
-
-
-def _scaled(columns: Array) -> Array:
-    return orthonormal(columns) * np.sqrt(len(columns))
-
-
-def _numbered(rows: Array) -> Array:
-    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    shares, directions, sizes = np.zeros(len(parts[0].shrinkage)), [], []
+    ends = np.cumsum([fit.residuals.shape[1] for fit in fits])
+    for fit, end in zip(fits, ends, strict=True):
+        directions.append(axis @ whitener[end - fit.residuals.shape[1] : end].T * scale)
+        own = fit.residuals @ directions[-1].T
+        shares[labels.units] += (fit.contrasts * own).sum(axis=1)
+        sizes.append(np.vdot(own, own))
+    evidence = Evidence(
+        statistic=labels.df * length**2,
+        pvalue=min(pvalue, 1.0),
+        df=k,
+        df_resid=labels.df - max(correlations.shape),
+        direction=np.concatenate([direction.ravel() for direction in directions]),
+        shares=shares,
+        sensitivities=[fit.sensitivity for fit in fits],
+        floor=min(2 * floor, 1.0),
+    )
+    ratio = np.dot(sizes, [fit.variance_ratio for fit in fits]) / sum(sizes)
+    return with_variance_ratio(evidence, max(ratio, 1e-12))

@@ -4,12 +4,32 @@ A *direction* is a column whose product with a unit's score gives that unit's sc
 one combination of the parameters.
 """
 
+from dataclasses import dataclass
+
 from zibrmix._arrays import Array
 from zibrmix._core.matrices import principal_axes
 from zibrmix.estimation.rank import inverse_root
 
 _LEAST_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
 _LEAST_SQUARED_SCORE = 1e-6  # summed over the units, where the model expects 1
+
+
+@dataclass(frozen=True)
+class UnitScores:
+    """One block's score and Hessian in theta, for every unit."""
+
+    scores: Array
+    hessians: Array  # that weigh the units
+    information: Array  # minus their sum
+    nuisance: Array  # directions
+    observed: Array | None  # the scores' derivatives, if `hessians` are only the design's
+    unseen: Array | None  # variance of the whole score that the units' shares do not show
+
+    def refitted(self, sensitivity: Array) -> Array:
+        """Let the nuisance coefficients follow, in a score's derivative."""
+        information = self.information if self.observed is None else -self.observed.sum(0)
+        nuisance = whitened(self.nuisance, information)
+        return sensitivity - sensitivity @ nuisance @ (nuisance.T @ information)
 
 
 def whitened(directions: Array, information: Array) -> Array:

@@ -8,27 +8,25 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
-from zibrmix.estimation.solution import Units
+from zibrmix.estimation.optimise.paths import Station
+from zibrmix.families.parts import PRECISION
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import Null, NullFits
 from zibrmix.inference.parallel import slow_progress
-from zibrmix.inference.score.pooled import PooledPartScore, pooled_score
-from zibrmix.inference.score.sandwich import sandwich_score
-from zibrmix.inference.score.statistic import (
-    PartScore,
-    Score,
-    hotelling_reference,
-    score_pvalue,
-    variance_of_difference,
-)
-from zibrmix.inference.score.target import Splits, Target, make_target
+from zibrmix.inference.score.between import Residuals, between_evidence
+from zibrmix.inference.score.permutation import Labels, have_same_labels
+from zibrmix.inference.score.projection import UnitScores
+from zibrmix.inference.score.pvalues import Evidence, with_errors
+from zibrmix.inference.score.target import Known, Splits, Target, make_target
+from zibrmix.inference.score.within import RowScore, within_evidence
 from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 from zibrmix.inference.units import choose_units, too_few_text
 
-Pieces = list[tuple[Target, PartScore]]
+Pieces = list[tuple[Target, UnitScores, Residuals | RowScore]]
 
 _HARMLESS_FLOOR = 1e-3  # a lower one seldom stands in the way of a discovery
+_HIGHEST_FLOOR = 0.2  # a higher one comes of sparse data, and not of a large effect
 WHY_MISSING = {
     "not_converged": "a fit without the term did not converge",
     "too_few_units": "too few subjects say anything about it",
@@ -45,9 +43,9 @@ class ScoreTest:
     pvalue: float
     status: str
     sign: float = np.nan  # of the score, for one coefficient
-    is_pooled: bool = False
     df_resid: float = np.nan
-    is_at_floor: bool = False  # no data on these units could give a smaller p-value
+    is_at_floor: bool = False  # no other labels could give a smaller p-value
+    shares: Array | None = None  # each unit's, of the score
 
 
 @dataclass(frozen=True)
@@ -70,102 +68,126 @@ class ScoreTests:
     """The score tests of one fit, which share its reduced fits."""
 
     def __init__(self, nulls: NullFits, working: Fit, splits: Splits | None = None) -> None:
-        self.fit, self._splits = working, {} if splits is None else splits
+        self.fit, self._known = working, Known({} if splits is None else splits)
+        self._own_nulls = nulls
         self.nulls = nulls if working is nulls.fit else nulls.for_family(working)
-        self._design_hessians: dict[int, Array] = {}
         self._targets: dict[tuple[int, int | None], Target] = {}
-        self._scores: dict[tuple[int, int | None, bool], Pieces | None] = {}
+        self._scores: dict[tuple[int, bool], Pieces | None] = {}
+        self._labels: dict[tuple[object, ...], Labels] = {}
 
     def recoded(self, predictor: str, basis: Array) -> "ScoreTests":
         """Return the tests of the same fit, with one design multiplied by ``basis``."""
-        tests = ScoreTests(self.nulls.recoded(predictor, basis), self.fit, self._splits)
-        tests._design_hessians = self._design_hessians
+        tests = ScoreTests(self.nulls.recoded(predictor, basis), self.fit)
+        tests._known = self._known
         return tests
 
     def test(
         self, hypothesis: Hypothesis, null_value: NullValue | None = None
     ) -> ScoreTest:
-        """Test one hypothesis."""
+        """Test one hypothesis, in whichever of its parts say anything of it."""
+        if PRECISION in hypothesis.columns and self.nulls is not self._own_nulls:
+            # Another family's precision is another quantity.
+            return ScoreTests(self._own_nulls, self._own_nulls.fit).test(hypothesis)
         values = None if null_value is None else null_value.values
         if not (nulls := self.nulls.under(hypothesis.columns, values)):
             return ScoreTest(np.nan, 0, np.nan, "not_estimable")
         df = sum(null.tested.shape[1] for null in nulls)
-        # The pooled score is centred, so it has mean zero even away from the maximum.
-        for pooled in (True, False):
-            found = [self._pieces(hypothesis, null, pooled) for null in nulls]
-            if None not in found:
-                pieces = [piece for each in found for piece in each or []]
-                return self._conclude(pieces, df, null_value)
-        return ScoreTest(np.nan, df, np.nan, "not_converged")
+        targets = [self.target(hypothesis, null) for null in nulls]
+        is_between = _compare_the_same_units(targets)
+        found = []
+        for target, null in zip(targets, nulls, strict=True):
+            if (key := (id(target), is_between)) not in self._scores:
+                # A score between units is centred, so its mean is zero off the maximum too.
+                self._scores[key] = (
+                    _pieces(
+                        target, null.station(self.fit.problem, target.grouping), is_between
+                    )
+                    if is_between or null.reduced.is_usable
+                    else None
+                )
+            found.append(self._scores[key])
+        if all(each is None for each in found):
+            return ScoreTest(np.nan, df, np.nan, "not_converged")
+        pieces = [piece for each in found for piece in each or []]
+        return self._conclude(pieces, df, null_value)
 
     def test_at(
-        self, target: Target, units: Units, null_value: NullValue | None
+        self, target: Target, station: Station, null_value: NullValue | None
     ) -> ScoreTest:
-        """Test one block's coefficient at a value, from the units' scores there."""
-        for pooled in (True, False):
-            if (parts := target.scores(units, pooled)) is not None:
-                return self._conclude([(target, part) for part in parts], 1, null_value)
-        return ScoreTest(np.nan, 1, np.nan, "not_converged")
+        """Test one block's coefficient at a value, from the maximum there."""
+        if (pieces := _pieces(target, station, target.comparisons is not None)) is None:
+            return ScoreTest(np.nan, 1, np.nan, "not_converged")
+        return self._conclude(pieces, 1, null_value)
 
     def target(self, hypothesis: Hypothesis, null: Null) -> Target:
         """Describe what a hypothesis tests in one of its blocks."""
         grouping = choose_units(self.fit.spec, self.fit.data, hypothesis).grouping
         if (key := (id(null), grouping)) not in self._targets:
-            self._targets[key] = make_target(
-                self.nulls, null, grouping, self._splits, self._design_hessians
-            )
+            self._targets[key] = make_target(self.nulls, null, grouping, self._known)
         return self._targets[key]
 
-    def _pieces(self, hypothesis: Hypothesis, null: Null, pooled: bool) -> Pieces | None:
-        target = self.target(hypothesis, null)
-        if (key := (id(null), target.grouping, pooled)) not in self._scores:
-            parts = None
-            if target.factorised is not None if pooled else null.reduced.is_usable:
-                parts = target.scores(null.units(self.fit.problem, target.grouping), pooled)
-            self._scores[key] = None if parts is None else [(target, p) for p in parts]
-        return self._scores[key]
+    def _evidence(self, pieces: Pieces) -> Evidence | None:
+        if by_row := [part for *_, part in pieces if isinstance(part, RowScore)]:
+            return within_evidence(by_row)
+        if not (parts := [part for *_, part in pieces if isinstance(part, Residuals)]):
+            return None
+        splits = [part.split for part in parts]
+        units = np.flatnonzero(sum(part.shrinkage for part in parts))
+        if (key := (*splits, units.tobytes())) not in self._labels:
+            self._labels[key] = Labels.of(splits, units)
+        return between_evidence(parts, self._labels[key])
 
     def _conclude(self, pieces: Pieces, df: int, null_value: NullValue | None) -> ScoreTest:
-        if not pieces:
+        if (evidence := self._evidence(pieces)) is None:
             return ScoreTest(np.nan, df, np.nan, "too_few_units")
-        parts = [part for _, part in pieces]
-        pooled = [part for part in parts if isinstance(part, PooledPartScore)]
-        score = pooled_score(pooled) if pooled else sandwich_score(parts)
         if null_value is not None:
             if pieces[0][0].grouping != self.fit.problem.unit_grouping:
-                null_value = null_value.independent(len(score.contributions))
-            score = _allow_for(score, pieces, null_value)
-        statistic, pvalue, is_at_floor = score_pvalue(score)
-        is_at_floor |= bool(pooled) and all(part.is_at_floor for part in pooled)
-        is_at_floor &= bool(pvalue > _HARMLESS_FLOOR)
-        status = "too_few_units" if np.isnan(pvalue) else "ok"
-        sign = float(np.sign(score.contributions[:, 0].sum()))
-        df = score.contributions.shape[1]
-        df_resid = (
-            hotelling_reference(score)[0] if score.n_responses else score.df_resid - df
-        )
+                null_value = null_value.independent(len(evidence.shares))
+            evidence = _allow_for(evidence, pieces, null_value)
         return ScoreTest(
-            statistic, df, pvalue, status, sign, bool(pooled), df_resid, is_at_floor
+            evidence.statistic,
+            evidence.df,
+            evidence.pvalue,
+            "ok",
+            float(np.sign(evidence.direction[0])),
+            evidence.df_resid,
+            _HARMLESS_FLOOR
+            < evidence.pvalue
+            <= evidence.floor * (1 + 1e-9)
+            < _HIGHEST_FLOOR,
+            evidence.shares,
         )
 
 
-def _allow_for(score: Score, pieces: Pieces, null_value: NullValue) -> Score:
+def _compare_the_same_units(targets: Sequence[Target]) -> bool:
+    """Tell whether one permutation of the units relabels the term in every predictor."""
+    if any(target.comparisons is None for target in targets):
+        return False
+    return have_same_labels([c.split for t in targets for c in t.comparisons or []])
+
+
+def _pieces(target: Target, station: Station, is_between: bool) -> Pieces | None:
+    """Return one block's scores, or None if they cannot be computed."""
+    if (units := target.unit_scores(station)) is None:
+        return None
+    parts = (
+        target.between_scores(units) if is_between else target.within_scores(units, station)
+    )
+    return [(target, units, part) for part in parts]
+
+
+def _allow_for(evidence: Evidence, pieces: Pieces, null_value: NullValue) -> Evidence:
     """Add the uncertainty of the null value to the score's variance."""
     slopes = []
-    for target, piece in pieces:
+    for (target, units, _), sensitivity in zip(pieces, evidence.sensitivities, strict=True):
         moves = np.zeros((len(target.tested), len(null_value.values)))
         for name in target.directions.keys() & null_value.reach.keys():
             if target.directions[name].shape == moves.shape:
                 moves += null_value.reach[name] * target.directions[name]
-        slopes.append(piece.sensitivity @ moves)
-    slope = np.vstack(slopes)
-    variance = variance_of_difference(score, null_value.errors @ slope.T)
-    variance += slope @ null_value.other_variance @ slope.T
-    if score.n_responses:
-        return replace(score, variance=variance)
-    # That variance is about the mean, so the reference is Hotelling's.
-    n_units, k = score.df_resid, len(variance)
-    return Score(score.contributions, variance * n_units / (n_units - 1), n_units - 1, k, 1)
+        slopes.append(units.refitted(sensitivity) @ moves)
+    slope = evidence.direction @ np.vstack(slopes)
+    other_variance = slope @ null_value.other_variance @ slope
+    return with_errors(evidence, null_value.errors @ slope, other_variance)
 
 
 def floor_text(labels: Sequence[str]) -> str:
