@@ -446,8 +446,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     def score_test_terms(self, terms: Names | None = None) -> pd.DataFrame:
         """Test each term by a score test that holds its level when the model is wrong.
 
-        Its variance comes from the differences between subjects. A Beta fit's abundance
-        is scored in the logit-normal family where that has the lower AIC.
+        Its law comes from the other labels that the subjects, or their rows, could have
+        had. A Beta fit's abundance is scored in the logit-normal family.
 
         Parameters
         ----------
@@ -473,8 +473,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Return each effect with the interval and the p-value of its score test.
 
-        A row comes from one model, which for a Beta fit's abundance is the logit-normal
-        wherever that has the lower AIC. Its interval excludes zero exactly when its
+        A row comes from one model, which for a Beta fit's abundance is the logit-normal.
+        Its ratio is a typical subject's. Its interval excludes zero exactly when its
         p-value is below ``alpha``.
 
         Parameters

@@ -20,6 +20,7 @@ from zibrmix.formula.specification import Specification
 from zibrmix.inference.contrasts import as_requests, list_contrasts, recoding
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.influence import few_units_decide
 from zibrmix.inference.null_fits import Null, NullFits
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.inversion import Search, Trial, deviate
@@ -36,6 +37,7 @@ from zibrmix.inference.terms import Hypothesis, list_hypotheses
 from zibrmix.inference.wald import critical_value
 
 OVERALL = "overall"
+FEW_DECIDE = "few_subjects_decide"
 EFFECT_COLUMNS = [
     *("term", "contrast", "measure", "family"),
     *("estimate", "ci_lower", "ci_upper", "pvalue", "status"),
@@ -63,12 +65,17 @@ def measure_of(spec: Specification, predictor: str) -> str:
     return OVERALL if predictor == ABUNDANCE and is_whole_mean else predictor
 
 
+def _on_linear_vector(fit: Fit, predictor: str, weights: Array) -> Array:
+    row = np.zeros(fit.layout.n_params)
+    row[fit.layout.slices[predictor]] = weights[list(fit.structure.kept[predictor])]
+    return row
+
+
 def contrast_estimate(fit: Fit, predictor: str, weights: Array) -> float:
     """Return a contrast's estimate: infinite under separation, and NaN if it has none."""
     if not is_estimable(weights, fit.structure.null[predictor]):
         return np.nan
-    row = np.zeros(fit.layout.n_params)
-    row[fit.layout.slices[predictor]] = weights[list(fit.structure.kept[predictor])]
+    row = _on_linear_vector(fit, predictor, weights)
     estimate = float(row @ fit.solution.linear)
     return estimate if is_estimable(row, fit.solution.separated) else np.inf
 
@@ -104,6 +111,10 @@ def estimate_effect(
         status = "at_floor"
     if np.isinf(estimate):
         estimate, status = np.copysign(np.inf, test.sign), "separation"
+    elif status == "ok" and predictor == ABUNDANCE:
+        row = _on_linear_vector(fit, predictor, weights)
+        if few_units_decide(fit.problem, null.block, null.full, row, shift):
+            status = FEW_DECIDE
     target = tests.target(hypothesis, null)
     inversion = _Inversion(tests, predictor, target, null, null_value, test.df_resid)
     at_null = Trial(shift, deviate(test, test.df_resid), inversion.station_of(null, shift))
@@ -249,6 +260,12 @@ def _warn(fit: Fit, labels: Sequence[str], statuses: Sequence[str]) -> None:
     warn_of_reference(fit)
     if floored := [a for a, b in zip(labels, statuses, strict=True) if b == "at_floor"]:
         warn([Note("unidentified", floor_text(floored))])
+    if fragile := [a for a, b in zip(labels, statuses, strict=True) if b == FEW_DECIDE]:
+        text = (
+            f"A few subjects decide the estimate of {list_some(fragile)}: without three of "
+            "them, over half of it is gone. Look at their data before you report its size."
+        )
+        warn([Note("unidentified", text)])
     for status, reason in WHY_MISSING.items():
         if names := [a for a, b in zip(labels, statuses, strict=True) if b == status]:
             kind = "not_converged" if status == "not_converged" else "unidentified"

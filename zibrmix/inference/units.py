@@ -105,5 +105,5 @@ def too_few_text(term: str, units: UnitChoice) -> str | None:
         return None
     return (
         f"The test of {term} rests on only {units.n_levels} levels of {units.name}: "
-        "too few for it to reject, except by assuming that they are normal."
+        "too few for it to reject, however large the effect."
     )

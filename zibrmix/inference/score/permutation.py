@@ -47,7 +47,7 @@ class Labels:
 
     @cached_property
     def _classes(self) -> Array:
-        """Number the distinct labels, in ascending order if they have one column."""
+        """Number the distinct labels."""
         values, step = self.contrasts * np.sqrt(len(self.units)), _SAME_VALUE
         classes = _numbered(values, step)
         step = np.ptp(values, axis=0).max() / _MOST_LABELS
@@ -61,7 +61,7 @@ class Labels:
         counts = np.bincount(self._classes)
         totals = [np.bincount(self._classes, column) for column in self.contrasts.T]
         values, chances = np.column_stack(totals) / counts[:, None], counts / counts.sum()
-        features = np.c_[values, (values**2).sum(axis=1) * np.sqrt(counts.sum())]
+        features = np.column_stack([values, (values**2).sum(axis=1) * np.sqrt(counts.sum())])
         features = (features - chances @ features) * np.sqrt(counts.sum())
         features = features @ inverse_root(features.T * chances @ features, 1e-9)
         return values, chances, features
@@ -79,12 +79,10 @@ class Labels:
 
     def chance_of_extreme(self, loadings: Array) -> float:
         """Return that tail exactly if no permutation gives a larger sum, and else 0."""
-        classes = self._classes
-        if classes[loadings.argmax()] < classes[loadings.argmin()]:
+        contrasts, values = self.contrasts[:, 0], loadings[:, 0]
+        if contrasts @ values < np.sort(contrasts) @ np.sort(values) - _SAME_VALUE:
             return 0.0
-        ranks = _numbered(loadings, _SAME_VALUE)
-        if (np.diff(classes[np.lexsort((classes, ranks))]) < 0).any():
-            return 0.0
+        classes, ranks = self._classes, _numbered(loadings, _SAME_VALUE)
         cells = np.unique(ranks * len(classes) + classes, return_counts=True)[1]
         log_chance = (
             _log_factorials(np.bincount(ranks))
@@ -133,7 +131,8 @@ def _numbered(rows: Array, tolerance: float) -> Array:
     numbers = np.zeros(len(rows), dtype=np.intp)
     for column in rows.T:
         order = np.lexsort((column, numbers))
-        is_new = (np.diff(numbers[order]) > 0) | (np.diff(column[order]) > tolerance)
+        known, values = numbers[order], column[order]
+        is_new = (known[1:] > known[:-1]) | (values[1:] > values[:-1] + tolerance)
         numbers[order[0]], numbers[order[1:]] = 0, is_new.cumsum()
     return numbers
 

@@ -45,7 +45,6 @@ class ScoreTest:
     sign: float = np.nan  # of the score, for one coefficient
     df_resid: float = np.nan
     is_at_floor: bool = False  # no other labels could give a smaller p-value
-    shares: Array | None = None  # each unit's, of the score
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,6 @@ class ScoreTests:
             < evidence.pvalue
             <= evidence.floor * (1 + 1e-9)
             < _HIGHEST_FLOOR,
-            evidence.shares,
         )
 
 
