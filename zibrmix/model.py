@@ -20,6 +20,7 @@ from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
+from zibrmix.formula.advice import EXPOSURE_ADVICE
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.context import Context
@@ -35,6 +36,12 @@ from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.parallel import count_threads, progress_bar
 from zibrmix.inference.response import Response, predictors_for
 from zibrmix.results import ZIBRMixedResults
+
+
+def _refuse_arguments(unsupported: dict[str, Any], family: str) -> None:
+    if unsupported.pop("exposure", None) is not None:
+        raise TypeError(f"exposure=: {EXPOSURE_ADVICE}")
+    refuse_unsupported(unsupported, find_family(family).link.name)
 
 
 class ZIBRMixed(LikelihoodModel):
@@ -88,7 +95,7 @@ class ZIBRMixed(LikelihoodModel):
         missing: str = "drop",
         **unsupported: Any,
     ) -> None:
-        refuse_unsupported(unsupported, find_family(family).link.name)
+        _refuse_arguments(unsupported, family)
         arrays = {
             "exog": exog,
             "exog_presence": exog_presence,
@@ -130,8 +137,8 @@ class ZIBRMixed(LikelihoodModel):
         ----------
         formula : str
             ``"y ~ abundance | presence | precision"``. With no bar, abundance and
-            presence get the same terms. It may hold lme4's ``(1 + time | subject)``,
-            in any of the three.
+            presence get the same terms, but a count's offset stays out of presence. It may
+            hold lme4's ``(1 + time | subject)``, in any of the three.
         data : pandas or polars DataFrame, or dict
         groups : str, array_like or list of str, optional
             The subject of each row, or several factors, such as ``["cage", "mouse"]`` or
@@ -172,7 +179,7 @@ class ZIBRMixed(LikelihoodModel):
         FormulaError, DataError
             For bad input. Both are ``ValueError``.
         """
-        refuse_unsupported(unsupported, find_family(family).link.name)
+        _refuse_arguments(unsupported, family)
         options = Options(
             formula, re_formula, re_cov, ones, one_formula, missing, family, zeros
         )

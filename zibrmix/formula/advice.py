@@ -13,12 +13,17 @@ WEIGHTS_ADVICE = (
     "a formula: 'y ~ x | x | log(depth)'. For frequency weights, repeat the rows, "
     "and for numbers of trials, write cbind(k, n - k)."
 )
+EXPOSURE_ADVICE = (
+    "give its logarithm as an offset: + offset(log(exposure)) in the formula, or "
+    "offset=np.log(exposure) with arrays."
+)
 _BY_FUNCTION = {
     ("s", "te", "ti", "t2", "pb", "lo", "gp"): "penalised smooths are not supported. "
     "A natural spline of set flexibility is: write ns(time, df=4), and compare a few df "
     "by AIC.",
     ("Surv", "cens", "Cens", "trunc"): CENSORING_ADVICE,
     ("weights",): WEIGHTS_ADVICE,
+    ("exposure", "rate"): EXPOSURE_ADVICE,
     ("cbind",): "it can only be the whole response, as in cbind(k, n - k) ~ treat.",
     ("us", "diag"): "add it as a term of its own, as in y ~ x + (1 + time || subject).",
 }

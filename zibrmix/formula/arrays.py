@@ -18,6 +18,7 @@ from zibrmix.formula.context import Context
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
 from zibrmix.formula.groups import group_columns, make_grouping, read_groups, slope_notes
+from zibrmix.formula.offsets import offset_notes
 from zibrmix.formula.plan import checked_options, make_random_terms
 from zibrmix.formula.response import numeric_response, prepare_response, trials_or_default
 from zibrmix.formula.selection import choose_rows
@@ -210,7 +211,7 @@ def assemble_arrays(
     spec = replace(
         spec, notes=tuple(slope_notes(spec.random_terms, recipes, matrices, groupings))
     )
-    return spec, Dataset(
+    dataset = Dataset(
         y,
         groupings,
         index,
@@ -221,6 +222,7 @@ def assemble_arrays(
         np.flatnonzero(rows),
         trials_or_default(y, trials, options),
     )
+    return replace(spec, notes=(*spec.notes, *offset_notes(spec, dataset))), dataset
 
 
 def arrays_to_frame(spec: Specification, arrays: Mapping[str, Any]) -> pd.DataFrame:

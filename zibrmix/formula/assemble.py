@@ -75,7 +75,7 @@ def assemble(
             wider = build(replace(plan, fixed=plan.fixed | {PRESENCE: "1"}))
             if wider[1].y.all() and wider[1].n_dropped < dataset.n_dropped:
                 spec, dataset = wider
-    if plan.response and (notes := offset_notes(spec, dataset)):
+    if notes := offset_notes(spec, dataset):
         spec = replace(spec, notes=(*spec.notes, *notes))
     return spec, dataset
 

@@ -1,15 +1,24 @@
-"""Offsets that are the log of a read depth, which a share has been divided by already."""
+"""Offsets that look mistaken: a depth that enters twice, or an exposure with no log."""
+
+import re
 
 import numpy as np
+from scipy.special import log_softmax
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.families.supports import COUNTS
+from zibrmix.formula.factors import factor_values
 from zibrmix.formula.specification import Dataset, Specification
 
 _FEWEST_READS = 100  # in a typical sample
 _LEAST_CORRELATION = 0.95  # raw depths differ a little from those of a filtered table
+_WIDEST_LOG = 12.0  # exposures seldom differ by more than e^12, or 160,000-fold
+_LARGEST_LOG = 30.0  # e^30 is 1e13
+_LEAST_EXCESS = (
+    1.0  # of an offset's range over its log's, for the counts to tell them apart
+)
 
 
 def is_log_depth(offset: Array, depths: Array | None) -> bool:
@@ -26,12 +35,66 @@ def is_log_depth(offset: Array, depths: Array | None) -> bool:
     )
 
 
+def offset_values(spec: Specification, dataset: Dataset, part: str) -> dict[str, Array]:
+    """Return each of a part's offsets by its text. Any that is not rowwise is the sum."""
+    factors = [spec.factors[key] for key in spec.recipes[part].offsets]
+    return {
+        factor.text: dataset.offsets[part]
+        if len(factors) == 1 or not factor.is_rowwise
+        else factor_values(factor, dataset.columns, dataset.index, spec.context)[:, 0]
+        for factor in factors
+    }
+
+
 def offset_notes(spec: Specification, dataset: Dataset) -> list[Note]:
+    """Note the offsets of abundance that are probably not what was meant."""
+    if spec.family.support is COUNTS:
+        return _exposure_notes(spec, dataset)
+    # A study has no response yet, and deals with its depth itself.
+    return _depth_notes(spec, dataset) if spec.response else []
+
+
+def _lacks_logarithm(offset: Array, counts: Array) -> bool:
+    """Tell whether an offset looks like an exposure itself.
+
+    Logarithms are seldom large or all whole. Otherwise the counts decide, by the likelihood
+    of how they are shared among the rows.
+    """
+    if offset.min() < 0 or not np.ptp(offset):
+        return False
+    is_whole = offset.all() and np.array_equal(offset, offset.round())
+    if is_whole or offset.max() > _LARGEST_LOG or np.ptp(offset) > _WIDEST_LOG:
+        return True
+    if not offset.all() or is_log_depth(offset, None):
+        return False
+    logs = np.log(offset)
+    gain = counts @ (log_softmax(logs) - log_softmax(offset))
+    return bool(np.ptp(offset) - np.ptp(logs) > _LEAST_EXCESS and gain > 0)
+
+
+def _exposure_notes(spec: Specification, dataset: Dataset) -> list[Note]:
+    notes = []
+    for text, offset in offset_values(spec, dataset, ABUNDANCE).items():
+        if re.search(r"\blog\w*\s*\(", text) or not _lacks_logarithm(offset, dataset.y):
+            continue
+        remedy = (
+            f"write offset(log{text[text.index('(') :]})"
+            if spec.options.formula
+            else "pass its log"
+        )
+        message = (
+            f"{text} runs from {offset.min():.4g} to {offset.max():.4g}, and looks like an "
+            "exposure without its logarithm. An offset is added to the log of the mean, "
+            f"so for counts in proportion to it, {remedy}."
+        )
+        notes.append(Note("specification", message))
+    return notes
+
+
+def _depth_notes(spec: Specification, dataset: Dataset) -> list[Note]:
     """Note a depth offset in a model of proportions, or of successes out of trials."""
     keys = spec.recipes[ABUNDANCE].offsets
-    if not keys or spec.family.support is COUNTS:
-        return []
-    if not is_log_depth(dataset.offsets[ABUNDANCE], dataset.trials):
+    if not keys or not is_log_depth(dataset.offsets[ABUNDANCE], dataset.trials):
         return []
     text = (
         f"{' + '.join(spec.factors[key].text for key in keys)} looks like a log read "

@@ -11,7 +11,7 @@ from zibrmix.estimation.random_terms import RandomTerm
 from zibrmix.exceptions import FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART
-from zibrmix.families.parts import GROUPED_PARTS, ONE, PRECISION, RANDOM_PARTS
+from zibrmix.families.parts import GROUPED_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import syntax
 from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE
 from zibrmix.formula.groups import GroupColumns, read_group_columns
@@ -56,6 +56,19 @@ def checked_options(options: Options) -> Options:
     return replace(options, family=family.name)
 
 
+def shares_offsets(options: Options) -> bool:
+    """Tell whether presence takes the offsets of abundance along with its terms.
+
+    A count's offset is an exposure, which says nothing of the log odds of presence.
+    """
+    return not find_family(options.family).support.is_discrete
+
+
+def implied_presence(options: Options, abundance: str) -> str:
+    """Return the presence part that a formula with no bar stands for."""
+    return abundance if shares_offsets(options) else syntax.without_offsets(abundance)
+
+
 def texts_by_part(options: Options, texts: Sequence[str]) -> dict[str, str]:
     """Give each predictor its side of the bars, or its default."""
     parts, family = options.formula_parts, find_family(options.family)
@@ -63,8 +76,10 @@ def texts_by_part(options: Options, texts: Sequence[str]) -> dict[str, str]:
         raise FormulaError(
             "With zeros='none' there is no presence part: write 'y ~ mean | precision'."
         )
-    defaults = {part: "1" if part == PRECISION else texts[0] for part in parts}
-    by_part = defaults | dict(zip(parts, texts, strict=False))
+    by_part = dict(zip(parts, texts, strict=False))
+    if PRESENCE in parts and PRESENCE not in by_part:
+        by_part[PRESENCE] = implied_presence(options, texts[0])
+    by_part.setdefault(PRECISION, "1")
     if by_part[PRECISION] != "1" and not family.has_precision:
         raise FormulaError(f"family={family.name!r} has no precision to give a formula.")
     return by_part
@@ -90,6 +105,14 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
     ):
         advice = WEIGHTS_ADVICE if added[1] == "weights" else CENSORING_ADVICE
         raise FormulaError(f"{response}: {advice}")
+    if rate := re.search(r"\|.*\brate\(", response):
+        exposure = response[
+            rate.end() - 1 : syntax.closing_bracket(response, rate.end() - 1)
+        ]
+        raise FormulaError(
+            f"{response}: give the exposure on the right of the ~, as + "
+            f"offset(log{exposure})."
+        )
     response, trials = split_response(response, find_family(options.family))
     group_names = [name for columns in groups for name in columns]
     syntax.refuse_bare_random_term(texts, group_names)

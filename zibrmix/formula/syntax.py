@@ -128,6 +128,23 @@ def extract_random_terms(part: str) -> tuple[str, list[RandomTerm]]:
     return " ".join(fixed).removeprefix("+ ") or "1", random
 
 
+def is_offset(factor: str) -> bool:
+    """Tell whether a factor is a call of ``offset``."""
+    return normal_form(factor).startswith("offset(")
+
+
+def without_offsets(part: str) -> str:
+    """Return a part's text without the offsets that it adds."""
+    kept, enclosed = [], []
+    for sign, body in summands(part):
+        is_fixed = sign == "+" and not as_random_term(body)
+        offsets = [*filter(is_offset, name_factors(body, [])[1])] if is_fixed else []
+        if offsets != [body]:
+            kept.append(f"{sign} {body}")
+            enclosed += [f"- {offset}" for offset in offsets]
+    return " ".join(kept + enclosed).removeprefix("+ ") or "1"
+
+
 def refuse_bare_random_term(parts: list[str], groups: list[str]) -> None:
     """Catch ``y ~ x + 1|id``, which would read as a presence part of ``id``."""
     for before, after in pairwise(parts):
@@ -191,6 +208,12 @@ def name_factors(text: str, others: list[str]) -> tuple[str, list[str]]:
         elif token == ".":
             token = f"({' + '.join(placeholder(quote_name(name)) for name in others) or 1})"
         elif is_variable(token):
+            if call := re.match(rf":::?({NAME})", text[position:]):
+                end = _end_of_factor(text, position + call.end())
+                raise FormulaError(
+                    f"Functions need no package here. Leave out {token}::, and write "
+                    f"{text[position + call.start(1) : end]}."
+                )
             position = _end_of_factor(text, position)
             if re.match(r"\s*(\^|\*\*)", text[position:]):
                 raise FormulaError(

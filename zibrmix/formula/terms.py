@@ -12,7 +12,7 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.formula import limits
 from zibrmix.formula._formulaic import codings, expand
 from zibrmix.formula.factors import Factor
-from zibrmix.formula.syntax import name_factors, normal_form
+from zibrmix.formula.syntax import is_offset, name_factors, normal_form
 
 INTERCEPT = "Intercept"
 
@@ -92,7 +92,7 @@ def read_terms(text: str, others: list[str]) -> Terms:
 def make_recipe(terms: Terms, factors: Mapping[str, Factor], n_rows: int) -> Recipe:
     """Work out the columns of each term from its learnt factors."""
     keyed = [tuple(map(normal_form, term)) for term in terms]
-    offsets = [term for term in keyed if any(key.startswith("offset(") for key in term)]
+    offsets = [term for term in keyed if any(map(is_offset, term))]
     for term in offsets:
         if len(term) > 1 or factors[term[0]].suffixes != ("",):
             raise FormulaError(f"In {':'.join(term)}, an offset must be one numeric term.")

@@ -13,7 +13,12 @@ from zibrmix.families.base import NO_ZERO_PART
 from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, ONE, PRECISION, PRESENCE
 from zibrmix.formula import syntax
 from zibrmix.formula.groups import group_text, read_group_columns
-from zibrmix.formula.plan import default_random_terms, texts_by_part
+from zibrmix.formula.plan import (
+    default_random_terms,
+    implied_presence,
+    shares_offsets,
+    texts_by_part,
+)
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import read_terms
 
@@ -107,6 +112,7 @@ def _without_random_terms(options: Options) -> str:
 def update_formula(spec: Specification, change: str, new: Options) -> str:
     """Apply ``change``. Without a bar it applies to abundance and presence alike.
 
+    An offset that it adds to a count stays out of presence, as in a formula with no bar.
     ``new`` has the new model's family and zeros, whose parts may differ from the old's.
     """
     old_response, old_texts = syntax.split_formula(spec.options.formula)
@@ -117,7 +123,7 @@ def update_formula(spec: Specification, change: str, new: Options) -> str:
     parts = new.formula_parts
     if len(texts) > len(parts):
         raise FormulaError(f"{change!r} has more parts than the model: {list_some(parts)}.")
-    changes = {part: "." if part == PRECISION else texts[0] for part in parts}
+    changes = {PRESENCE: implied_presence(new, texts[0]), PRECISION: "."}
     changes |= dict(zip(parts, texts, strict=False))
     if _has_random_terms(new, change) and not _has_random_terms(spec.options):
         old = _with_implied_terms(spec, old, change)
@@ -125,11 +131,17 @@ def update_formula(spec: Specification, change: str, new: Options) -> str:
     sources = {part: part if part in old else ABUNDANCE for part in parts}
     edits = [(sources[part], old[sources[part]], changes[part]) for part in parts]
     _check_subtractions(spec, edits)
-    updated = [_update_part(spec, *edit) for edit in edits]
+    updated = [
+        _update_part(spec, *edit, part in old or shares_offsets(new))
+        for part, edit in zip(parts, edits, strict=True)
+    ]
     if updated[-1] == "1":
         # For counts, the bar itself may be what asks for the zero part.
         needs_bar = replace(new, formula="~ 1").zero_part != new.zero_part
-        updated = updated[: 1 if updated[0] == updated[-2] and not needs_bar else -1]
+        is_implied = PRESENCE not in parts or updated[1] == implied_presence(
+            new, updated[0]
+        )
+        updated = updated[: 1 if is_implied and not needs_bar else -1]
     return f"{old_response if response in ('', '.') else response} ~ {' | '.join(updated)}"
 
 
@@ -170,8 +182,14 @@ def _identity(term: syntax.RandomTerm) -> tuple[object, ...]:
     return frozenset(read_terms(term.terms, [])), columns, term.correlated
 
 
-def _update_part(spec: Specification, part: str, old_text: str, change: str) -> str:
-    old = _old_terms(spec, part)
+def _update_part(
+    spec: Specification, part: str, old_text: str, change: str, keeps_offsets: bool
+) -> str:
+    old = [
+        term
+        for term in _old_terms(spec, part)
+        if keeps_offsets or not any(map(syntax.is_offset, term))
+    ]
     dot = f"({' + '.join(':'.join(term) for term in old if term) or 1})"
     fixed: list[str] = []
     random: list[syntax.RandomTerm] = []

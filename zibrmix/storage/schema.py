@@ -15,10 +15,13 @@ from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.estimation.solution import BlockFit, Posterior, Solution, Units
+from zibrmix.families.parts import PRESENCE
 from zibrmix.formula.context import Context, trust_of
 from zibrmix.formula.factors import Factor, with_categories
+from zibrmix.formula.plan import shares_offsets
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.structure import Structure, make_structure
+from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.terms import Recipe, Term
 from zibrmix.inference.fit import Counts, Fit, GroupSizes
 from zibrmix.storage.consistency import check_fit
@@ -155,7 +158,7 @@ def write_model(spec: Specification) -> Document:
 
 def read_model(model: Document, context: Mapping[str, Any]) -> Specification:
     """Invert :func:`write_model`, with the caller's ``context`` before the file's."""
-    return Specification(
+    spec = Specification(
         options=_OPTIONS.read(model),
         response=model["response"],
         grouped_by=tuple(map(tuple, model["factors"])),
@@ -168,6 +171,22 @@ def read_model(model: Document, context: Mapping[str, Any]) -> Specification:
         constant_precision=model["constant_precision"],
         context=Context({**model["constants"], **context}, trust_of(context)),
         notes=tuple(map(_NOTE.read, model["notes"])),
+    )
+    return _with_presence_written_out(spec)
+
+
+def _with_presence_written_out(spec: Specification) -> Specification:
+    """Give a bar to an older model that copied a count's offset into presence.
+
+    Its formula then builds the design that it was fitted with.
+    """
+    options, presence = spec.options, spec.recipes.get(PRESENCE)
+    if not (options.formula and presence and presence.offsets) or shares_offsets(options):
+        return spec
+    if len(texts := split_formula(options.formula)[1]) > 1:
+        return spec
+    return replace(
+        spec, options=replace(options, formula=f"{options.formula} | {texts[0]}")
     )
 
 

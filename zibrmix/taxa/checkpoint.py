@@ -19,7 +19,7 @@ from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
 
 # Raise it whenever a taxon's numbers, its file or `_run_digest` change.
-CHECKPOINT_FORMAT = 5
+CHECKPOINT_FORMAT = 6
 _RECORD = "zibrmix-inputs.txt"
 
 Proportions = Mapping[Any, Array]
@@ -61,6 +61,9 @@ def _run_digest(study: Study, proportions: Proportions) -> str:
     for reference in study.references.values():
         arrays += [reference.values, reference.errors, np.array(reference.taxon or "")]
     each = _taxon_digests(proportions)
+    if (whole := study.unthinned) is not None:
+        arrays += [whole.reads.totals, whole.reads.depths]
+        each += _taxon_digests(dict(zip(whole.taxa, whole.proportions, strict=True)))
     return _digest(
         __version__, CHECKPOINT_FORMAT, *model, *arrays, study.baseline_rows, *each
     )

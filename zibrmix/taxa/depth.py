@@ -5,7 +5,6 @@ is shallower, its taxa look less often present, and more abundant when they are.
 """
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from scipy.special import expit
 from zibrmix._arrays import Array
 from zibrmix._wording import name_rows
 from zibrmix.estimation.rank import orthonormal
-from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.exceptions import DataError
+from zibrmix.families.base import HURDLE, INFLATE
 from zibrmix.families.logitnormal import LogitNormal
 from zibrmix.families.parts import ABUNDANCE, PRECISION, PREDICTORS
 from zibrmix.formula import frames
@@ -53,17 +53,6 @@ class Association:
             else f"p = {self.pvalue:.2g}"
         )
         return f"{self.term} ({self.ratio:.1f}-fold, {evidence})"
-
-
-def check_rarefy(rarefy: Any) -> None:
-    """Raise unless it is "auto", a truth value or a number of reads."""
-    is_number = isinstance(rarefy, bool | np.bool_) or (
-        isinstance(rarefy, Integral) and int(rarefy) > 1
-    )
-    if not is_number and not (isinstance(rarefy, str) and rarefy == "auto"):
-        raise ZIBRError(
-            f"rarefy must be 'auto', True, False or a number of reads, not {rarefy!r}."
-        )
 
 
 def read_depths(depth: Any, sheet: pd.DataFrame, data: Abundances) -> Array | None:
@@ -172,7 +161,17 @@ def _test_limit(
     """Return the term's effect on the limit, and its p-value against the reference's."""
     recipes = study.spec.recipes | {ABUNDANCE: recipe, PRECISION: ONLY_INTERCEPT}
     terms = tuple(term for term in study.spec.random_terms if term.part == ABUNDANCE)
-    spec = replace(study.spec, recipes=recipes, random_terms=terms, constant_precision=True)
+    # The limit is a proportion, whatever the taxa's family, and has no zeros to inflate.
+    options = study.spec.options
+    if options.zero_part == INFLATE:
+        options = replace(options, zeros=HURDLE)
+    spec = replace(
+        study.spec,
+        options=options,
+        recipes=recipes,
+        random_terms=terms,
+        constant_precision=True,
+    )
     dataset, zeros = study.dataset, np.zeros(len(y))
     dataset = replace(
         dataset,

@@ -1,8 +1,7 @@
 """From a formula and a sample sheet to the design that all taxa share."""
 
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,42 +9,25 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
-from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.schemes import check_grid, check_outer_control
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS
-from zibrmix.families.supports import COUNTS
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
-from zibrmix.formula.factors import factor_values
-from zibrmix.formula.offsets import is_log_depth
+from zibrmix.formula.offsets import is_log_depth, offset_values
 from zibrmix.formula.plan import checked_options
 from zibrmix.formula.replication import supported_effects, with_random_terms
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
+from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.baseline import BASELINE, baseline_rows, candidate_subjects
 from zibrmix.taxa.reads import Reads
+from zibrmix.taxa.roles import Role, depth_roles
+from zibrmix.taxa.samples import Samples
+from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.study import Study
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `fit_taxa` that shape the design, on the matched samples."""
-
-    options: Options
-    metadata: pd.DataFrame
-    groups: Any
-    subject: Any
-    subset: Any
-    baseline: Any
-    test: Any
-    pairwise: tuple[str, ...]
-    scope: Mapping[str, Any]
-    settings: Settings
-    cov_type: str
-    ones_by_taxon: bool
-    depths: Array | None
 
 
 def with_formula(options: Options, formula: str, has_baseline: bool) -> Options:
@@ -66,19 +48,19 @@ def with_formula(options: Options, formula: str, has_baseline: bool) -> Options:
 
 
 def design_study(
-    request: Request, too_shallow: Array, reads: Reads | None
+    samples: Samples, settings: StudySettings, too_shallow: Array, reads: Reads | None
 ) -> tuple[Study, list[tuple[Any, str]]]:
     """Build the designs, and list the samples that are left out with the reason."""
-    metadata = request.metadata
-    chosen, own_baseline = select_subset(metadata, request.subset), None
+    metadata = samples.data.metadata
+    chosen, own_baseline = select_subset(metadata, samples.subset), None
     reasons = np.where(chosen, "missing a covariate", "not in the subset").astype(object)
     reasons[chosen & too_shallow] = "too few reads to rarefy"
     chosen = chosen & ~too_shallow
-    if request.baseline is not None:
+    if samples.baseline is not None:
         subjects = candidate_subjects(
-            request.options, metadata, request.groups, request.subject
+            settings.options, metadata, samples.groups, samples.subject
         )
-        is_baseline, own_baseline = baseline_rows(metadata, subjects, request.baseline)
+        is_baseline, own_baseline = baseline_rows(metadata, subjects, samples.baseline)
         own_baseline[too_shallow[own_baseline]] = -1
         reasons[chosen & (own_baseline < 0)] = "subject has no baseline"
         reasons[is_baseline] = "used as baseline"
@@ -86,10 +68,10 @@ def design_study(
         # Any distinct proportions will do to learn the terms.
         metadata = metadata.assign(**{BASELINE: (own_baseline + 2) / (len(metadata) + 2)})
 
-    spec, dataset, notes = _assemble_with_depths(request, metadata, chosen, reads)
+    spec, dataset, notes = _assemble_with_depths(samples, settings, metadata, chosen, reads)
     supported, texts = supported_effects(spec, dataset)
     spec, dataset = with_random_terms(spec, dataset, supported)
-    if not (hypotheses := list_hypotheses(spec, request.test)):
+    if not (hypotheses := list_hypotheses(spec, settings.test)):
         raise FormulaError("The formula has no term to test.")
     notes += [Note("design", text) for text in texts] + _marginality_notes(spec, hypotheses)
     study = Study(
@@ -98,68 +80,128 @@ def design_study(
         None if own_baseline is None else own_baseline[dataset.positions],
         dict(spec.context),
         hypotheses,
-        request.settings,
-        request.cov_type,
+        settings.fitting,
+        settings.cov_type,
         reads=reads,
-        pairwise=request.pairwise,
-        ones_by_taxon=request.ones_by_taxon,
+        pairwise=settings.pairwise,
+        ones_by_taxon=settings.ones_by_taxon,
     )
     _ = study.contrasts  # pairs that cannot be made are refused before any fit
+    refuse_spoilt_columns(samples.sheet, spec.bare_variables())
+    _check_grid(study)
     unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
     return study, list(zip(metadata.index[unused], reasons[unused], strict=True))
 
 
+def _check_grid(study: Study) -> None:
+    """Refuse once what quadrature would refuse for every taxon."""
+    parts = [term.part for term in study.spec.random_terms]
+    if len(set(parts)) < len(parts):
+        check_outer_control(study.settings.control)
+        return
+    is_linked = study.spec.options.re_cov == "full"
+    sizes = [
+        len(term.clusters)
+        for term in study.spec.random_terms
+        if is_linked or term.part != ABUNDANCE or not study.spec.family.closed_form
+    ]
+    check_grid(sum(sizes) if is_linked else max(sizes, default=0), study.settings.control)
+
+
 def _assemble_with_depths(
-    request: Request, metadata: pd.DataFrame, chosen: Array, reads: Reads | None
+    samples: Samples,
+    settings: StudySettings,
+    metadata: pd.DataFrame,
+    chosen: Array,
+    reads: Reads | None,
 ) -> tuple[Specification, Dataset, list[Note]]:
     """Build the designs, so that each sample's depth enters them exactly once."""
-    options, scope, notes = request.options, request.scope, []
-    spec, dataset = assemble(options, metadata, request.groups, chosen, scope)
-    takes_offset = spec.family.support is COUNTS
-    is_thinned = reads is not None and bool((reads.depths < request.depths).any())
-    surplus = _depth_offsets(spec, dataset, request.depths)
-    if surplus and (is_thinned or not takes_offset):
-        options = _without_summands(options, surplus)
-        spec, dataset = assemble(options, metadata, request.groups, chosen, scope)
-        why = (
-            "is the depth before rarefying"
-            if takes_offset
-            else "would divide by depth twice"
-        )
-        advice = "" if takes_offset else " For a model of counts, pass family='negbin'."
-        notes.append(Note("design", f"{surplus[0]} {why}, and was left out.{advice}"))
-    if (kept := spec.recipes[ABUNDANCE].offsets) and not takes_offset:
-        text = (
-            f"Each taxon is divided by its sample's depth. If {spec.factors[kept[0]].text} "
-            "is meant to do that, leave that offset out."
-        )
-        notes.append(Note("design", text))
+    options, scope = settings.options, settings.scope
+    spec, dataset = assemble(options, metadata, samples.groups, chosen, scope)
+    depths = None if samples.depths is None else samples.depths[dataset.positions]
+    takes_offset = depth_roles(options)[ABUNDANCE] is Role.OFFSET
+    notes: list[Note] = []
+    if not takes_offset:
+        options, notes = _without_depth_offsets(spec, dataset, depths)
+        if options != spec.options:
+            spec, dataset = assemble(options, metadata, samples.groups, chosen, scope)
+    if reads is None or samples.depths is None:
+        return spec, dataset, notes
+
+    added, vectors = {}, {}
     # An offset of the user's own, such as a size factor, takes the place of the depth.
-    if reads and takes_offset and not kept:
-        first, *others = syntax.split_formula(options.formula)[1]
-        parts = [f"{first} + offset(log({reads.name}))", *others]
-        options = replace(options, formula=f"~ {' | '.join(parts)}")
-        scope = ChainMap({reads.name: reads.depths}, dict(scope))
-        spec, dataset = assemble(options, metadata, request.groups, chosen, scope)
+    if takes_offset and not spec.recipes[ABUNDANCE].offsets:
+        added[ABUNDANCE], vectors[reads.name] = reads.name, reads.depths
+    if (is_thinned := reads.depths < samples.depths).any():
+        parts, more_notes = _parts_with_old_depths(spec, dataset, samples.depths, reads)
+        added |= dict.fromkeys(parts, reads.kept_name)
+        vectors[reads.kept_name] = np.divide(
+            reads.depths, samples.depths, np.ones(len(is_thinned)), where=is_thinned
+        )
+        notes += more_notes
+    if added:
+        options, scope = _with_log_offsets(options, added), ChainMap(vectors, dict(scope))
+        spec, dataset = assemble(options, metadata, samples.groups, chosen, scope)
     return spec, dataset, notes
 
 
-def _depth_offsets(
+def _without_depth_offsets(
     spec: Specification, dataset: Dataset, depths: Array | None
-) -> list[str]:
-    """List the abundance part's offsets that are the log of the depth."""
-    own = None if depths is None else depths[dataset.positions]
-    factors = [spec.factors[key] for key in spec.recipes[ABUNDANCE].offsets]
-    return [
-        factor.text
-        for factor in factors
-        if is_log_depth(
-            dataset.offsets[ABUNDANCE]
-            if len(factors) == 1 or not factor.is_rowwise
-            else factor_values(factor, dataset.columns, dataset.index, spec.context)[:, 0],
-            own,
-        )
+) -> tuple[Options, list[Note]]:
+    """Take log depth out of a model of shares, and question its other offsets."""
+    offsets = offset_values(spec, dataset, ABUNDANCE)
+    surplus = [text for text, values in offsets.items() if is_log_depth(values, depths)]
+    texts = [
+        f"{text} would divide by depth twice, and was left out. For a model of counts, "
+        "pass family='negbin'."
+        if text in surplus
+        else f"Each taxon is divided by its sample's depth. If {text} is meant to do that, "
+        "leave that offset out."
+        for text in offsets
     ]
+    options = _without_summands(spec.options, surplus) if surplus else spec.options
+    return options, [Note("design", text) for text in texts]
+
+
+def _parts_with_old_depths(
+    spec: Specification, dataset: Dataset, depths: Array, reads: Reads
+) -> tuple[list[str], list[Note]]:
+    """Name the parts whose own offsets must follow the thinning, and say what was done.
+
+    Keeping a share of the reads multiplies a count's mean by that share, whatever its
+    offset stands for. Elsewhere, only an offset that measures the depth goes out of date.
+    """
+    roles, parts, texts = depth_roles(spec.options), [], []
+    exposures = spec.recipes[ABUNDANCE].offsets if roles[ABUNDANCE] is Role.OFFSET else ()
+    for part in roles:
+        if not (offsets := offset_values(spec, dataset, part)):
+            continue
+        named = f"The {part} part's {' + '.join(offsets)}"
+        if {*exposures} & {*spec.recipes[part].offsets} or any(
+            is_log_depth(values, depths[dataset.positions]) for values in offsets.values()
+        ):
+            parts.append(part)
+            texts.append(
+                f"{named} is for the reads before rarefying, so "
+                f"offset(log({reads.kept_name})), of the share of each sample's reads that "
+                "was kept, was added to it."
+            )
+        elif part != ABUNDANCE:
+            texts.append(
+                f"{named} was not changed by rarefying. If it stands for depth, "
+                "leave it out."
+            )
+    return parts, [Note("design", text) for text in texts]
+
+
+def _with_log_offsets(options: Options, names: dict[str, str]) -> Options:
+    """Add the log of a variable to each of some parts, as an offset."""
+    texts = syntax.split_formula(options.formula)[1]
+    parts = [
+        f"{text} + offset(log({names[part]}))" if part in names else text
+        for part, text in zip(options.formula_parts, texts, strict=False)
+    ]
+    return replace(options, formula=f"~ {' | '.join(parts)}")
 
 
 def _without_summands(options: Options, texts: list[str]) -> Options:

@@ -19,6 +19,7 @@ from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import find_structure
 from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.fit import Fit, run_fit
+from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
 
 NOMINAL_DEPTHS = (1e4, 1e9)  # the least and the most, where the true ones are unknown
@@ -41,7 +42,14 @@ def fit_overall(
     study: Study, spec: Specification, dataset: Dataset, proportions: Array
 ) -> Fit | None:
     """Fit the terms of a taxon's abundance part to its counts; None if that fails."""
-    counts, depths = counts_and_depths(study, proportions, dataset.positions)
+    rows = dataset.positions
+    counts, depths = counts_and_depths(study, proportions, rows)
+    offset = dataset.offsets[ABUNDANCE]
+    if depth_roles(spec.options)[ABUNDANCE] is not Role.OFFSET:
+        offset = offset + np.log(depths)
+    if (whole := study.unthinned) is not None:
+        counts = whole.counts(spec.response, rows)
+        offset = offset + np.log(whole.reads.depths[rows] / depths)
     recipes = {name: r for name, r in spec.recipes.items() if name not in (PRESENCE, ONE)}
     options = replace(
         spec.options, family=NegativeBinomial.name, zeros=NO_ZERO_PART, ones="error"
@@ -53,10 +61,7 @@ def fit_overall(
         random_terms=tuple(t for t in spec.random_terms if t.part == ABUNDANCE),
         constant_precision=True,
     )
-    offsets = {
-        ABUNDANCE: dataset.offsets[ABUNDANCE] + np.log(depths),
-        PRECISION: 0 * depths,
-    }
+    offsets = {ABUNDANCE: offset, PRECISION: 0 * depths}
     dataset = replace(
         dataset,
         y=counts,

@@ -1,6 +1,5 @@
 """From matched abundances to the taxa that are fitted: filters, rarefying, a reference."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,29 +8,20 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
+from zibrmix.families.parts import ABUNDANCE
 from zibrmix.taxa import depth, rarefying
 from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.composition import reference_notes, with_references
-from zibrmix.taxa.reads import Reads, depth_name
+from zibrmix.taxa.design import design_study
+from zibrmix.taxa.reads import Reads, Unthinned, depth_name
 from zibrmix.taxa.reference import MEDIAN
+from zibrmix.taxa.roles import Role, depth_roles
+from zibrmix.taxa.samples import Samples
+from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.study import Study
-
-# Builds the study without the samples of a mask, and lists all that are left out.
-Designer = Callable[[Array, Reads | None], tuple[Study, list[tuple[Any, str]]]]
 
 _CHEAP_COMMON_DEPTH = 0.75  # of the reads that removing the trend alone would keep
 _REFERENCE_ROUNDS = 3  # rarefying moves the reference, which sets how far to rarefy
-
-
-@dataclass(frozen=True)
-class Choices:
-    """The arguments of `fit_taxa` that decide which proportions are fitted."""
-
-    min_prevalence: float
-    min_abundance: float
-    rarefy: Any
-    reference: Any
-    n_jobs: int | None
 
 
 @dataclass(frozen=True)
@@ -47,40 +37,22 @@ class Prepared:
     cautions: tuple[str, ...] = ()
 
 
-def prepare(
-    design: Designer, data: Abundances, depths: Array | None, choices: Choices
-) -> Prepared:
-    """Filter the taxa, and rarefy them if that is asked for or needed."""
-    none_shallow = np.zeros(len(data.metadata), dtype=bool)
-    study, unused = design(none_shallow, None)
-    is_automatic = isinstance(choices.rarefy, str)
-    takes_counts = study.spec.family.support.is_discrete
-    if depths is None and (takes_counts or (choices.rarefy and not is_automatic)):
-        asking = f"family={study.spec.family.name!r}" if takes_counts else "rarefy"
-        raise DataError(f"{asking} needs whole counts, or each sample's reads in depth=.")
-    # With rarefy=False, depths that cannot be right are merely of no use.
-    is_needed = takes_counts or bool(choices.rarefy)
-    if depths is not None and (
-        is_needed
-        or not depth.impossible(depths, data)[_used_rows(study, len(depths))].any()
-    ):
-        depth.check_depths(depths, data, _used_rows(study, len(depths)))
-        name = depth_name({*data.metadata.columns, *data.taxa})
-        reads = Reads(data.totals if data.are_reads else depths, depths, name)
-        study = (
-            design(none_shallow, reads)[0] if takes_counts else replace(study, reads=reads)
-        )
-    prepared = _select(study, unused, data, choices)
-    # A model of counts allows for depth itself, and rarefying would only lose reads.
-    if depths is None or not choices.rarefy or (takes_counts and is_automatic):
+def prepare(samples: Samples, settings: StudySettings) -> Prepared:
+    """Design the study, filter the taxa, and rarefy them if that is asked for or needed."""
+    data, depths, is_automatic = samples.data, samples.depths, settings.rarefies_if_needed
+    study, unused = _design_with_reads(samples, settings)
+    prepared = _select(study, unused, samples, settings)
+    can_need_thinning = Role.THINNING in depth_roles(settings.options).values()
+    if depths is None or not settings.rarefy or (is_automatic and not can_need_thinning):
         notes = (*_count_notes(study, data), *reference_notes(prepared.study))
         return replace(prepared, notes=notes)
     associations = depth.find_associations(prepared.study, depths) if is_automatic else []
     if is_automatic and not associations:
         note = "Read depth does not differ with a tested term, so nothing was rarefied."
-        return replace(prepared, notes=(note, *reference_notes(prepared.study)))
+        notes = (note, *_count_notes(study, data), *reference_notes(prepared.study))
+        return replace(prepared, notes=notes)
 
-    prepared, account = _rarefy(prepared, design, data, associations, choices)
+    prepared, account = _rarefy(prepared, samples, settings, associations)
     notes = (*_count_notes(prepared.study, data), *reference_notes(prepared.study))
     if not associations:
         return replace(prepared, notes=(account, *notes))
@@ -92,6 +64,34 @@ def prepare(
     return replace(prepared, notes=notes, cautions=(caution,))
 
 
+def _design_with_reads(
+    samples: Samples, settings: StudySettings
+) -> tuple[Study, list[tuple[Any, str]]]:
+    """Design the study before any rarefying, with its depths if they can be used."""
+    data, depths = samples.data, samples.depths
+    none_shallow = np.zeros(len(data.metadata), dtype=bool)
+    study, unused = design_study(samples, settings, none_shallow, None)
+    role = depth_roles(settings.options)[ABUNDANCE]
+    is_in_model = role is not Role.THINNING
+    if depths is None:
+        if is_in_model or (settings.rarefy and not settings.rarefies_if_needed):
+            asking = f"family={study.spec.family.name!r}" if is_in_model else "rarefy"
+            raise DataError(
+                f"{asking} needs whole counts, or each sample's reads in depth=."
+            )
+        return study, unused
+    used = _used_rows(study, len(depths))
+    # With rarefy=False, depths that cannot be right are merely of no use.
+    if not (is_in_model or settings.rarefy) and depth.impossible(depths, data)[used].any():
+        return study, unused
+    depth.check_depths(depths, data, used)
+    name = depth_name({*data.metadata.columns, *data.taxa})
+    reads = Reads(data.totals if data.are_reads else depths, depths, name)
+    if role is Role.OFFSET:
+        return design_study(samples, settings, none_shallow, reads)[0], unused
+    return replace(study, reads=reads), unused
+
+
 def _count_notes(study: Study, data: Abundances) -> list[str]:
     """Say how depth entered a model of counts."""
     if study.reads is None:
@@ -99,10 +99,10 @@ def _count_notes(study: Study, data: Abundances) -> list[str]:
             "Read depths are unknown, so overall fold changes take them to be equal. If "
             "they may differ with a tested term, give them in depth=."
         ]
-    if not study.spec.family.support.is_discrete:
+    if (role := depth_roles(study.spec.options)[ABUNDANCE]) is Role.THINNING:
         return []
     name = study.reads.name
-    if study.spec.family.support.has_trials:
+    if role is Role.TRIALS:
         text = f"Each sample's depth, {name}, is its number of trials."
     elif name in study.dataset.columns:
         text = f"The log of each sample's depth, {name}, is the offset."
@@ -110,6 +110,8 @@ def _count_notes(study: Study, data: Abundances) -> list[str]:
         text = "The formula's own offset takes the place of the log of each sample's depth."
     if not data.are_reads:
         text += " Counts are the proportions times the depth, rounded, and 1 at least."
+    if study.unthinned is not None:
+        text += " Overall fold changes need no rarefying, and use all the reads."
     return [text]
 
 
@@ -123,17 +125,16 @@ def _used_rows(study: Study, n_rows: int) -> Array:
 
 def _rarefy(
     prepared: Prepared,
-    design: Designer,
-    data: Abundances,
+    samples: Samples,
+    settings: StudySettings,
     associations: list[depth.Association],
-    choices: Choices,
 ) -> tuple[Prepared, str]:
     """Return the rarefied study, and a sentence on what that cost."""
     reads, has_reference = prepared.study.reads, bool(prepared.study.references)
     assert reads is not None
-    depths = reads.depths
+    data, depths = samples.data, reads.depths
     was_used = _used_rows(prepared.study, len(depths))
-    common = rarefying.common_depth(depths[was_used], choices.rarefy)
+    common = rarefying.common_depth(depths[was_used], settings.rarefy)
     too_shallow = was_used & (depths < common)
     targets, remains = np.where(was_used & ~too_shallow, common, depths), False
 
@@ -151,15 +152,22 @@ def _rarefy(
             targets, remains = rarefying.depths_without_trend(
                 prepared.study, associations, depths
             )
-        study, unused = design(too_shallow, reads.thinned(targets))
+        study, unused = design_study(samples, settings, too_shallow, reads.thinned(targets))
         columns = [
             rarefying.rarefied(study, column, reads.totals, depths, targets)
             for column in data.proportions.T
         ]
         thinned = replace(data, proportions=np.column_stack(columns))
-        prepared = _select(study, unused, thinned, choices)
+        prepared = _select(study, unused, replace(samples, data=thinned), settings)
+    study = prepared.study
+    fits_counts = depth_roles(settings.options)[ABUNDANCE] is not Role.THINNING
     if follows_trend and has_reference:
-        prepared = replace(prepared, study=replace(prepared.study, matched_depths=targets))
+        study = replace(
+            study, matched_depths=np.ones(len(targets)) if fits_counts else targets
+        )
+    if associations and fits_counts:
+        study = replace(study, unthinned=_unthinned(prepared, data, reads))
+    prepared = replace(prepared, study=study)
 
     used = _used_rows(prepared.study, len(depths))
     span = " to ".join(dict.fromkeys(f"{f(targets[used]):,.0f}" for f in (np.min, np.max)))
@@ -179,25 +187,33 @@ def _rarefy(
     return prepared, f"{account}."
 
 
+def _unthinned(prepared: Prepared, data: Abundances, reads: Reads) -> Unthinned:
+    wanted = {*prepared.proportions, *prepared.reference_taxa}
+    kept = [j for j, taxon in enumerate(data.taxa) if taxon in wanted]
+    names = tuple(str(data.taxa[j]) for j in kept)
+    return Unthinned(reads, names, np.ascontiguousarray(data.proportions[:, kept].T))
+
+
 def _select(
-    study: Study, unused: list[tuple[Any, str]], data: Abundances, choices: Choices
+    study: Study, unused: list[tuple[Any, str]], samples: Samples, settings: StudySettings
 ) -> Prepared:
-    taxa = _describe_taxa(data, study, choices.min_prevalence, choices.min_abundance)
+    data = samples.data
+    taxa = filter_taxa(data, study.dataset.positions, settings)
     kept = np.flatnonzero(taxa["status"] != "filtered")
     columns = np.ascontiguousarray(data.proportions[:, kept].T)
     proportions = {data.taxa[j]: column for j, column in zip(kept, columns, strict=True)}
     members = proportions
-    if (reference := choices.reference) is not None:
+    if (reference := samples.reference) is not None:
         if reference != MEDIAN:
             members = {reference: data.proportions[:, data.taxa.index(reference)]}
-        study = with_references(study, reference, members, choices.n_jobs)
+        study = with_references(study, reference, members, settings.n_jobs)
     return Prepared(study, unused, taxa, proportions, members)
 
 
-def _describe_taxa(
-    data: Abundances, study: Study, min_prevalence: float, min_abundance: float
-) -> pd.DataFrame:
-    values = data.proportions[study.dataset.positions]
+def filter_taxa(data: Abundances, rows: Array, settings: StudySettings) -> pd.DataFrame:
+    """Describe each taxon in some samples, with the status "filtered" if it is too rare."""
+    min_prevalence, min_abundance = settings.min_prevalence, settings.min_abundance
+    values = data.proportions[rows]
     known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
     prevalence, mean = (values > 0).sum(axis=0) / known, np.nansum(values, axis=0) / known
     messages = np.select(

@@ -7,6 +7,8 @@ import numpy as np
 
 from zibrmix._arrays import Array
 
+_KEPT = "_kept"
+
 
 @dataclass(frozen=True)
 class Reads:
@@ -15,6 +17,11 @@ class Reads:
     totals: Array  # what the proportions are shares of
     depths: Array  # all of its reads, some of which the table may lack
     name: str  # of the depths, in formulas
+
+    @property
+    def kept_name(self) -> str:
+        """The name, in formulas, of the share of the reads that rarefying kept."""
+        return self.name + _KEPT
 
     def counts(self, proportions: Array, rows: Array) -> Array:
         """Return a taxon's reads in some samples: at least 1 wherever it is present."""
@@ -31,9 +38,22 @@ class Reads:
         )
 
 
+@dataclass(frozen=True)
+class Unthinned:
+    """The data before rarefying, for a model that allows for depth by itself."""
+
+    reads: Reads
+    taxa: tuple[str, ...]
+    proportions: Array  # taxa by samples
+
+    def counts(self, taxon: str, rows: Array) -> Array:
+        """Return a taxon's reads in some samples."""
+        return self.reads.counts(self.proportions[self.taxa.index(taxon)], rows)
+
+
 def depth_name(taken: Collection[object]) -> str:
     """Return a name for the depths that no column or taxon has."""
     name = "read_depth"
-    while name in taken:
+    while name in taken or name + _KEPT in taken:
         name += "_"
     return name

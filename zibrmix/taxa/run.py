@@ -1,50 +1,34 @@
 """The call that analyses a whole study."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zibrmix._arrays import Array
-from zibrmix._checks import check_choice
 from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.estimation.control import Control
-from zibrmix.estimation.schemes import check_grid, check_outer_control
-from zibrmix.estimation.solution import COV_TYPES
-from zibrmix.exceptions import DataError, ZIBRError
-from zibrmix.families.parts import ABUNDANCE
-from zibrmix.formula import frames
+from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
-from zibrmix.formula.syntax import mentions
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.contrasts import as_requests
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.inference.units import too_few_text
-from zibrmix.io.clade_names import full_name
-from zibrmix.io.metadata import carried_metadata, read_metadata, refuse_spoilt_columns
-from zibrmix.io.tables import load_table
-from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.checkpoint import Checkpoint, Inputs
-from zibrmix.taxa.composition import check_reference, with_effect_references
-from zibrmix.taxa.depth import check_rarefy, read_depths
-from zibrmix.taxa.design import Request, design_study, with_formula
-from zibrmix.taxa.preparation import Choices, prepare
-from zibrmix.taxa.reads import Reads
+from zibrmix.taxa.composition import with_effect_references
+from zibrmix.taxa.design import with_formula
+from zibrmix.taxa.preparation import Prepared, prepare
 from zibrmix.taxa.record import Provenance, StudyRecord
-from zibrmix.taxa.reference import MEDIAN
 from zibrmix.taxa.results import TaxaResults
-from zibrmix.taxa.study import Study
+from zibrmix.taxa.samples import Samples, read_samples
+from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.tables import coefficient_table, table_of_effects, table_of_tests
 
 _ASKED_FOR = ("used as baseline", "not in the subset")
@@ -118,8 +102,8 @@ def fit_taxa(
         totals serve. A family for counts takes them as its offset or its trials.
     rarefy : "auto", bool or int
         Thin the samples: as far as it takes if depth differs with a tested term, always
-        to a common depth, never, or to this many reads. It follows ``rng``. With a family
-        for counts, ``"auto"`` never thins.
+        to a common depth, never, or to this many reads. It follows ``rng``.
+        ``"auto"`` never thins for a family for counts that has no zero part.
     reference : "median" or a taxon, optional
         Test each abundance effect against the typical taxon's, or this one's, and not
         against zero. It changes ``pvalue_robust`` and ``effect_sizes``.
@@ -163,191 +147,136 @@ def fit_taxa(
     scope = caller_scope(context)
     if reml:
         raise ZIBRError("Likelihood-ratio tests of terms need reml=False.")
-    for name, share in (
-        ("min_prevalence", min_prevalence),
-        ("min_abundance", min_abundance),
-    ):
-        if not isinstance(share, Real) or not 0 <= float(share) <= 1:
-            raise ZIBRError(f"{name} must be a share between 0 and 1, not {share!r}.")
-    if subject is not None and baseline is None:
-        raise ZIBRError(
-            "subject= is for baseline=. Give the random effects' factors in groups=."
-        )
-    check_rarefy(rarefy)
-    requests = as_requests(pairwise)
-    check_choice("cov_type", cov_type, COV_TYPES)
-    settings = make_settings(method, control, False, rng)
     options = Options(
         None, re_formula, re_cov, ones or "error", one_formula, missing, family, zeros
     )
-    options = with_formula(options, formula, baseline is not None)
-    table, sheet = _as_frames(table, metadata, sample_column)
-    is_list = isinstance(groups, list | tuple) and len(groups) != len(sheet)
-    named_groups = list(groups) if is_list else [groups]
-    mentioned = [
-        name
-        for name in sheet.columns
-        if any(
-            isinstance(text, str) and mentions(text, name)
-            for text in (
-                formula,
-                *named_groups,
-                subject,
-                baseline,
-                subset,
-                re_formula,
-                depth,
-            )
-        )
-    ]
-
-    data = read_abundances(
-        table, sheet, scale, sample_column, mentioned, taxonomy, rank, not_taxa
-    )
-    groups, subject, subset, baseline = (
-        _on_matched_rows(value, sheet, data)
-        for value in (groups, subject, subset, baseline)
-    )
-    if reference != MEDIAN:
-        reference = full_name(reference, data.taxa)
-    check_reference(reference, data.taxa)
-
-    depths = read_depths(depth, sheet, data)
-    request = Request(
-        options=options,
-        metadata=data.metadata,
+    settings = StudySettings(
+        options=with_formula(options, formula, baseline is not None),
+        fitting=make_settings(method, control, False, rng),
+        scope=scope,
         groups=groups,
         subject=subject,
         subset=subset,
         baseline=baseline,
+        depth=depth,
+        scale=scale,
+        sample_column=sample_column,
+        taxonomy=taxonomy,
+        rank=rank,
+        not_taxa=not_taxa,
+        min_prevalence=min_prevalence,
+        min_abundance=min_abundance,
+        rarefy=rarefy,
+        reference=reference,
         test=test,
-        pairwise=requests,
-        scope=scope,
-        settings=settings,
         cov_type=cov_type,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        disp=disp,
+        pairwise=as_requests(pairwise),
         ones_by_taxon=ones in (None, "squeeze"),
-        depths=depths,
     )
-
-    def design(
-        too_shallow: Array, reads: Reads | None
-    ) -> tuple[Study, list[tuple[Any, str]]]:
-        study, unused = design_study(request, too_shallow, reads)
-        refuse_spoilt_columns(sheet, study.spec.bare_variables())
-        _check_grid(study)
-        return study, unused
-
-    choices = Choices(min_prevalence, min_abundance, rarefy, reference, n_jobs)
-    prepared = prepare(design, data, depths, choices)
-    study, taxa = prepared.study, prepared.taxa
+    samples = read_samples(table, metadata, settings)
+    prepared = prepare(samples, settings)
     # What is wrong with the design is said at once, since the fits may take minutes.
     early = [
-        note.text for note in study.spec.notes if note.kind in ("design", "interaction")
+        note.text
+        for note in prepared.study.spec.notes
+        if note.kind in ("design", "interaction")
     ]
     warn([Note("specification", " ".join(early))] if early else [])
-    if reference is not None:
-        study = with_effect_references(study, reference, prepared.reference_taxa, n_jobs)
-    store = None
-    if checkpoint is not None:
-        given = prepare(
-            design, data, depths, replace(choices, rarefy=False, reference=None)
-        )
-        store = Checkpoint(
-            checkpoint,
-            Inputs(given.study, given.proportions),
-            Inputs(study, prepared.proportions),
-        )
-    outcomes = _run(study, prepared.proportions, n_jobs, store, disp)
-    kept = np.flatnonzero(taxa["status"] != "filtered")
-    taxa.iloc[kept, -3:] = [[o.status, o.message, o.better_family] for o in outcomes]
-    left_out = pd.DataFrame(
-        [*data.left_out, *prepared.unused], columns=["sample", "reason"]
-    )
-    cautions = [
-        *data.cautions,
-        *prepared.cautions,
-        *(note.text for note in study.spec.notes),
+    prepared = _refer_effects(prepared, samples, settings)
+    store = _open_checkpoint(prepared, samples, settings)
+    outcomes = fit_each(prepared, settings, store)
+    cautions = _cautions(prepared, samples)
+    notes = [
+        *samples.data.notes,
+        *prepared.notes,
+        *cautions,
+        *(store.notes if store else ()),
     ]
-    few = (too_few_text(term, units) for term, units in study.test_units.items())
-    cautions += filter(None, few)
-    notes = [*data.notes, *prepared.notes, *cautions, *(store.notes if store else ())]
-    by_taxon = dict(zip(prepared.proportions, outcomes, strict=True))
-    notes += _taxon_notes(by_taxon)
-    record = StudyRecord(
-        study=study,
-        proportions=prepared.proportions,
-        provenance=Provenance(
-            float(min_prevalence),
-            float(min_abundance),
-            names_baseline=test is not None
-            and any(h.term == BASELINE for h in study.hypotheses),
-        ),
-        tests=table_of_tests(by_taxon),
-        coefficients=coefficient_table(by_taxon),
-        effect_sizes=table_of_effects(by_taxon),
-        taxa=taxa,
-        left_out=left_out,
-        taxonomy=data.taxonomy,
-        scale=data.scale,
-        notes=notes,
-    )
-    results = TaxaResults(record)
+    results = TaxaResults(_record(prepared, samples, settings, outcomes, notes))
     _warn_once(results, [text for text in cautions if text not in early])
     return results
 
 
-def _as_frames(
-    table: Any, metadata: Any, sample_column: str | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Read what was given as a file."""
-    if isinstance(table, str | os.PathLike):
-        if not Path(table).expanduser().exists():
-            raise DataError(
-                f"table must be a DataFrame or a file for read_table; {table} is not there."
-            )
-        table = load_table(table)
-    elif not isinstance(table, pd.DataFrame):
-        table = frames.as_frame(table, "table")
-    if metadata is None:
-        metadata = carried_metadata(table, sample_column)
-    elif isinstance(metadata, str | os.PathLike):
-        metadata = read_metadata(metadata, sample_column=sample_column)
-    return table, frames.as_frame(metadata, "metadata")
+def _refer_effects(
+    prepared: Prepared, samples: Samples, settings: StudySettings
+) -> Prepared:
+    """Find the reference of each effect size, if the study has one."""
+    if samples.reference is None:
+        return prepared
+    study = with_effect_references(
+        prepared.study, samples.reference, prepared.reference_taxa, settings.n_jobs
+    )
+    return replace(prepared, study=study)
 
 
-def _check_grid(study: Study) -> None:
-    """Refuse once what quadrature would refuse for every taxon."""
-    parts = [term.part for term in study.spec.random_terms]
-    if len(set(parts)) < len(parts):
-        check_outer_control(study.settings.control)
-        return
-    is_linked = study.spec.options.re_cov == "full"
-    sizes = [
-        len(term.clusters)
-        for term in study.spec.random_terms
-        if is_linked or term.part != ABUNDANCE or not study.spec.family.closed_form
+def _open_checkpoint(
+    prepared: Prepared, samples: Samples, settings: StudySettings
+) -> Checkpoint | None:
+    if settings.checkpoint is None:
+        return None
+    given = prepare(replace(samples, reference=None), replace(settings, rarefy=False))
+    return Checkpoint(
+        settings.checkpoint,
+        Inputs(given.study, given.proportions),
+        Inputs(prepared.study, prepared.proportions),
+    )
+
+
+def _cautions(prepared: Prepared, samples: Samples) -> list[str]:
+    """List the notes that deserve a warning."""
+    study = prepared.study
+    few = (too_few_text(term, units) for term, units in study.test_units.items())
+    return [
+        *samples.data.cautions,
+        *prepared.cautions,
+        *(note.text for note in study.spec.notes),
+        *filter(None, few),
     ]
-    check_grid(sum(sizes) if is_linked else max(sizes, default=0), study.settings.control)
 
 
-def _on_matched_rows(value: Any, sheet: pd.DataFrame, data: Abundances) -> Any:
-    """Cut a vector over the metadata down to the rows that have abundances."""
-    if isinstance(value, list | tuple) and len(value) != len(sheet):
-        return [_on_matched_rows(item, sheet, data) for item in value]
-    if value is None or isinstance(value, str) or np.shape(value)[:1] != (len(sheet),):
-        return value
-    if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
-        return value[data.matched].set_axis(data.metadata.index)
-    return frames.as_vector(value, sheet.index, "A vector").to_numpy()[data.matched]
+def _record(
+    prepared: Prepared,
+    samples: Samples,
+    settings: StudySettings,
+    outcomes: dict[Any, Outcome],
+    notes: list[str],
+) -> StudyRecord:
+    """Gather the taxa's outcomes into the study's tables."""
+    study, data, taxa = prepared.study, samples.data, prepared.taxa.copy()
+    kept = np.flatnonzero(taxa["status"] != "filtered")
+    taxa.iloc[kept, -3:] = [
+        [o.status, o.message, o.better_family] for o in outcomes.values()
+    ]
+    return StudyRecord(
+        study=study,
+        proportions=prepared.proportions,
+        provenance=Provenance(
+            float(settings.min_prevalence),
+            float(settings.min_abundance),
+            names_baseline=settings.test is not None
+            and any(h.term == BASELINE for h in study.hypotheses),
+        ),
+        tests=table_of_tests(outcomes),
+        coefficients=coefficient_table(outcomes),
+        effect_sizes=table_of_effects(outcomes),
+        taxa=taxa,
+        left_out=pd.DataFrame(
+            [*data.left_out, *prepared.unused], columns=["sample", "reason"]
+        ),
+        taxonomy=data.taxonomy,
+        scale=data.scale,
+        notes=[*notes, *_taxon_notes(outcomes)],
+    )
 
 
-def _run(
-    study: Study,
-    proportions: dict[Any, Array],
-    n_jobs: int | None,
-    store: Checkpoint | None,
-    disp: bool | None,
-) -> list[Outcome]:
+def fit_each(
+    prepared: Prepared, settings: StudySettings, store: Checkpoint | None = None
+) -> dict[Any, Outcome]:
+    """Fit and test each taxon that the checkpoint does not have yet."""
+    study, proportions = prepared.study, prepared.proportions
     names, columns = list(proportions), list(proportions.values())
     done = {
         j: outcome
@@ -359,14 +288,16 @@ def _run(
         "total": len(names),
         "initial": len(done),
         "desc": "Taxa",
-        "disable": None if disp is None else not disp,
+        "disable": None if settings.disp is None else not settings.disp,
     }
     tasks = ((study, names[j], columns[j]) for j in waiting)
-    for j, outcome in zip(waiting, parallel_map(analyse, tasks, n_jobs, bar), strict=True):
+    for j, outcome in zip(
+        waiting, parallel_map(analyse, tasks, settings.n_jobs, bar), strict=True
+    ):
         done[j] = outcome
         if store:
             store.write(names[j], outcome)
-    return [done[j] for j in range(len(names))]
+    return {name: done[j] for j, name in enumerate(names)}
 
 
 def _taxon_notes(outcomes: dict[Any, Outcome]) -> list[str]:

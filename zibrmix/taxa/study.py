@@ -23,7 +23,7 @@ from zibrmix.inference.score.target import Splits
 from zibrmix.inference.terms import Hypothesis, list_hypotheses
 from zibrmix.inference.units import UnitChoice, choose_units, unit_labels
 from zibrmix.taxa.baseline import BASELINE
-from zibrmix.taxa.reads import Reads
+from zibrmix.taxa.reads import Reads, Unthinned
 from zibrmix.taxa.reference import Reference
 
 
@@ -39,7 +39,8 @@ class Study:
     settings: Settings
     cov_type: str
     references: dict[str, Reference] = field(default_factory=dict)  # by term
-    matched_depths: Array | None = None  # if rarefying gave the reference equal reads
+    # If rarefying gave the reference equal reads: what turns each response into reads.
+    matched_depths: Array | None = None
     reads: Reads | None = None  # if they are known
     pairwise: tuple[str, ...] = ()
     ones_by_taxon: bool = False  # True treats exact ones only in the taxa that have some
@@ -47,6 +48,7 @@ class Study:
     effect_references: dict[tuple[str, str, str], Reference | None] = field(
         default_factory=dict
     )
+    unthinned: Unthinned | None = None  # if only the zero part called for rarefying
 
     @cached_property
     def contrasts(self) -> list[Contrast]:

@@ -15,6 +15,7 @@ from zibrmix.inference.effects import OVERALL, measure_of
 from zibrmix.inference.terms import JOINT
 from zibrmix.inference.units import unit_name
 from zibrmix.taxa.record import StudyRecord
+from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
 
 # By the words with which the paragraph cites them.
@@ -138,6 +139,13 @@ def _data_sentences(record: StudyRecord) -> list[str]:
         elif study.matched_depths is not None:
             purpose = ", so that the reference had equal expected reads in each"
         sentences.append(f"{rarefying.group()}{purpose}.")
+        if "Overall fold changes need no rarefying" in notes:
+            sentences.append("Overall fold changes used all the reads of those samples.")
+        if study.reads and study.reads.kept_name in study.dataset.columns:
+            sentences.append(
+                f"The log of the share of reads that was kept, {study.reads.kept_name}, "
+                "was added to the offset."
+            )
     else:
         sentences.append("Samples were not rarefied.")
 
@@ -295,6 +303,11 @@ def _effect_sentences(study: Study, combines_tests: bool) -> list[str]:
     depth = "the log of the sample's depth as an offset"
     if study.reads is None:
         depth = "the proportions scaled to a common depth"
+    elif (
+        depth_roles(study.spec.options)[ABUNDANCE] is Role.OFFSET
+        and study.reads.name not in study.dataset.columns
+    ):
+        depth = "its offset in place of the sample's depth"
     sentences.append(
         "Overall fold changes, which include the zeros, come from a negative binomial "
         f"model with the terms of the abundance part, and {depth}."
