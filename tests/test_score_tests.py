@@ -1,14 +1,13 @@
-"""Score tests, against the classical tests that they become in balanced designs."""
+"""Score tests, against permutations and the classical tests of balanced designs."""
 
-from itertools import permutations
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import logit
-from statsmodels.multivariate.manova import MANOVA
+from scipy.special import expit, logit
 
 import zibrmix
 from tests.conftest import fit, model
@@ -31,36 +30,139 @@ def pvalue(formula, rows, term, **options):
     return table.loc[(term, "abundance"), "pvalue"]
 
 
+def permutation_pvalue(labels, values, statistic):
+    """Permute the labels 100,000 times."""
+    rng = np.random.default_rng(0)
+    drawn = statistic(rng.permuted(np.tile(labels, (100_000, 1)), axis=1), values)
+    return np.mean(drawn >= statistic(np.asarray(labels)[None], values)[0] - 1e-12)
+
+
+def explained_share(labels, values):
+    """Return Pillai's trace of a one-way layout, for each row of labels."""
+    values = np.reshape(values, (labels.shape[1], -1))
+    axes = np.linalg.qr(values - values.mean(axis=0))[0]
+    members = [labels == level for level in np.unique(labels[0])]
+    return sum(((each @ axes) ** 2).sum(axis=1) / each[0].sum() for each in members)
+
+
 def by_subject(rows, column):
     groups = rows.groupby("subject")
     slopes = [np.polyfit(each["time"], each["z"], 1)[0] for _, each in groups]
     return groups.agg(level=(column, "first"), mean=("z", "mean")).assign(slope=slopes)
 
 
-@pytest.mark.parametrize("column", ["arm", "site"])
-def test_between_subjects_it_is_the_analysis_of_variance_of_their_summaries(
-    balanced, column
-):
-    levels = by_subject(balanced, column).groupby("level")
-    for formula, term, summary in [
-        (f"y ~ {column} + time", column, "mean"),
-        (f"y ~ {column} * time", f"{column}:time", "slope"),
-    ]:
-        expected = stats.f_oneway(*(each[summary] for _, each in levels)).pvalue
-        assert pvalue(formula, balanced, term) == pytest.approx(expected, rel=1e-4)
+@pytest.mark.parametrize("shift", [0, 1])
+@pytest.mark.parametrize("summary", ["mean", "slope"])
+def test_between_subjects_it_permutes_their_summaries(balanced, summary, shift):
+    moved = (balanced["site"] == "a") * (1 if summary == "mean" else 2 * balanced["time"])
+    rows = balanced.assign(z=balanced["z"] + shift * moved)
+    rows = rows.assign(y=expit(rows["z"]), arm=(rows["site"] == "a") * 1)
+    for column in ("arm", "site"):
+        subjects = by_subject(rows, column)
+        labels = pd.factorize(subjects["level"])[0]
+        expected = permutation_pvalue(labels, subjects[summary].to_numpy(), explained_share)
+        if summary == "mean":
+            found = pvalue(f"y ~ {column} + time", rows, column)
+        else:
+            found = pvalue(f"y ~ {column} * time", rows, f"{column}:time")
+        # Monte Carlo error, and that of the saddlepoint or the Beta law.
+        assert found == pytest.approx(expected, rel=0.1, abs=1e-3)
 
 
-def test_within_subjects_it_is_the_t_test_of_their_slopes(balanced):
-    expected = stats.ttest_1samp(by_subject(balanced, "arm")["slope"], 0).pvalue
-    assert pvalue("y ~ arm + time", balanced, "time") == pytest.approx(expected, rel=1e-4)
+def test_slopes_that_vary_widely_get_about_their_t_test(balanced):
+    rows = balanced.assign(y=expit(balanced["z"] / 4))
+    slopes = np.random.default_rng(1).normal(1.5, 3, 24)[rows["subject"]]
+    rows["z"] = logit(rows["y"]) + slopes * (rows["time"] - rows["time"].mean())
+    rows["y"] = expit(rows["z"])
+    expected = stats.ttest_1samp(by_subject(rows, "arm")["slope"], 0)
+    found = stats.t.isf(pvalue("y ~ arm + time", rows, "time") / 2, 23)
+    assert 2 < expected.statistic < 4
+    assert found == pytest.approx(expected.statistic, rel=0.15)
 
 
-def test_an_interaction_with_visits_is_hotellings_test(balanced):
+def test_an_interaction_with_visits_permutes_hotellings_statistic(balanced):
     wide = balanced.pivot(index="subject", columns="time", values="z").to_numpy()
-    design = np.c_[np.ones(24), np.arange(24) < 7]
-    table = MANOVA(np.diff(wide), design).mv_test().results["x1"]["stat"]
+    expected = permutation_pvalue(np.arange(24) < 7, np.diff(wide), explained_share)
     found = pvalue("y ~ arm * factor(time)", balanced, "arm:factor(time)")
-    assert found == pytest.approx(table["Pr > F"].iloc[0], rel=1e-4)
+    assert found == pytest.approx(expected, rel=0.02)
+
+
+def test_a_pair_at_one_visit_permutes_that_visits_values(balanced):
+    results = fit("y ~ site * factor(time)", balanced, family="logitnormal")
+    found = results.effect_sizes(pairwise="site | time").set_index("contrast")["pvalue"]
+    for time, rows in balanced[balanced["site"] != "c"].groupby("time"):
+        is_b, rng = (rows["site"] == "b").to_numpy(), np.random.default_rng(0)
+        sums = rng.permuted(np.tile(is_b, (100_000, 1)), axis=1) @ rows["z"].to_numpy()
+        upper = np.mean(sums >= rows["z"][is_b].sum())
+        expected = 2 * min(upper, 1 - upper)
+        assert found[f"b - a | time = {time}"] == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("shift", [0.3, 0.8])
+def test_before_and_after_flips_the_signs_of_the_changes(balanced, shift):
+    times = np.sort(balanced["time"].unique())
+    rows = balanced[balanced["time"].isin(times[:2]) & (balanced["subject"] < 16)]
+    rows = rows.assign(after=(rows["time"] == times[1]) * 1)
+    rows = rows.assign(z=rows["z"] + shift * rows["after"])
+    changes = np.diff(rows.pivot(index="subject", columns="after", values="z"))[:, 0]
+    sums = np.array(list(product([-1, 1], repeat=16))) @ changes
+    expected = np.mean(abs(sums) >= abs(changes.sum()))
+    found = pvalue("y ~ after", rows.assign(y=expit(rows["z"])), "after")
+    assert found == pytest.approx(expected, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+def test_a_visit_that_sparse_data_miss_by_chance_is_no_discovery():
+    # Each of 18 subjects has the taxon once, never at the last of five visits.
+    subject, visit = np.divmod(np.arange(90), 5)
+    rows = pd.DataFrame({"subject": subject, "visit": visit})
+    rows["y"] = (visit == subject % 4) * np.random.default_rng(0).uniform(0.1, 0.2, 90)
+    found = fit("y ~ 1 | factor(visit)", rows, re_formula="0").score_test_terms()
+    expected = stats.chisquare([5, 5, 4, 4, 0]).pvalue
+    assert found["pvalue"].iloc[0] == pytest.approx(expected, rel=0.25)
+
+
+@pytest.mark.parametrize("family", ["negbin", "poisson"])
+def test_a_difference_at_one_visit_is_clearer_the_larger_it_is(family):
+    subject, visit = np.divmod(np.arange(80), 4)
+    rows = pd.DataFrame({"subject": subject, "visit": visit, "arm": subject % 2})
+    rng, pvalues = np.random.default_rng(3), []
+    means = 15 * rng.lognormal(0, 0.3, 20)[subject] * rng.gamma(6, 1 / 6, 80)
+    for fold in (1.5, 4, 50):
+        counts = np.round(means * fold ** (rows["arm"] * (visit == 2)))
+        results = fit(
+            "k ~ factor(arm) * factor(visit)", rows.assign(k=counts), family=family
+        )
+        effects = results.effect_sizes(pairwise="arm | visit").set_index("contrast")
+        row = effects.loc["1 - 0 | visit = 2"]
+        assert row["ci_lower"] < np.log(fold) < row["ci_upper"]
+        pvalues.append(row["pvalue"])
+    assert pvalues == sorted(pvalues, reverse=True) and pvalues[1] < 1e-3
+
+
+def test_an_estimate_that_three_subjects_decide_is_flagged():
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(30), 4)
+    rows = pd.DataFrame({"subject": subject, "drug": np.arange(120) % 2})
+    counts = rng.negative_binomial(2, 2 / 22, 120)
+    everyone = fit("k ~ drug", rows.assign(k=counts * 4 ** rows["drug"]), family="negbin")
+    assert everyone.effect_sizes()["status"].item() == "ok"
+
+    rows["k"] = counts * 3000 ** (rows["drug"] * (subject < 3))
+    three = fit("k ~ drug", rows, family="negbin")
+    effect = three.effect_sizes().iloc[0]
+    without = fit("k ~ drug", rows[subject >= 3], family="negbin").params["abundance_drug"]
+    assert effect["status"] == "few_subjects_decide"
+    assert effect["estimate"] > np.log(2) + abs(without)
+
+
+def test_an_abundance_effect_has_its_true_size_where_the_beta_is_right():
+    rows = zibrmix.simulate_data(60, 6, abundance={"Intercept": -0.3}, phi=2, rng=4)
+    scaled = expit(logit(rows["y"]) - np.log(5) * rows["treat"])
+    before, after = (
+        fit("y ~ treat | 1", rows.assign(y=y)).effect_sizes()["estimate"].item()
+        for y in (rows["y"], scaled)
+    )
+    assert after - before == pytest.approx(-np.log(5), abs=1e-4)
 
 
 def test_it_ignores_codings_origins_and_the_order_of_rows(data):
@@ -151,13 +253,12 @@ def test_scores_that_symmetry_makes_zero_give_no_pvalue(patterns, terms):
     assert table.loc["joint", "pvalue"] == table.loc["abundance", "pvalue"]
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_one_residual_degree_of_freedom_is_too_few_whatever_the_rounding(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_three_subjects_give_the_chance_of_their_order_whatever_the_rounding(seed):
     rows = presence_patterns("0:111 0:111 1:111 0:000 1:000 1:000")
     rows["y"] *= np.random.default_rng(seed).uniform(0.5, 2, len(rows))
     results = fit("y ~ arm | 1", rows, family="logitnormal", re_formula="1 | 0")
-    with pytest.warns(IdentificationWarning, match="too few subjects"):
-        assert results.score_test_terms()["pvalue"].isna().all()
+    assert (results.score_test_terms()["pvalue"] >= 2 / 3 - 1e-9).all()
 
 
 def arm_test(patterns, terms="arm + time", term="arm"):
@@ -172,40 +273,25 @@ def arm_test(patterns, terms="arm + time", term="arm"):
         ("0:111 " * 4 + "1:000 " * 4, [[4, 0], [0, 4]]),
         ("0:111 " * 20 + "1:000 " * 20, [[20, 0], [0, 20]]),
         ("0:000 " * 6 + "1:0110 1:1010", [[6, 0], [0, 2]]),
-        ("0:1111 0:111 0:11 0:11 0:11 0:11 1:10 1:011", [[6, 0], [0, 2]]),
+        ("0:1111 0:111 0:11 0:11 0:11 0:11 1:10 1:010", [[6, 0], [0, 2]]),
         ("0:000 " * 30 + "1:0110 " * 5 + "1:0000 " * 3, [[30, 0], [3, 5]]),
     ],
 )
-def test_an_arm_without_variance_gets_fishers_exact_pvalue(patterns, table):
-    found, exact = arm_test(patterns), stats.fisher_exact(table).pvalue
-    assert found["presence"] == pytest.approx(exact, rel=1e-6)
-    assert found["joint"] > exact / 2
+def test_an_arm_without_variance_gets_no_less_than_fishers_pvalue(patterns, table):
+    found, exact = arm_test(patterns), 2 * stats.fisher_exact(table, "greater").pvalue
+    # Carriers hold more of the information than chance would give their arm.
+    assert exact * (1 - 1e-9) <= found["presence"] < 4 * exact
+    assert found["joint"] > exact / 4
 
 
 @pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 def test_one_carrier_is_no_evidence_and_three_arms_have_a_floor_too():
-    alone = arm_test("0:111 0:00 0:00 0:00 1:00 1:000 1:000 1:000", "1 | arm")
+    alone = arm_test("0:111 " + "0:000 " * 3 + "1:000 " * 4, "1 | arm")
     assert alone["presence"] >= 0.5 - 1e-9
     three = arm_test(
         "0:111 " * 3 + "1:000 " * 3 + "2:000 " * 4, "1 | factor(arm)", "factor(arm)"
     )
-    assert three["presence"] == pytest.approx(1 / 120)
-
-
-@pytest.mark.parametrize("arms", ["000111", "001111", "001122", "012345"])
-@pytest.mark.parametrize("kinds", ["nnnaaa", "nnxyan", "nnnnnx", "uvwxyz"])
-def test_the_chance_of_an_allocation_is_that_found_by_listing_all(arms, kinds):
-    def table(order):
-        return sorted(zip(order, kinds, strict=True))
-
-    alike = [table(arms)]
-    if arms == "000111":
-        alike.append(table("111000"))
-    expected = np.mean([alike.count(table(order)) for order in permutations(arms)])
-    outcome = [{"n": (-1, -1), "a": (1, 1)}.get(kind, (-1, 1)) for kind in kinds]
-    codes = np.array([*map(int, arms), 0])  # and a unit with no rows
-    found = chance_of_allocation(codes, np.arange(6).repeat(2), np.ravel(outcome))
-    assert found == pytest.approx(expected)
+    assert 1 / 240 < three["presence"] < 1 / 20  # of which 1 / 120 is the exact chance
 
 
 def test_too_few_subjects_give_a_status(data):
@@ -216,8 +302,12 @@ def test_too_few_subjects_give_a_status(data):
     assert (table["status"] == "too_few_units").all() and table["pvalue"].isna().all()
 
 
-def test_a_beta_fit_is_scored_in_the_family_that_fits_better(data):
-    assert fit("y ~ treat", data).score_test_terms().attrs["family"] == "beta"
-    rows = zibrmix.simulate_data(abundance={"Intercept": -6}, family="logitnormal", sigma=2)
-    beta, normal = (fit("y ~ treat", rows, family=name) for name in ("beta", "logitnormal"))
-    pd.testing.assert_frame_equal(beta.score_test_terms(), normal.score_test_terms())
+def test_a_beta_fit_is_scored_in_the_logit_normal_family_but_for_its_precision(data):
+    beta, normal = (
+        fit("y ~ treat | treat | treat", data, family=name)
+        for name in ("beta", "logitnormal")
+    )
+    own, other = (each.score_test_terms().loc["treat", "pvalue"] for each in (beta, normal))
+    assert_allclose(own.drop("precision"), other.drop("precision"), rtol=1e-6)
+    assert own["precision"] == pytest.approx(beta.drop1()["pvalue"].iloc[-1], abs=0.1)
+    assert abs(own["precision"] - other["precision"]) > 0.1

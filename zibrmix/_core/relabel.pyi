@@ -3,11 +3,7 @@ from zibrmix._arrays import Array
 def reordered_sums(
     columns: Array, residuals: Array, starts: Array, variances: Array
 ) -> tuple[Array, Array]: ...
+def mirror_images(atoms: Array, starts: Array, observed: Array) -> Array: ...
 def saddlepoint(
-    atoms: Array,
-    starts: Array,
-    blur: float,
-    observed: float,
-    chances: Array | None = None,
-    features: Array | None = None,
+    atoms: Array, chances: Array, features: Array, blur: float, observed: float
 ) -> tuple[float, float, float, Array, Array]: ...

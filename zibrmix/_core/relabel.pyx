@@ -1,13 +1,14 @@
 """The values that a score takes under other labels, and the tilt of their law.
 
-A *piece* of the score has a few possible values, its *atoms*. The atoms of piece i are
-``atoms[starts[i]:starts[i + 1]]``.
+A *piece* of the score has a few possible values, its *atoms*. Where their numbers differ,
+those of piece i are ``atoms[starts[i]:starts[i + 1]]``.
 """
 
 import numpy as np
 
-from libc.math cimport INFINITY, log, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.stdint cimport uint64_t
+from libc.stdlib cimport qsort
 
 from .arrays cimport contiguous, doubles, integers, load_numpy, zeros
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored
@@ -102,20 +103,96 @@ def reordered_sums(columns, residuals, starts, variances):
     return atoms, atom_starts
 
 
+cdef int ascending(const void *first, const void *second) noexcept nogil:
+    cdef double gap = (<const double *>first)[0] - (<const double *>second)[0]
+    return (gap > 0) - (gap < 0)
+
+
+cdef double mean_partner(
+    const double *others, Py_ssize_t n, double low, double high
+) noexcept:
+    """Average the sizes whose running total lies between two bounds, weighted by size."""
+    cdef double before = 0, total = 0, weight = 0, overlap
+    cdef Py_ssize_t j
+    for j in range(n):
+        overlap = max(min(before + others[j], high) - max(before, low), 0.0)
+        total += overlap * others[j]
+        weight += overlap
+        before += others[j]
+    return total / weight if weight > 0 else others[n - 1]
+
+
+cdef double mirror_ratio(double *atoms, Py_ssize_t n, double observed) noexcept:
+    """Return the size of a positive value's mirror image, over its own.
+
+    Going outward from zero, the two have the same partial mean behind them. Between two
+    atoms the ratio is interpolated.
+    """
+    cdef Py_ssize_t j, stop, n_negative = 0
+    cdef double before = 0, after, ratio = 1, last = 0, last_ratio = 0
+    qsort(atoms, n, sizeof(double), ascending)
+    cdef double tie = 1e-7 * (atoms[n - 1] - atoms[0])
+    while n_negative < n and atoms[n_negative] < -tie:
+        n_negative += 1
+    for j in range((n_negative + 1) // 2):
+        atoms[j], atoms[n_negative - 1 - j] = -atoms[n_negative - 1 - j], -atoms[j]
+    j = n_negative
+    while j < n and atoms[j] <= tie:
+        j += 1
+    while j < n and n_negative:
+        stop, after = j, before
+        while stop < n and atoms[stop] <= atoms[j] + tie:
+            after += atoms[stop]
+            stop += 1
+        if stop == n or atoms[stop] > observed - tie:  # the next may lie beyond it
+            ratio = mean_partner(atoms, n_negative, before, after) / atoms[j]
+            if atoms[j] > observed - tie:
+                if last > 0 and atoms[j] > observed + tie:
+                    ratio += (last_ratio - ratio) * (atoms[j] - observed) / (atoms[j] - last)
+                break
+            last, last_ratio = atoms[j], ratio
+        j, before = stop, after
+    return ratio
+
+
+def mirror_images(atoms, starts, observed):
+    """Return the value of the other sign that each piece's observed one is paired with.
+
+    Any law of mean zero is a mixture of laws on two values, each of mean zero (Pinelis,
+    2009). In a symmetric law the two differ only in sign.
+    """
+    cdef Py_ssize_t i, j, n = len(observed)
+    cdef const Py_ssize_t *bounds = integers(starts, n + 1)
+    atoms, observed = np.array(atoms, dtype=float), contiguous(observed)
+    cdef double *values = doubles(atoms, bounds[n])
+    cdef const double *own = doubles(observed, n)
+    cdef double *image
+    images = zeros(&image, n)
+    for i in range(n):
+        if bounds[i] < 0 or not bounds[i] < bounds[i + 1] <= bounds[n]:
+            raise ValueError("The arrays do not match.")
+        if own[i] < 0:
+            for j in range(bounds[i], bounds[i + 1]):
+                values[j] = -values[j]
+        image[i] = -own[i] * mirror_ratio(
+            values + bounds[i], bounds[i + 1] - bounds[i], fabs(own[i])
+        )
+    return images
+
+
 cdef class Tilt:
     """The law of independent pieces, weighted by exp(t atom + s' features)."""
 
     cdef const Sweeps *sweeps
-    cdef const Py_ssize_t *starts
-    cdef const double *atoms
-    cdef const double *chances  # by position within a piece, as are the features
-    cdef const double *features
+    cdef const double *atoms  # a row for each piece
+    cdef const double *chances
+    cdef const double *features  # of each column
     cdef double *weights
     cdef double *means
     cdef double *variances
     cdef double *peaks
     cdef double *sums
-    cdef Py_ssize_t n_pieces
+    cdef Py_ssize_t n_pieces, width, chance_step
     cdef int m
     cdef double blur, observed
 
@@ -123,16 +200,16 @@ cdef class Tilt:
         cdef Py_ssize_t i, j, first
         cdef double peak
         for i in range(self.n_pieces):
-            first, peak = self.starts[i], -INFINITY
-            for j in range(first, self.starts[i + 1]):
+            first, peak = i * self.width, -INFINITY
+            for j in range(first, first + self.width):
                 self.weights[j] = tilt[0] * self.atoms[j] + dot(
                     tilt + 1, self.features + (j - first) * self.m, self.m
                 )
                 peak = max(peak, self.weights[j])
-            for j in range(first, self.starts[i + 1]):
+            for j in range(first, first + self.width):
                 self.weights[j] = max(self.weights[j] - peak, -200.0)
             self.peaks[i] = peak
-        self.sweeps.exp(self.weights, self.starts[self.n_pieces])
+        self.sweeps.exp(self.weights, self.n_pieces * self.width)
 
     cdef double rate(self, const double *tilt, double *gradient, double *root) noexcept:
         """Return t u - K(t, s), with its gradient and its curvature's lower triangle."""
@@ -148,12 +225,11 @@ cdef class Tilt:
         gradient[0], root[0] = self.observed - self.blur * tilt[0], self.blur
         self.weigh(tilt)
         for i in range(self.n_pieces):
-            first, total, linear, square = self.starts[i], 0, 0, 0
+            first, total, linear, square = i * self.width, 0, 0, 0
             clear(sums, size + size * size)
-            for j in range(first, self.starts[i + 1]):
-                weight, atom = self.weights[j], self.atoms[j]
-                if m:
-                    weight *= self.chances[j - first]
+            for j in range(first, first + self.width):
+                atom = self.atoms[j]
+                weight = self.weights[j] * self.chances[i * self.chance_step + j - first]
                 total += weight
                 linear += weight * atom
                 square += weight * atom * atom
@@ -166,9 +242,7 @@ cdef class Tilt:
                         products[(a + 1) * size + b + 1] += weighted * feature[b]
             sums[0], products[0] = linear, square
             rescale(sums, size + size * size, 1 / total)
-            value -= self.peaks[i] + log(
-                total if m else total / (self.starts[i + 1] - first)
-            )
+            value -= self.peaks[i] + log(total)
             self.means[i] = sums[0]
             self.variances[i] = max(products[0] - sums[0] * sums[0], 0.0)
             for a in range(size):
@@ -180,32 +254,26 @@ cdef class Tilt:
         return value
 
 
-def saddlepoint(atoms, starts, double blur, double observed, chances=None, features=None):
+def saddlepoint(atoms, chances, features, double blur, double observed):
     """Tilt the sum of the pieces and a normal `blur` until its mean is `observed`.
 
-    Atoms are equally likely, unless all pieces share `chances` and `features`. The
-    features' totals are then held at zero. Returns the tilt t, the rate t u - K, the log
-    determinant of K's curvature, and each piece's tilted mean and variance.
+    `atoms` has a row for each piece. `chances` has the same shape, or is one row for all.
+    `features` describes each column, and their totals are held at zero. Returns the tilt
+    t, the rate t u - K, the log determinant of K's curvature, and each piece's tilted
+    mean and variance.
     """
     cdef Tilt law = Tilt()
-    cdef int a, m = 0 if features is None else features.shape[1], size = m + 1
-    cdef Py_ssize_t i, n = len(starts) - 1
-    atoms = contiguous(atoms)
-    law.sweeps, law.n_pieces, law.m = active_sweeps(), n, m
-    law.blur, law.observed, law.starts = blur, observed, integers(starts, n + 1)
-    law.atoms = law.features = doubles(atoms, law.starts[n])
-    if m:
-        chances, features = contiguous(chances), contiguous(features)
-        law.chances = doubles(chances, len(chances))
-        law.features = doubles(features, len(chances) * m)
-    for i in range(n):
-        if law.starts[i] < 0 or law.starts[i + 1] <= law.starts[i] or (
-            m and law.starts[i + 1] - law.starts[i] != len(chances)
-        ):
-            raise ValueError("The arrays do not match.")
+    cdef int a, m = features.shape[1], size = m + 1
+    cdef Py_ssize_t n = len(atoms), width = atoms.shape[1]
+    atoms, chances, features = contiguous(atoms), contiguous(chances), contiguous(features)
+    law.sweeps, law.n_pieces, law.width, law.m = active_sweeps(), n, width, m
+    law.blur, law.observed = blur, observed
+    law.chance_step = width if chances.ndim == 2 else 0
+    law.atoms, law.features = doubles(atoms, n * width), doubles(features, width * m)
+    law.chances = doubles(chances, n * width if law.chance_step else width)
     cdef double *tilt
     means, variances = zeros(&law.means, n), zeros(&law.variances, n)
-    _work = zeros(&tilt, 4 * size + 2 * size * size + n + law.starts[n] + PAD)
+    _work = zeros(&tilt, 4 * size + 2 * size * size + n + n * width + PAD)
     cdef double *step = tilt + size
     cdef double *gradient = step + size
     cdef double *root = gradient + size

@@ -111,7 +111,7 @@ def estimate_effect(
         status = "at_floor"
     if np.isinf(estimate):
         estimate, status = np.copysign(np.inf, test.sign), "separation"
-    elif status == "ok" and predictor == ABUNDANCE:
+    elif status == "ok" and fit.layout.part_of(predictor).law.has_heavy_tails:
         row = _on_linear_vector(fit, predictor, weights)
         if few_units_decide(fit.problem, null.block, null.full, row, shift):
             status = FEW_DECIDE
@@ -260,12 +260,6 @@ def _warn(fit: Fit, labels: Sequence[str], statuses: Sequence[str]) -> None:
     warn_of_reference(fit)
     if floored := [a for a, b in zip(labels, statuses, strict=True) if b == "at_floor"]:
         warn([Note("unidentified", floor_text(floored))])
-    if fragile := [a for a, b in zip(labels, statuses, strict=True) if b == FEW_DECIDE]:
-        text = (
-            f"A few subjects decide the estimate of {list_some(fragile)}: without three of "
-            "them, over half of it is gone. Look at their data before you report its size."
-        )
-        warn([Note("unidentified", text)])
     for status, reason in WHY_MISSING.items():
         if names := [a for a, b in zip(labels, statuses, strict=True) if b == status]:
             kind = "not_converged" if status == "not_converged" else "unidentified"

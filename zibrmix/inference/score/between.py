@@ -33,6 +33,7 @@ from zibrmix.inference.score.split import Split
 
 _SLOPE_VARIANCES = np.r_[0, np.geomspace(0.03, 100, 12)]  # tau is averaged over these
 _LEAST_WEIGHT = 1e-6  # as a share of the largest; a unit with less has no information
+_LEAST_VARIANCE = 0.5  # of the variance that the model expects; drift can lower it a little
 _LEAST_SHARE = 0.01  # of the information, that other coefficients are taken to leave
 
 
@@ -43,13 +44,14 @@ class Comparison:
     split: Split
     pattern: Array
     other_patterns: Array
+    is_discrete: bool  # its response
 
 
 @dataclass(frozen=True)
 class Residuals:
     """What each unit says of one predictor's pattern, whatever its label."""
 
-    split: Split
+    comparison: Comparison
     units: UnitScores
     pattern: Array  # directions of theta, free of the other patterns
     shrinkage: Array  # that multiplies a unit's score; 0 if it has no information
@@ -75,7 +77,7 @@ def pattern_residuals(units: UnitScores, comparison: Comparison) -> Residuals | 
         # Units differ in slope, which makes long series less telling.
         squares = ((units.scores[is_informative] @ pattern) ** 2).sum(axis=1)
         shrinkage[is_informative] = _slope_shrinkage(squares, information[is_informative])
-    return Residuals(comparison.split, units, pattern, shrinkage, information, slopes)
+    return Residuals(comparison, units, pattern, shrinkage, information, slopes)
 
 
 def _slope_shrinkage(squares: Array, information: Array) -> Array:
@@ -100,6 +102,8 @@ class _Regression:
     contrasts: Array  # under the predictor's own weights
     sensitivity: Array
     variance_ratio: float
+    statistic: float  # its own, with the residuals' variance
+    credible: float  # the same, but no more than the model allows
 
 
 def _regress(part: Residuals, labels: Labels) -> _Regression:
@@ -125,10 +129,37 @@ def _regress(part: Residuals, labels: Labels) -> _Regression:
     confounded = sensitivity @ whitened(units.nuisance, units.information)
     whole = squares @ (weights * shrinkage)[:, 0]
     ratio *= max(1 - np.vdot(confounded, confounded) / max(whole, 1e-300), _LEAST_SHARE)
+    slopes = part.slopes[kept]
     if units.observed is not None:
         slopes = (-part.pattern.T @ units.observed[kept]).reshape(len(kept), -1)
         sensitivity = (shrunk.T @ slopes).reshape(sensitivity.shape)
-    return _Regression(residuals, contrasts, sensitivity, ratio)
+    score = labels.contrasts.T @ residuals
+    own = labels.df * ((score @ inverse_root(residuals.T @ residuals, 1e-9)) ** 2).sum()
+    credible = own
+    if part.comparison.is_discrete and part.comparison.other_patterns.size:
+        if units.observed is not None:
+            confounded = sensitivity @ whitened(units.nuisance, -units.observed.sum(axis=0))
+        by_model = _model_statistic(score, shrunk, slopes, part.pattern, confounded)
+        credible = min(own, by_model * ratio / _LEAST_VARIANCE)
+    return _Regression(residuals, contrasts, sensitivity, ratio, own, credible)
+
+
+def _model_statistic(
+    score: Array, contrasts: Array, slopes: Array, pattern: Array, confounded: Array
+) -> float:
+    """Return U' I^-1 U, for the information I that the model expects.
+
+    A null fit that uses the labels gives all zeros of one arm the same residual, and those
+    of another arm another. Without events, the residuals then show too little variance.
+    """
+    by_unit = slopes.reshape(len(slopes), pattern.shape[1], -1) @ pattern
+    pairs = (contrasts[:, :, None] * contrasts[:, None]).reshape(len(slopes), -1)
+    a, b = score.shape
+    information = (pairs.T @ by_unit.reshape(len(slopes), -1)).reshape(a, a, b, b)
+    information = (
+        information.swapaxes(1, 2).reshape(a * b, a * b) - confounded @ confounded.T
+    )
+    return float(((score.ravel() @ inverse_root(information, 1e-9)) ** 2).sum())
 
 
 def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | None:
@@ -144,13 +175,17 @@ def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | N
     correlations = labels.contrasts.T @ residuals
     length, k = float(np.linalg.norm(correlations)), correlations.size
     axis = correlations / length if length else np.full(correlations.shape, k**-0.5)
+    if length:
+        length *= np.sqrt(sum(f.credible for f in fits) / sum(f.statistic for f in fits))
 
     scale = np.sqrt(len(residuals))
     loadings = residuals @ axis.T * scale
-    floor = labels.chance_of_extreme(loadings) if k == 1 else 0.0
-    tail = floor or labels.tail(loadings, length * scale)
+    floor = labels.chance_of_extreme(loadings, length * scale) if k == 1 else 0.0
+    tail = max(labels.tail(loadings, length * scale), floor)
     pvalue = (
-        2 * tail if k == 1 else pvalue_of_columns(labels.pillai_pvalue(residuals), tail, k)
+        2 * tail
+        if k == 1
+        else pvalue_of_columns(labels.pillai_pvalue(residuals, length**2), tail, k)
     )
 
     shares, directions, sizes = np.zeros(len(parts[0].shrinkage)), [], []

@@ -61,7 +61,9 @@ class Labels:
         counts = np.bincount(self._classes)
         totals = [np.bincount(self._classes, column) for column in self.contrasts.T]
         values, chances = np.column_stack(totals) / counts[:, None], counts / counts.sum()
-        features = np.column_stack([values, (values**2).sum(axis=1) * np.sqrt(counts.sum())])
+        features = np.column_stack(
+            [values, (values**2).sum(axis=1) * np.sqrt(counts.sum())]
+        )
         features = (features - chances @ features) * np.sqrt(counts.sum())
         features = features @ inverse_root(features.T * chances @ features, 1e-9)
         return values, chances, features
@@ -72,15 +74,13 @@ class Labels:
         Each unit draws a label at random, given the labels' total and their squares'.
         """
         values, chances, features = self._law
-        starts = np.arange(len(loadings) + 1) * len(values)
-        atoms = loadings @ values.T
-        point = Saddlepoint.at(observed, atoms, starts, labels=(chances, features))
+        point = Saddlepoint.at(observed, loadings @ values.T, chances, features)
         return point.tail(self.dispersion)
 
-    def chance_of_extreme(self, loadings: Array) -> float:
+    def chance_of_extreme(self, loadings: Array, observed: float) -> float:
         """Return that tail exactly if no permutation gives a larger sum, and else 0."""
         contrasts, values = self.contrasts[:, 0], loadings[:, 0]
-        if contrasts @ values < np.sort(contrasts) @ np.sort(values) - _SAME_VALUE:
+        if observed < np.sort(contrasts) @ np.sort(values) - _SAME_VALUE:
             return 0.0
         classes, ranks = self._classes, _numbered(loadings, _SAME_VALUE)
         cells = np.unique(ranks * len(classes) + classes, return_counts=True)[1]
@@ -92,13 +92,13 @@ class Labels:
         )
         return float(np.exp(log_chance / self.dispersion))
 
-    def pillai_pvalue(self, residuals: Array) -> float:
+    def pillai_pvalue(self, residuals: Array, trace: float) -> float:
         """Refer Pillai's trace to the Beta law that has its mean and variance.
 
         The residuals have orthonormal columns. For normal ones it is the F test.
         """
         a, b, df = self.contrasts.shape[1], residuals.shape[1], self.df
-        trace, most = ((self.contrasts.T @ residuals) ** 2).sum(), min(a, b)
+        most = min(a, b)
         mean = a * b / df / most
         variance = _normal_variance(a, b, df) / most**2
         if (n := len(self.units)) > 3:

@@ -15,8 +15,8 @@ from zibrmix._arrays import Array
 from zibrmix._core.relabel import saddlepoint
 
 # The variance of a normal term that is added to the law, which then has a saddlepoint
-# even at its edge. It raises a p-value of 0.05 to 0.051.
-BLUR = 0.01
+# even at its edge. It also hides differences among residuals that are only rounding.
+BLUR = 0.002
 _LEAST_SCORE = 1e-3  # at zero, the saddlepoint's formula is 0 / 0
 _LEAST_PVALUE = 1e-300
 
@@ -49,24 +49,19 @@ class Saddlepoint:
         cls,
         observed: float,
         atoms: Array,
-        starts: Array,
+        chances: Array,
+        features: Array,
         normal_variance: float = 0.0,
-        labels: tuple[Array, Array] | None = None,
     ) -> "Saddlepoint":
         """Tilt a sum of independent pieces and a normal term, whose variance is 1 in all.
 
-        ``labels`` has the chances and the standardised features of atoms that all pieces
-        share. The features' totals are held fixed, as a permutation holds them.
+        Each piece is one of its row of ``atoms``. Each column may have standardised
+        ``features``, whose totals are held fixed, as a permutation holds them.
         """
         tilt, rate, log_determinant, means, variances = saddlepoint(
-            atoms,
-            starts,
-            normal_variance + BLUR,
-            max(observed, _LEAST_SCORE),
-            *(labels or ()),
+            atoms, chances, features, normal_variance + BLUR, max(observed, _LEAST_SCORE)
         )
-        if labels is not None:
-            log_determinant -= labels[1].shape[1] * log(len(means))
+        log_determinant -= features.shape[1] * log(len(atoms))
         wald = tilt * exp(log_determinant / 2)
         return cls(sqrt(2 * max(rate, 1e-300)), max(wald, 1e-300), means, variances)
 
@@ -100,7 +95,11 @@ def with_variance_ratio(evidence: Evidence, ratio: float) -> Evidence:
     """Return the evidence if the score's variance is ``ratio`` times the law's."""
     if abs(ratio - 1) < 1e-9:
         return evidence
-    pvalue = special.fdtrc(evidence.df, evidence.df_resid, _f_statistic(evidence) / ratio)
+    root = sqrt(_f_statistic(evidence))
+    # A skewed law sets even a score of zero off its median, and that must not be magnified.
+    scaled = root if ratio > 1 else min(root, sqrt(evidence.statistic / evidence.df))
+    root += scaled * (ratio**-0.5 - 1)
+    pvalue = special.fdtrc(evidence.df, evidence.df_resid, root**2)
     return replace(
         evidence,
         statistic=evidence.statistic / ratio,

@@ -10,7 +10,7 @@ from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import orthonormal
 from zibrmix.estimation.row_scores import Series, row_scores
-from zibrmix.families.parts import CUTS
+from zibrmix.families.parts import CUTS, PRECISION
 from zibrmix.inference.null_fits import Null, NullFits, without_columns
 from zibrmix.inference.score.between import Comparison, Residuals, pattern_residuals
 from zibrmix.inference.score.design_weights import DesignHessians
@@ -148,5 +148,6 @@ def _comparisons(
         patterns = (
             orthonormal(own @ each) for each in (split.pattern, split.other_patterns)
         )
-        found.append(Comparison(split, *patterns))
+        is_discrete = nulls.fit.layout.part_of(name).law.can_separate and name != PRECISION
+        found.append(Comparison(split, *patterns, is_discrete))
     return found

@@ -26,6 +26,7 @@ from zibrmix.inference.units import choose_units, too_few_text
 Pieces = list[tuple[Target, UnitScores, Residuals | RowScore]]
 
 _HARMLESS_FLOOR = 1e-3  # a lower one seldom stands in the way of a discovery
+_NEAR_FLOOR = 2.0  # the blur can keep a p-value that far above it
 _HIGHEST_FLOOR = 0.2  # a higher one comes of sparse data, and not of a large effect
 WHY_MISSING = {
     "not_converged": "a fit without the term did not converge",
@@ -130,7 +131,7 @@ class ScoreTests:
             return within_evidence(by_row)
         if not (parts := [part for *_, part in pieces if isinstance(part, Residuals)]):
             return None
-        splits = [part.split for part in parts]
+        splits = [part.comparison.split for part in parts]
         units = np.flatnonzero(sum(part.shrinkage for part in parts))
         if (key := (*splits, units.tobytes())) not in self._labels:
             self._labels[key] = Labels.of(splits, units)
@@ -152,8 +153,7 @@ class ScoreTests:
             evidence.df_resid,
             _HARMLESS_FLOOR
             < evidence.pvalue
-            <= evidence.floor * (1 + 1e-9)
-            < _HIGHEST_FLOOR,
+            < min(_NEAR_FLOOR * evidence.floor, _HIGHEST_FLOOR),
         )
 
 

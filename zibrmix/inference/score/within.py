@@ -1,8 +1,12 @@
 """The score test of any other term, whose column is reordered within each subject.
 
 With the nuisance projected out of the column x, a subject's score is sum x_j e_j over its
-rows. Other labels put the x_j in another order. What the subject's mean of x adds to the
-score has no other order, and changes its sign instead.
+rows. Other labels put the x_j in another order, which gives that score a law of mean zero.
+In that law, the observed score has a *mirror image* of the other sign. The test lets each
+unit have either value, with the chances that keep its mean at zero.
+
+So the law keeps the size of each unit's score, which drift may have raised, and takes only
+its skewness from the other orders. Where those are symmetric, it flips the signs.
 """
 
 from collections.abc import Sequence
@@ -12,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from zibrmix._arrays import Array
-from zibrmix._core.relabel import reordered_sums
+from zibrmix._core.relabel import mirror_images, reordered_sums
 from zibrmix.estimation.rank import inverse_root
 from zibrmix.estimation.row_scores import Series
 from zibrmix.estimation.solution import block_diagonal
@@ -98,83 +102,55 @@ def _corrections(
     return np.linalg.solve(products + ridge * np.eye(k), gaps[..., None])[..., 0]
 
 
-@dataclass(frozen=True)
-class _Pieces:
-    """Independent pieces of the score along one direction, and the values of each."""
+def _reordered(rows: _Rows, direction: Array) -> tuple[Array, Array]:
+    """Return each subject's sum of products along a direction, and its mirror image."""
+    series, x, e = rows.series, rows.columns @ direction, rows.residuals
+    variances = series.totals((x * (rows.weighted @ direction)).sum(axis=1))
+    # Sorted values give the same atoms, whatever the order of the rows.
+    mixture = np.pi ** -np.arange(x.shape[1])
+    x_order, e_order = (np.lexsort((v @ mixture, series.row_subjects)) for v in (x, e))
+    atoms, starts = reordered_sums(
+        x[x_order], e[e_order], series.starts, np.maximum(variances, 0)
+    )
+    observed = series.totals((x * e).sum(axis=1))
+    return observed, mirror_images(atoms, starts, observed)
 
-    atoms: Array
-    sizes: Array  # the number of atoms of each piece
-    observed: Array
-    units: Array
 
-    @classmethod
-    def reordered(cls, rows: _Rows, direction: Array) -> "_Pieces":
-        """Return a piece for each subject, with its sums in other orders."""
-        series, x, e = rows.series, rows.columns @ direction, rows.residuals
-        variances = series.totals((x * (rows.weighted @ direction)).sum(axis=1))
-        # Sorted values give the same atoms, whatever the order of the rows.
-        mixture = np.pi ** -np.arange(x.shape[1])
-        x_order, e_order = (np.lexsort((v @ mixture, series.row_subjects)) for v in (x, e))
-        atoms, starts = reordered_sums(
-            x[x_order], e[e_order], series.starts, np.maximum(variances, 0)
-        )
-        observed = series.totals((x * e).sum(axis=1))
-        return cls(atoms, np.diff(starts), observed, series.units)
+def _mirrored(
+    parts: Sequence[RowScore], directions: Sequence[Array], shares: Array
+) -> Array:
+    """Return each unit's mirror image, in the ratio of its pieces that have its sign.
 
-    @classmethod
-    def flipped(cls, values: Array) -> "_Pieces":
-        """Return a piece for each unit whose value is not zero, with either sign."""
-        units = np.flatnonzero(abs(values) > _NEGLIGIBLE)
-        atoms = (values[units, None] * [1, -1]).ravel()
-        return cls(atoms, np.full(len(units), 2), values[units], units)
-
-    @classmethod
-    def joined(cls, pieces: Sequence["_Pieces"]) -> "_Pieces":
-        """Return them all."""
-        fields = zip(*(vars(each).values() for each in pieces), strict=True)
-        return cls(*map(np.concatenate, fields))
-
-    @property
-    def starts(self) -> Array:
-        """Where each piece's atoms begin, and where the last end."""
-        return np.concatenate([[0], self.sizes.cumsum()])
-
-    def chance_of_extreme(self) -> float:
-        """Return the tail exactly if every piece has its largest value, and else 0."""
-        if self.observed.min() < -_NEGLIGIBLE:
-            return 0.0
-        gaps = self.atoms - self.observed.repeat(self.sizes)
-        if gaps.max() > _NEGLIGIBLE:
-            return 0.0
-        ties = np.add.reduceat(gaps > -_NEGLIGIBLE, self.starts[:-1], dtype=float)
-        return float(np.prod(np.maximum(ties, 1) / self.sizes))
-
-    def fourth_cumulant(self) -> float:
-        """Return that of the pieces' sum."""
-        second, fourth = (
-            np.add.reduceat(self.atoms**power, self.starts[:-1]) / self.sizes
-            for power in (2, 4)
-        )
-        return float((fourth - 3 * second**2).sum())
+    A piece that reordering does not change has its negative as its image.
+    """
+    units, pieces = [], []
+    for part, direction in zip(parts, directions, strict=True):
+        units += [np.arange(len(shares)), *(rows.series.units for rows in part.rows)]
+        remainders = part.remainders @ direction
+        pieces += [
+            (remainders, -remainders),
+            *(_reordered(r, direction) for r in part.rows),
+        ]
+    unit, (values, images) = np.concatenate(units), np.concatenate(pieces, axis=1)
+    agrees = values * shares[unit] > 0
+    own, other = (np.bincount(unit, each * agrees) for each in (values, images))
+    return shares * np.divide(other, own, out=-np.ones(len(shares)), where=own != 0)
 
 
 def _dispersion(
-    shares: Array, units: Array, point: Saddlepoint, normal_variance: float
+    shares: Array, point: Saddlepoint, normal_variance: float
 ) -> tuple[float, float]:
-    """Return how much more the units scatter than reordered ones would, and its df.
+    """Return how much more the units scatter than the law lets them, and its df.
 
-    Series that drift do so, as do subjects who differ in their response.
+    They do if a rare exposure raises some subjects and lowers others.
     """
-    means, variances = (
-        np.bincount(units, each, len(shares)) for each in (point.means, point.variances)
-    )
-    excess = shares @ shares - means @ means - variances.sum()
-    if not excess > 0:
+    excess = shares @ shares - point.means @ point.means - point.variances.sum()
+    dispersion = 1 + excess / (point.variances.sum() + normal_variance + BLUR)
+    if dispersion < 1 + 1e-4:
         return 1.0, np.inf
-    dispersion = 1 + excess / (variances.sum() + normal_variance + BLUR)
-    n_units = variances.sum() ** 2 / max(variances @ variances, 1e-300)
+    n_units = (shares @ shares) ** 2 / (shares**4).sum()
     # Only the excess is estimated; the rest of the variance is known.
-    return dispersion, max(n_units - 1, 1) * dispersion / max(dispersion - 1, 1e-12)
+    return dispersion, 3 * n_units * dispersion / (dispersion - 1)
 
 
 def _smooth_pvalue(statistic: float, k: int, fourth_cumulant: float, df: float) -> float:
@@ -197,23 +173,27 @@ def within_evidence(parts: Sequence[RowScore]) -> Evidence | None:
     length = float(np.linalg.norm(score))
     direction = whitener @ (score / length if length else np.full(k, k**-0.5))
 
-    each, normal_variance, first = [], 0.0, 0
-    for part in parts:
-        own = direction[first : first + len(part.variance)]
-        each += [_Pieces.reordered(rows, own) for rows in part.rows]
-        each.append(_Pieces.flipped(part.remainders @ own))
-        normal_variance += own @ part.unseen @ own
-        first += len(own)
-    pieces, shares = _Pieces.joined(each), contributions @ direction
-    point = Saddlepoint.at(length, pieces.atoms, pieces.starts, normal_variance)
-    dispersion, df = _dispersion(shares, pieces.units, point, normal_variance)
-    is_discrete = k == 1 and not normal_variance and dispersion < 1 + _NEGLIGIBLE
-    floor = pieces.chance_of_extreme() if is_discrete else 0.0
-    tail, statistic = floor or point.tail(dispersion, df), length**2 / dispersion
+    ends = np.cumsum([len(part.variance) for part in parts])
+    directions = np.split(direction, ends[:-1])
+    shares = contributions @ direction
+    is_used = abs(shares) > _NEGLIGIBLE
+    atoms = np.column_stack([shares, _mirrored(parts, directions, shares)])[is_used]
+    unseen = sum(d @ part.unseen @ d for part, d in zip(parts, directions, strict=True))
+    if not (variance := unseen - atoms[:, 0] @ atoms[:, 1]) > 0:
+        return None
+    atoms, length, unseen = atoms / variance**0.5, length / variance**0.5, unseen / variance
+    chances = abs(atoms[:, ::-1]) / abs(atoms).sum(axis=1, keepdims=True)
+
+    point = Saddlepoint.at(length, atoms, chances, np.zeros((2, 0)), unseen)
+    dispersion, df = _dispersion(atoms[:, 0], point, unseen)
+    tail, statistic, floor = point.tail(dispersion, df), length**2 / dispersion, 0.0
+    if k == 1 and not unseen and atoms[:, 0].min() > 0:  # no other labels give more
+        floor = float(chances[atoms[:, 0] ** 2 > BLUR / 10, 0].prod() ** (1 / dispersion))
     if k == 1:
-        pvalue = 2 * tail
+        pvalue = 2 * max(tail, floor)
     else:
-        smooth = _smooth_pvalue(statistic, k, pieces.fourth_cumulant(), df)
+        second, fourth = ((chances * atoms**power).sum(axis=1) for power in (2, 4))
+        smooth = _smooth_pvalue(statistic, k, (fourth - 3 * second**2).sum(), df)
         pvalue = pvalue_of_columns(smooth, tail, k)
     return Evidence(
         statistic=statistic,
