@@ -111,9 +111,10 @@ def test_pillais_law_has_the_level_of_permutations_with_skewed_residuals():
     rng = np.random.default_rng(2)
     labels = labels_of(np.eye(3)[np.arange(30) % 6 // 2 * (np.arange(30) > 9), 1:])
     residuals = np.linalg.qr(standardised(rng.lognormal(0, 1, (30, 3))))[0]
-    found = np.array(
-        [labels.pillai_pvalue(rng.permutation(residuals)) for _ in range(4000)]
-    )
+    traces = [
+        ((labels.contrasts.T @ rng.permutation(residuals)) ** 2).sum() for _ in range(4000)
+    ]
+    found = np.array([labels.pillai_pvalue(residuals, trace) for trace in traces])
     assert np.mean(found < 0.05) == pytest.approx(0.05, abs=0.012)
     assert np.mean(found < 0.5) == pytest.approx(0.5, abs=0.04)
 

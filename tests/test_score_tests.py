@@ -142,15 +142,15 @@ def test_a_difference_at_one_visit_is_clearer_the_larger_it_is(family):
 
 def test_an_estimate_that_three_subjects_decide_is_flagged():
     rng, subject = np.random.default_rng(0), np.repeat(np.arange(30), 4)
-    rows = pd.DataFrame({"subject": subject, "drug": np.arange(120) % 2})
+    rows = pd.DataFrame({"subject": subject, "drug": subject % 2})
     counts = rng.negative_binomial(2, 2 / 22, 120)
     everyone = fit("k ~ drug", rows.assign(k=counts * 4 ** rows["drug"]), family="negbin")
     assert everyone.effect_sizes()["status"].item() == "ok"
 
-    rows["k"] = counts * 3000 ** (rows["drug"] * (subject < 3))
+    rows["k"] = counts * 10_000 ** (rows["drug"] * (subject < 6))
     three = fit("k ~ drug", rows, family="negbin")
     effect = three.effect_sizes().iloc[0]
-    without = fit("k ~ drug", rows[subject >= 3], family="negbin").params["abundance_drug"]
+    without = fit("k ~ drug", rows[subject >= 6], family="negbin").params["abundance_drug"]
     assert effect["status"] == "few_subjects_decide"
     assert effect["estimate"] > np.log(2) + abs(without)
 

@@ -68,8 +68,8 @@ def read_arguments():
     add = parser.add_argument
     add("--only", nargs="+", choices=list(TASKS), help="by default, null")
     add("--where", help="a condition on the choices, such as \"family == 'beta'\"")
-    add("--studies", type=int, default=264, help="of the default model, in each design")
-    add("--taxa", type=int, default=16, help="in each of those, and for growth")
+    add("--studies", type=int, default=144, help="of the default model, in each design")
+    add("--taxa", type=int, default=24, help="in each of those, and for growth")
     add("--covering-studies", type=int, default=1, help="in each covering cell")
     add("--covering-taxa", type=int, default=6, help="in each of those")
     add("--planted-studies", type=int, default=3, help="for each design and data set")

@@ -1,9 +1,10 @@
-"""Draw one study, analyse it by the public interface, and return its tidy rows."""
+"""Draw one study, analyse it, and return its tidy rows."""
 
 import time
 import warnings
 import zlib
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -86,6 +87,14 @@ def analyse(study, **arguments):
     return rows.join(truth, on="taxon").assign(seconds=time.perf_counter() - began)
 
 
+def without_limits():
+    """Skip the search for the intervals' limits: most of the time, and no p-value."""
+    return mock.patch(
+        "zibrmix.inference.effects._Inversion.interval",
+        lambda self, estimate, *_: (estimate, np.nan, np.nan),
+    )
+
+
 def null_study(cell, number, n_taxa, seed, folder):
     if cell["reference"]:
         n_taxa = max(n_taxa, TAXA_FOR_A_MEDIAN)
@@ -94,7 +103,8 @@ def null_study(cell, number, n_taxa, seed, folder):
     if cell["law"] in WITHOUT_ZEROS:
         samples = study.samples.assign(depth=study.samples["depth"] + n_taxa + 1)
         study = replace(study, counts=study.counts + 1, samples=samples)
-    return analyse(study, **arguments_of(cell)).assign(data=name)
+    with without_limits():
+        return analyse(study, **arguments_of(cell)).assign(data=name)
 
 
 def typical_study(cell, number, n_taxa, seed, folder):
@@ -126,7 +136,8 @@ def planted_study(cell, number, n_taxa, seed, folder):
             study.counts[taxon].to_numpy(), "thinned", falls, subject, rng, cell["fold"]
         )
         study.truth.loc[taxon, ["change", "sign"]] = "thinned", sign
-    return analyse(study, **arguments_of(cell)).assign(data=name)
+    with without_limits():
+        return analyse(study, **arguments_of(cell)).assign(data=name)
 
 
 def planted_cell(design, fold, rising):

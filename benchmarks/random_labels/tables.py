@@ -23,7 +23,7 @@ def any_discovery(rows):
 
 
 def share_tested(rows):
-    rows = joint(rows).query("subjects == 20 and status != 'filtered'")
+    rows = joint(rows).query("subjects == 20 and status not in ['filtered', 'error']")
     return rows["pvalue"].notna().mean()
 
 

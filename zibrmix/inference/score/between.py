@@ -34,6 +34,7 @@ from zibrmix.inference.score.split import Split
 _SLOPE_VARIANCES = np.r_[0, np.geomspace(0.03, 100, 12)]  # tau is averaged over these
 _LEAST_WEIGHT = 1e-6  # as a share of the largest; a unit with less has no information
 _LEAST_VARIANCE = 0.5  # of the variance that the model expects; drift can lower it a little
+_NEGLIGIBLE_SHARE = 1e-4  # of the information, for other coefficients to explain
 _LEAST_SHARE = 0.01  # of the information, that other coefficients are taken to leave
 
 
@@ -44,7 +45,7 @@ class Comparison:
     split: Split
     pattern: Array
     other_patterns: Array
-    is_discrete: bool  # its response
+    is_bounded: bool  # whether a row's score has a limit on one side, as a zero's has
 
 
 @dataclass(frozen=True)
@@ -122,26 +123,40 @@ def _regress(part: Residuals, labels: Labels) -> _Regression:
 
     squares = (contrasts**2).sum(axis=1)
     left = weights.sum() - (weights[:, 0] ** 2 @ basis**2).sum()
-    observed = squares @ weights[:, 0]
-    ratio = observed / max(left, 1e-300) * labels.df / contrasts.shape[1]
-    shrunk = contrasts * shrinkage
-    sensitivity = (shrunk.T @ part.slopes[kept]).reshape(-1, len(units.information))
-    confounded = sensitivity @ whitened(units.nuisance, units.information)
-    whole = squares @ (weights * shrinkage)[:, 0]
-    ratio *= max(1 - np.vdot(confounded, confounded) / max(whole, 1e-300), _LEAST_SHARE)
-    slopes = part.slopes[kept]
+    ratio = squares @ weights[:, 0] / max(left, 1e-300) * labels.df / contrasts.shape[1]
+    shrunk, slopes = contrasts * shrinkage, part.slopes[kept]
+    sensitivity = (shrunk.T @ slopes).reshape(-1, len(units.information))
+    nuisance = whitened(units.nuisance, units.information)
+    confounded = sensitivity @ nuisance
+    share = np.vdot(confounded, confounded) / max(
+        squares @ (weights * shrinkage)[:, 0], 1e-300
+    )
+    if share > _NEGLIGIBLE_SHARE:
+        errors = units.scores @ (nuisance @ confounded.T)
+        ratio *= max(
+            1 - share, _share_left(contrasts, residuals, errors, kept), _LEAST_SHARE
+        )
     if units.observed is not None:
         slopes = (-part.pattern.T @ units.observed[kept]).reshape(len(kept), -1)
         sensitivity = (shrunk.T @ slopes).reshape(sensitivity.shape)
+
     score = labels.contrasts.T @ residuals
     own = labels.df * ((score @ inverse_root(residuals.T @ residuals, 1e-9)) ** 2).sum()
     credible = own
-    if part.comparison.is_discrete and part.comparison.other_patterns.size:
+    if part.comparison.is_bounded and part.comparison.other_patterns.size:
         if units.observed is not None:
             confounded = sensitivity @ whitened(units.nuisance, -units.observed.sum(axis=0))
         by_model = _model_statistic(score, shrunk, slopes, part.pattern, confounded)
         credible = min(own, by_model * ratio / _LEAST_VARIANCE)
     return _Regression(residuals, contrasts, sensitivity, ratio, own, credible)
+
+
+def _share_left(contrasts: Array, residuals: Array, errors: Array, kept: Array) -> float:
+    """Return the share of the units' scatter that the other coefficients' errors leave."""
+    contributions = (contrasts[:, :, None] * residuals[:, None]).reshape(len(kept), -1)
+    whole = np.vdot(contributions, contributions)
+    left = whole - 2 * np.vdot(contributions, errors[kept]) + np.vdot(errors, errors)
+    return min(float(left / max(whole, 1e-300)), 1.0)
 
 
 def _model_statistic(

@@ -1,7 +1,7 @@
-"""The information that the design alone gives each unit, for laws with heavy tails.
+"""The information that the design alone gives each unit, for scores with heavy tails.
 
-A count's observed information is so uneven that one unit, weighed by it, would absorb its
-own share of the variance.
+The observed information of a count, or that for a precision, is so uneven that one unit,
+weighed by it, would absorb its own share of the variance.
 """
 
 import numpy as np
@@ -11,15 +11,19 @@ from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.problem import Problem
 from zibrmix.families.parts import PRECISION
 
+_PRECISION_VARIANCE = 2.0  # the inverse of a normal row's information for its log precision
+
 
 class DesignHessians:
     """-X' W^-1 X for each unit, as in a linear model with a random intercept."""
 
-    def __init__(self, problem: Problem, block: Block, grouping: int) -> None:
-        self._problem, self._block, part = problem, block, block.parts[0]
-        self._rows = rows = part.rows(problem.y)
-        fixed = problem.design.fixed[part.name][rows]
-        columns = fixed @ block.matrix[problem.layout.slices[part.name]]
+    def __init__(
+        self, problem: Problem, block: Block, predictor: str, grouping: int
+    ) -> None:
+        self._problem, self._block, self._predictor = problem, block, predictor
+        self._rows = rows = problem.layout.part_of(predictor).rows(problem.y)
+        fixed = problem.design.fixed[predictor][rows]
+        columns = fixed @ block.matrix[problem.layout.slices[predictor]]
         codes, n_units = problem.groupings[grouping].codes[rows], problem.n_levels[grouping]
 
         self._sizes = sizes = np.bincount(codes, minlength=n_units)
@@ -29,25 +33,27 @@ class DesignHessians:
         totals[sizes > 0] = np.add.reduceat(columns, firsts)
         self._between = totals[:, :, None] * totals[:, None]
         self._products = np.zeros_like(self._between)
-        for j in block.positions[part.name]:
+        for j in block.positions[predictor]:
             self._products[sizes > 0, j] = np.add.reduceat(
                 columns * columns[:, [j]], firsts
             )
 
     def at(self, theta: Array) -> Array:
         """Return them with the variances between and within units that theta has."""
-        design, layout, part = (
-            self._problem.design,
-            self._problem.layout,
-            self._block.parts[0],
-        )
-        linear, rows = self._block.matrix @ theta, self._rows
-        loadings = design.loadings(layout, linear, part.name)[rows]
-        between = np.vdot(loadings, loadings) / len(loadings)
-        eta = design.predictor(layout, linear, part.name)[rows]
-        log_precision = np.full(len(eta), np.inf)
-        if PRECISION in part.predictors:
-            log_precision = design.predictor(layout, linear, PRECISION)[rows]
-        within = part.law.residual_variance(eta, log_precision, design.trials)
+        design, layout = self._problem.design, self._problem.layout
+        linear = self._block.matrix @ theta
+        loadings = design.loadings(layout, linear, self._predictor)[self._rows]
+        between, within = np.vdot(loadings, loadings) / len(loadings), self._within(linear)
         shared = between / (within + self._sizes * between)
         return (shared[:, None, None] * self._between - self._products) / within
+
+    def _within(self, linear: Array) -> float:
+        if self._predictor == PRECISION:
+            return _PRECISION_VARIANCE
+        design, layout = self._problem.design, self._problem.layout
+        part = layout.part_of(self._predictor)
+        eta = design.predictor(layout, linear, part.name)[self._rows]
+        log_precision = np.full(len(eta), np.inf)
+        if PRECISION in part.predictors:
+            log_precision = design.predictor(layout, linear, PRECISION)[self._rows]
+        return part.law.residual_variance(eta, log_precision, design.trials)

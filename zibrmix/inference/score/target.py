@@ -27,7 +27,9 @@ class Known:
     """What the tests of one fit have learnt of its design, by block and grouping."""
 
     splits: Splits
-    design_hessians: dict[tuple[int, int], DesignHessians] = field(default_factory=dict)
+    design_hessians: dict[tuple[int, str, int], DesignHessians] = field(
+        default_factory=dict
+    )
     series: dict[tuple[int, int], list[Series]] = field(default_factory=dict)
 
 
@@ -111,9 +113,12 @@ def make_target(nulls: NullFits, null: Null, grouping: int | None, known: Known)
     comparisons = design_hessians = None
     if grouping is not None:
         comparisons = _comparisons(nulls, null, directions, grouping, known.splits)
-        if block.parts[0].law.has_heavy_tails and len(names) == 1:
-            if (key := (id(block), grouping)) not in known.design_hessians:
-                known.design_hessians[key] = DesignHessians(fit.problem, block, grouping)
+        name = next(iter(null.columns))
+        if name == PRECISION or (block.parts[0].law.has_heavy_tails and len(names) == 1):
+            if (key := (id(block), name, grouping)) not in known.design_hessians:
+                known.design_hessians[key] = DesignHessians(
+                    fit.problem, block, name, grouping
+                )
             design_hessians = known.design_hessians[key]
     return Target(
         fit.problem,
@@ -148,6 +153,6 @@ def _comparisons(
         patterns = (
             orthonormal(own @ each) for each in (split.pattern, split.other_patterns)
         )
-        is_discrete = nulls.fit.layout.part_of(name).law.can_separate and name != PRECISION
-        found.append(Comparison(split, *patterns, is_discrete))
+        is_bounded = nulls.fit.layout.part_of(name).law.can_separate or name == PRECISION
+        found.append(Comparison(split, *patterns, is_bounded))
     return found

@@ -10,7 +10,7 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix.estimation.optimise.paths import Station
 from zibrmix.families.parts import PRECISION
-from zibrmix.inference.family_choice import working_fit
+from zibrmix.inference.family_choice import aic_gain, working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.null_fits import Null, NullFits
 from zibrmix.inference.parallel import slow_progress
@@ -85,9 +85,11 @@ class ScoreTests:
         self, hypothesis: Hypothesis, null_value: NullValue | None = None
     ) -> ScoreTest:
         """Test one hypothesis, in whichever of its parts say anything of it."""
-        if PRECISION in hypothesis.columns and self.nulls is not self._own_nulls:
-            # Another family's precision is another quantity.
-            return ScoreTests(self._own_nulls, self._own_nulls.fit).test(hypothesis)
+        own = self._own_nulls
+        # Another family's precision is another quantity, so it must fit better to serve.
+        is_borrowed = PRECISION in hypothesis.columns and self.nulls is not own
+        if is_borrowed and aic_gain(own.fit, self.fit.layout.family.name) <= 0:
+            return ScoreTests(own, own.fit).test(hypothesis)
         values = None if null_value is None else null_value.values
         if not (nulls := self.nulls.under(hypothesis.columns, values)):
             return ScoreTest(np.nan, 0, np.nan, "not_estimable")
