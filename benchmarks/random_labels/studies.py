@@ -66,7 +66,7 @@ def tidy(results):
 def analyse(study, **arguments):
     """Return a study's rows. One that raises has an empty joint row for each taxon."""
     began = time.perf_counter()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), without_limits():
         warnings.simplefilter("ignore")
         try:
             results = zibrmix.fit_taxa(
@@ -103,8 +103,7 @@ def null_study(cell, number, n_taxa, seed, folder):
     if cell["law"] in WITHOUT_ZEROS:
         samples = study.samples.assign(depth=study.samples["depth"] + n_taxa + 1)
         study = replace(study, counts=study.counts + 1, samples=samples)
-    with without_limits():
-        return analyse(study, **arguments_of(cell)).assign(data=name)
+    return analyse(study, **arguments_of(cell)).assign(data=name)
 
 
 def typical_study(cell, number, n_taxa, seed, folder):
@@ -136,8 +135,7 @@ def planted_study(cell, number, n_taxa, seed, folder):
             study.counts[taxon].to_numpy(), "thinned", falls, subject, rng, cell["fold"]
         )
         study.truth.loc[taxon, ["change", "sign"]] = "thinned", sign
-    with without_limits():
-        return analyse(study, **arguments_of(cell)).assign(data=name)
+    return analyse(study, **arguments_of(cell)).assign(data=name)
 
 
 def planted_cell(design, fold, rising):

@@ -142,7 +142,6 @@ def list_row(label, rows):
         "Power": with_error(is_listed[is_changed].groupby(tests["run"]).mean()),
         "Rises": f"{is_listed[tests['true_sign'] > 0].mean():.3f}",
         "Falls": f"{is_listed[tests['true_sign'] < 0].mean():.3f}",
-        "Seconds": f"{seconds(rows):.0f}",
     }
 
 

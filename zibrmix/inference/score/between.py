@@ -190,8 +190,8 @@ def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | N
     correlations = labels.contrasts.T @ residuals
     length, k = float(np.linalg.norm(correlations)), correlations.size
     axis = correlations / length if length else np.full(correlations.shape, k**-0.5)
-    if length:
-        length *= np.sqrt(sum(f.credible for f in fits) / sum(f.statistic for f in fits))
+    if statistic := sum(fit.statistic for fit in fits):
+        length *= np.sqrt(sum(fit.credible for fit in fits) / statistic)
 
     scale = np.sqrt(len(residuals))
     loadings = residuals @ axis.T * scale
