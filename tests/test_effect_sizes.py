@@ -31,6 +31,13 @@ def with_shares(sheet, shift=0.0, seed=0, present=1.0, noise=1.0):
     return sheet.assign(y=y * (rng.random(len(sheet)) < present))
 
 
+def exact_pvalue(first, second):
+    """List every permutation of two samples."""
+    return stats.permutation_test(
+        (first, second), lambda a, b, axis: a.mean(axis) - b.mean(axis), n_resamples=np.inf
+    ).pvalue
+
+
 def counts(sheet, changes, seed=0, depth=20_000):
     """Return a rare taxon for each log fold change of arm b, and the rest of the reads."""
     rng, size = np.random.default_rng(seed), (len(sheet), len(changes))
@@ -46,16 +53,17 @@ def row(table, **wanted):
 
 
 @pytest.mark.parametrize("alpha", [0.05, 0.2])
-def test_in_a_balanced_design_the_interval_is_students(alpha):
-    data = with_shares(sheet := design(12), 1.0 * (sheet["arm"] == "b"))
-    means = logit(data["y"]).groupby(data["subject"]).mean()
-    student = stats.ttest_ind(means[1::2], means[::2])
+def test_in_a_balanced_design_the_interval_inverts_the_permutation_test(alpha):
+    data = with_shares(sheet := design(16), 1.0 * (sheet["arm"] == "b"))
+    means = logit(data["y"]).groupby(data["subject"]).mean().to_numpy()
     shown = fit("y ~ arm", data, family="logitnormal").effect_sizes(alpha=alpha).iloc[0]
     assert shown["estimate"] == pytest.approx(means[1::2].mean() - means[::2].mean())
     assert shown["ratio"] == pytest.approx(np.exp(shown["estimate"]))
-    assert shown["pvalue"] == pytest.approx(student.pvalue)
-    limits = student.confidence_interval(1 - alpha)
-    assert_allclose([shown["ci_lower"], shown["ci_upper"]], limits, rtol=1e-4)
+    assert shown["pvalue"] == pytest.approx(exact_pvalue(means[1::2], means[::2]), rel=0.03)
+    for limit in (shown["ci_lower"], shown["ci_upper"]):
+        assert exact_pvalue(means[1::2] - limit, means[::2]) == pytest.approx(
+            alpha, rel=0.1
+        )
 
 
 @pytest.mark.parametrize("term", ["treat", "time", "treat:time"])
@@ -154,9 +162,8 @@ def test_pairs_are_differences_of_the_cells_means():
     overall = row(table, contrast="c - b")
     assert overall["estimate"] == pytest.approx(cells["c"].mean() - cells["b"].mean())
     means = logit(data["y"]).groupby(data["subject"]).mean()
-    spread = np.sqrt(means.groupby(means.index % 3).var().mean() * 2 / 6)
-    expected = 2 * stats.t.sf(abs(overall["estimate"]) / spread, 15)
-    assert overall["pvalue"] == pytest.approx(expected)
+    expected = exact_pvalue(means[2::3], means[1::3])
+    assert overall["pvalue"] == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.parametrize(

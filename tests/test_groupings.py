@@ -317,14 +317,18 @@ def test_score_tests_use_the_units_that_a_term_calls_for():
     table = table.xs("abundance", level="part")
     assert table["units"].tolist() == ["cage", "mouse", "cage"]
     cages = rows.groupby("cage")["z"].mean()
-    expected = stats.ttest_ind(cages[::2], cages[1::2]).pvalue
-    assert table.at["treat", "pvalue"] == pytest.approx(expected, rel=1e-3)
-    # Sexes are compared within cages: 48 mice, less 12 cages and the term.
+    expected = stats.permutation_test(
+        (cages[::2], cages[1::2]), lambda a, b: a.mean() - b.mean()
+    ).pvalue
+    # The 924 allocations make a lumpy law, of which ours is the smooth version.
+    assert table.at["treat", "pvalue"] == pytest.approx(expected, rel=0.1)
+    # Sexes are compared within cages: 48 mice, less 12 cages and the term. So many
+    # permutations have nearly the law of F.
     mice = rows.groupby(["cage", "mouse"])[["sex", "z"]].mean()
     mice -= mice.groupby("cage").transform("mean")
     r = np.corrcoef(mice["sex"], mice["z"])[0, 1]
     expected = stats.f.sf(35 * r**2 / (1 - r**2), 1, 35)
-    assert table.at["sex", "pvalue"] == pytest.approx(expected, rel=1e-3)
+    assert table.at["sex", "pvalue"] == pytest.approx(expected, rel=0.05)
 
     few = fit("y ~ treat", rows[rows["cage"] < 5], BOTH, family="logitnormal")
     with pytest.warns(IdentificationWarning, match="only 5 levels of cage"):
@@ -372,7 +376,8 @@ def test_a_study_with_cages(tmp_path, capsys, nested):
         reference="b",
         test="treat",
     )
-    assert adjusted.tests["pvalue_robust"].notna().tolist() == [True] * 4 + [False] * 2
+    missing = adjusted.tests[adjusted.tests["pvalue_robust"].isna()]
+    assert missing[["taxon", "part"]].to_numpy().tolist() == [["b", "abundance"]]
 
     table.to_csv(tmp_path / "table.csv")
     sheet.to_csv(tmp_path / "sheet.csv")

@@ -81,9 +81,14 @@ def test_a_study_of_each_format_opens(tmp_path, version):
 def test_a_study_saved_without_effect_sizes_computes_them():
     study = zibrmix.load(FIXTURES / "format_2_study.zibr")
     effects = study.effect_sizes.set_index(["measure", "taxon"])
-    tests = study.tests.set_index(["part", "taxon"])["pvalue_robust"]
-    for part in ("abundance", "presence"):
-        assert_allclose(effects.loc[part, "pvalue"], tests[part], rtol=1e-3)
+    # The saved p-values keep their own law, so the new ones are those of a new fit.
+    for taxon in effects.loc["abundance"].dropna(subset="pvalue").index:
+        tests = study[taxon].score_test_terms("arm")["pvalue"].droplevel("term")
+        for part in tests.index.drop("joint"):
+            assert effects.loc[(part, taxon), "pvalue"] == pytest.approx(
+                tests[part], rel=1e-3
+            )
+    assert "Run it again" in " ".join(str(study.summary()).split())
     assert effects.loc[("overall", "taxon01"), "estimate"] > 0
     assert study.discoveries()["estimate"].notna().all()
 

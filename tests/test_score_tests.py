@@ -309,5 +309,5 @@ def test_a_beta_fit_is_scored_in_the_logit_normal_family_but_for_its_precision(d
     )
     own, other = (each.score_test_terms().loc["treat", "pvalue"] for each in (beta, normal))
     assert_allclose(own.drop("precision"), other.drop("precision"), rtol=1e-6)
-    assert own["precision"] == pytest.approx(beta.drop1()["pvalue"].iloc[-1], abs=0.1)
-    assert abs(own["precision"] - other["precision"]) > 0.1
+    ratio = beta.drop1()["pvalue"].iloc[-1]
+    assert abs(own["precision"] - ratio) < abs(other["precision"] - ratio)

@@ -129,7 +129,7 @@ cdef double mirror_ratio(double *atoms, Py_ssize_t n, double observed) noexcept:
     atoms the ratio is interpolated.
     """
     cdef Py_ssize_t j, stop, n_negative = 0
-    cdef double before = 0, after, ratio = 1, last = 0, last_ratio = 0
+    cdef double before = 0, after, share, ratio = 1, last = 0, last_ratio = 0
     qsort(atoms, n, sizeof(double), ascending)
     cdef double tie = 1e-7 * (atoms[n - 1] - atoms[0])
     while n_negative < n and atoms[n_negative] < -tie:
@@ -148,7 +148,8 @@ cdef double mirror_ratio(double *atoms, Py_ssize_t n, double observed) noexcept:
             ratio = mean_partner(atoms, n_negative, before, after) / atoms[j]
             if atoms[j] > observed - tie:
                 if last > 0 and atoms[j] > observed + tie:
-                    ratio += (last_ratio - ratio) * (atoms[j] - observed) / (atoms[j] - last)
+                    share = (atoms[j] - observed) / (atoms[j] - last)
+                    ratio += share * (last_ratio - ratio)
                 break
             last, last_ratio = atoms[j], ratio
         j, before = stop, after

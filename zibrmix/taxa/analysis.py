@@ -15,7 +15,7 @@ from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE
 from zibrmix.formula.response import refused_ones, takes_zeros
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
-from zibrmix.inference.contrasts import MEASURED, Contrast
+from zibrmix.inference.contrasts import MEASURED
 from zibrmix.inference.effects import OVERALL, measure_of
 from zibrmix.inference.family_choice import better_family, working_fit
 from zibrmix.inference.fit import Fit, run_fit

@@ -28,6 +28,11 @@ class Provenance:
     combines_tests: bool = True  # False if the joint test was that of the two parts alone
     names_baseline: bool = False  # True if test= asked for the baseline
 
+    @property
+    def relabels(self) -> bool:
+        """Whether the score tests took their law from other labels, as since 0.4."""
+        return not self.version.startswith(("0.1.", "0.2.", "0.3."))
+
 
 @dataclass(frozen=True)
 class StudyRecord:

@@ -113,9 +113,9 @@ class TaxaResults:
         """Each taxon's effects, with 95% intervals that agree with their score tests.
 
         The columns are those of :meth:`ZIBRMixedResults.effect_sizes`, with ``taxon`` and
-        ``qvalue``. The measure ``overall`` is the fold change with zeros included. Each
-        q-value is across taxa, within a contrast and a measure. A study that was saved
-        without this table computes it here, once.
+        ``qvalue``. The measure ``overall`` is a typical subject's fold change, zeros
+        included. Each q-value is across taxa, within a contrast and a measure. A study
+        that was saved without this table computes it here, once.
         """
         if self._effect_sizes is None:
             self._effect_sizes = recomputed_effects(self._study, self._proportions)

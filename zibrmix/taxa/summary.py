@@ -16,6 +16,11 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
     """List each term's discoveries, and what was read and left out."""
     study, found, sections = record.study, record.discoveries(fdr), {}
     notes = []
+    if not record.provenance.relabels:
+        notes.append(
+            f"zibrmix {record.provenance.version} made this study. Its score tests can "
+            "find effects where there are none, above all within subjects. Run it again."
+        )
     if len(study.dataset.groupings) > 1:
         units = ", ".join(f"{u.name} for {term}" for term, u in study.test_units.items())
         notes.append(f"The score tests' independent units are the levels of {units}.")

@@ -87,7 +87,7 @@ def _products(
     }
     # Columns with the same sum under random weights are the same.
     probe = np.random.default_rng(0).normal(size=len(matrix))
-    products = {}
+    products: dict[tuple[int, int], int] = {}
     for term, columns in positions.items():
         between, within = term & constant_factors, term - constant_factors
         if is_constant[columns].all():

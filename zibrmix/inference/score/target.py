@@ -150,9 +150,8 @@ def _comparisons(
         if (split := splits[key]) is None:
             return None
         own = directions[name] @ recoded
-        patterns = (
-            orthonormal(own @ each) for each in (split.pattern, split.other_patterns)
-        )
+        pattern = orthonormal(own @ split.pattern)
+        others = orthonormal(own @ split.other_patterns)
         is_bounded = nulls.fit.layout.part_of(name).law.can_separate or name == PRECISION
-        found.append(Comparison(split, *patterns, is_bounded))
+        found.append(Comparison(split, pattern, others, is_bounded))
     return found

@@ -78,7 +78,7 @@ def methods_paragraph(record: StudyRecord, fdr: float) -> str:
         *_data_sentences(record),
         *_model_sentences(study),
         *_ones_sentences(record),
-        *_test_sentences(study),
+        *_test_sentences(study, record.provenance.relabels),
         "P-values were adjusted across taxa for the false discovery rate (Benjamini and "
         "Hochberg 1995), separately for each term and part, and q-values of at most "
         f"{fdr:g} were taken as discoveries.",
@@ -249,7 +249,7 @@ def _random_sentences(spec: Specification) -> list[str]:
     return sentences
 
 
-def _test_sentences(study: Study) -> list[str]:
+def _test_sentences(study: Study, relabels: bool) -> list[str]:
     by_parts: dict[str, list[str]] = {}
     by_units: dict[str, list[str]] = {}
     for term, units in study.test_units.items():
@@ -273,8 +273,14 @@ def _test_sentences(study: Study) -> list[str]:
     each = each if len(each) > 1 else list(by_units)
     sentences.append(f"The tests' independent units were {', and '.join(each)}.")
 
+    if relabels:
+        sentences.append(
+            "P-values are saddlepoint approximations to the law of the score when the "
+            "term's labels are permuted, between those units or within them."
+        )
     if study.spec.family.working_family:
-        which = "" if study.references else " for taxa where that had the lower AIC"
+        is_always = relabels or study.references
+        which = "" if is_always else " for taxa where that had the lower AIC"
         sentences.append(
             f"Abundance was scored in a logit-normal working model{which}, so that the "
             "hypothesis concerns the mean of the logit of the proportion."
@@ -294,9 +300,9 @@ def _test_sentences(study: Study) -> list[str]:
 def _effect_sentences(study: Study, combines_tests: bool) -> list[str]:
     kinds = " of abundance and odds ratios of presence" * (PRESENCE in study.spec.recipes)
     sentences = [
-        f"Effect sizes are fold changes{kinds}, for a given subject. Each was estimated in "
-        "the model in which it was tested. Its 95% interval inverts the score test, and is "
-        "not adjusted for multiplicity."
+        f"Effect sizes are fold changes{kinds}, for a typical subject. Each was estimated "
+        "in the model in which it was tested. Its 95% interval inverts the score test, and "
+        "is not adjusted for multiplicity."
     ]
     if measure_of(study.spec, ABUNDANCE) == OVERALL:
         return sentences
@@ -317,7 +323,8 @@ def _effect_sentences(study: Study, combines_tests: bool) -> list[str]:
     ):
         sentences.append(
             "The joint p-value is the Cauchy combination (Liu and Xie 2020) of four score "
-            "tests: of presence, of abundance, of both, and of the overall change."
+            "tests, or of as many as could be made: of presence, of abundance, of both, "
+            "and of the overall change."
         )
     return sentences
 
