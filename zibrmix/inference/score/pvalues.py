@@ -66,7 +66,7 @@ class Saddlepoint:
         return cls(sqrt(2 * max(rate, 1e-300)), max(wald, 1e-300), means, variances)
 
     def tail(self, dispersion: float, df: float = inf) -> float:
-        """Return the upper tail by Barndorff-Nielsen's r*, as Student's if ``df`` is finite.
+        """Return the upper tail at Barndorff-Nielsen's r*, in a t law with that df.
 
         The dispersion divides the log-likelihood, as if each piece had that many copies.
         """
