@@ -9,7 +9,7 @@ import pandas as pd
 import zibrmix
 from benchmarks import public_data, typical
 from benchmarks.common import make_parser, replicate, report, run_r, start, with_error
-from zibrmix.inference.wald import adjust_pvalues
+from zibrmix.inference.hypotheses.wald import adjust_pvalues
 
 PEERS = {"`glmer`, `lmer`": "glmer_lmer.R", "LinDA": "linda.R"}
 MEASURES = ["overall", "abundance", "presence"]

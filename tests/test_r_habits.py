@@ -19,7 +19,7 @@ from zibrmix.exceptions import (
     SpecificationWarning,
     ZIBRError,
 )
-from zibrmix.inference.tukey import tukey_pvalue
+from zibrmix.inference.hypotheses.tukey import tukey_pvalue
 
 DATA = zibrmix.datasets.load_example().eval("days = time * 50")
 DATA["days"] = DATA["days"].round()

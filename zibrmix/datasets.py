@@ -11,7 +11,7 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.families import find_family
 from zibrmix.families.base import NO_ZERO_PART, Family
 from zibrmix.families.parts import CUT_LOWER, CUT_UPPER, PRECISION
-from zibrmix.inference.response import draw_response
+from zibrmix.inference.prediction.response import draw_response
 
 __all__ = ["load_example", "load_example_study", "simulate_data"]
 

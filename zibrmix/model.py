@@ -30,11 +30,12 @@ from zibrmix.formula.specification import Dataset, Options, Specification, requi
 from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
-from zibrmix.inference import notes, rows
 from zibrmix.inference.arguments import make_settings, read_params, refuse_unsupported
+from zibrmix.inference.checks import notes
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.parallel import count_threads, progress_bar
-from zibrmix.inference.response import Response, predictors_for
+from zibrmix.inference.prediction import rows
+from zibrmix.inference.prediction.response import Response, predictors_for
 from zibrmix.results import ZIBRMixedResults
 
 

@@ -17,19 +17,26 @@ from zibrmix.exceptions import ComparisonError
 from zibrmix.families.parts import PRESENCE
 from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.names import caller_scope
-from zibrmix.inference import comparison, diagnostics, margins, prediction, variances, wald
-from zibrmix.inference.bootstrap import BootstrapResults, bootstrap
-from zibrmix.inference.effects import effect_sizes, score_intervals
+from zibrmix.inference.checks import diagnostics, variances
+from zibrmix.inference.checks.notes import all_notes
 from zibrmix.inference.family_choice import family_notes
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import all_notes
-from zibrmix.inference.prediction import PredictionResults, Predictor
-from zibrmix.inference.profile import profile_intervals
-from zibrmix.inference.random_effects import LevelEffects, level_effects, posterior_effects
-from zibrmix.inference.ratio_tests import drop1
-from zibrmix.inference.rows import read_designs, read_exog
+from zibrmix.inference.hypotheses import comparison, wald
+from zibrmix.inference.hypotheses.ratio_tests import drop1
+from zibrmix.inference.hypotheses.wald_terms import wald_terms
+from zibrmix.inference.intervals.bootstrap import BootstrapResults, bootstrap
+from zibrmix.inference.intervals.effects import effect_sizes, score_intervals
+from zibrmix.inference.intervals.profile import profile_intervals
+from zibrmix.inference.prediction import margins
+from zibrmix.inference.prediction import predictor as prediction
+from zibrmix.inference.prediction.predictor import PredictionResults, Predictor
+from zibrmix.inference.prediction.random_effects import (
+    LevelEffects,
+    level_effects,
+    posterior_effects,
+)
+from zibrmix.inference.prediction.rows import read_designs, read_exog
 from zibrmix.inference.score.tests import score_test_terms
-from zibrmix.inference.wald_terms import wald_terms
 from zibrmix.report.document import Summary
 from zibrmix.report.plotting import PlotMethods
 from zibrmix.report.summary import summarise

@@ -90,7 +90,7 @@ def analyse(study, **arguments):
 def without_limits():
     """Skip the search for the intervals' limits: most of the time, and no p-value."""
     return mock.patch(
-        "zibrmix.inference.effects._Inversion.interval",
+        "zibrmix.inference.intervals.effects._Inversion.interval",
         lambda self, estimate, *_: (estimate, np.nan, np.nan),
     )
 

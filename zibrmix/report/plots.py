@@ -15,12 +15,13 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, Form
 from zibrmix.families.supports import COUNTS, PROPORTIONS, SUCCESSES
 from zibrmix.formula.dates import as_times, from_days, in_days
-from zibrmix.inference import diagnostics, margins
+from zibrmix.inference.checks import diagnostics
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.grid import check_variable
-from zibrmix.inference.prediction import Predictor
-from zibrmix.inference.random_effects import posterior_effects
-from zibrmix.inference.wald import critical_value, parameter_table
+from zibrmix.inference.hypotheses.wald import critical_value, parameter_table
+from zibrmix.inference.prediction import margins
+from zibrmix.inference.prediction.grid import check_variable
+from zibrmix.inference.prediction.predictor import Predictor
+from zibrmix.inference.prediction.random_effects import posterior_effects
 
 PART_COLOURS = {
     ABUNDANCE: "#0072B2",

@@ -4,10 +4,10 @@ import numpy as np
 
 from zibrmix._wording import join_words
 from zibrmix.estimation.control import SAEMControl
+from zibrmix.inference.checks.notes import all_notes
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.notes import all_notes
-from zibrmix.inference.units import unit_name
-from zibrmix.inference.wald import parameter_table
+from zibrmix.inference.hypotheses.units import unit_name
+from zibrmix.inference.hypotheses.wald import parameter_table
 from zibrmix.report.document import Summary
 
 

@@ -15,18 +15,18 @@ from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE
 from zibrmix.formula.response import refused_ones, takes_zeros
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
-from zibrmix.inference.contrasts import MEASURED
-from zibrmix.inference.effects import OVERALL, measure_of
+from zibrmix.inference.checks.notes import fit_notes
+from zibrmix.inference.checks.ones import ones_notes
 from zibrmix.inference.family_choice import better_family, working_fit
 from zibrmix.inference.fit import Fit, run_fit
-from zibrmix.inference.notes import fit_notes
-from zibrmix.inference.null_fits import NullFits
-from zibrmix.inference.ones import ones_notes
-from zibrmix.inference.prediction import Predictor
-from zibrmix.inference.ratio_tests import ratio_test
+from zibrmix.inference.hypotheses.null_fits import NullFits
+from zibrmix.inference.hypotheses.ratio_tests import ratio_test
+from zibrmix.inference.hypotheses.terms import JOINT, Hypothesis
+from zibrmix.inference.hypotheses.wald import WALD_COLUMNS, parameter_rows
+from zibrmix.inference.intervals.contrasts import MEASURED
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
+from zibrmix.inference.prediction.predictor import Predictor
 from zibrmix.inference.score.tests import ScoreTest, ScoreTests, floor_text
-from zibrmix.inference.terms import JOINT, Hypothesis
-from zibrmix.inference.wald import WALD_COLUMNS, parameter_rows
 from zibrmix.taxa.effects import Testers, effect_rows
 from zibrmix.taxa.joint import cauchy_combination
 from zibrmix.taxa.overall import fit_overall

@@ -12,10 +12,10 @@ from zibrmix.exceptions import DataError, ZIBRError
 from zibrmix.families import FAMILIES
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.effects import OVERALL, measure_of
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.terms import Hypothesis, list_hypotheses
 from zibrmix.taxa.analysis import comparable_fit, reference_family
 from zibrmix.taxa.overall import fit_overall
 from zibrmix.taxa.reference import (

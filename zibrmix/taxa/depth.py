@@ -23,9 +23,9 @@ from zibrmix.formula import frames
 from zibrmix.formula.structure import TooFewNonZeroError
 from zibrmix.formula.syntax import mentions
 from zibrmix.formula.terms import ONLY_INTERCEPT, Recipe
-from zibrmix.inference.null_fits import NullFits, without_columns
+from zibrmix.inference.hypotheses.null_fits import NullFits, without_columns
+from zibrmix.inference.hypotheses.terms import Hypothesis
 from zibrmix.inference.score.tests import ScoreTests
-from zibrmix.inference.terms import Hypothesis
 from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.analysis import fit_abundance
 from zibrmix.taxa.baseline import BASELINE

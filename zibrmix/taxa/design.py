@@ -20,7 +20,7 @@ from zibrmix.formula.replication import supported_effects, with_random_terms
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
-from zibrmix.inference.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
 from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.baseline import BASELINE, baseline_rows, candidate_subjects
 from zibrmix.taxa.reads import Reads

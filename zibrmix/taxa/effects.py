@@ -5,8 +5,8 @@ from typing import Any
 
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.contrasts import Contrast
-from zibrmix.inference.effects import OVERALL, Effect, estimate_effect, measure_of
+from zibrmix.inference.intervals.contrasts import Contrast
+from zibrmix.inference.intervals.effects import OVERALL, Effect, estimate_effect, measure_of
 from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.taxa.study import Study
 

@@ -9,8 +9,8 @@ import pandas as pd
 from zibrmix import __version__
 from zibrmix._arrays import Array
 from zibrmix.families.parts import ABUNDANCE
-from zibrmix.inference.effects import OVERALL, measure_of
-from zibrmix.inference.terms import JOINT
+from zibrmix.inference.hypotheses.terms import JOINT
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.study import Study
 

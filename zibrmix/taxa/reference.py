@@ -11,9 +11,9 @@ from zibrmix._arrays import Array
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.units import unit_labels
 from zibrmix.inference.robust import unit_influences
 from zibrmix.inference.score.tests import NullValue
-from zibrmix.inference.units import unit_labels
 
 MEDIAN = "median"
 WHOLE_TERM = ""  # in the place of a contrast's label

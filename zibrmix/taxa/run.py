@@ -16,9 +16,9 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
 from zibrmix.inference.arguments import make_settings
-from zibrmix.inference.contrasts import as_requests
+from zibrmix.inference.hypotheses.units import too_few_text
+from zibrmix.inference.intervals.contrasts import as_requests
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.units import too_few_text
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.checkpoint import Checkpoint, Inputs

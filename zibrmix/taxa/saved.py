@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zibrmix.inference.terms import Hypothesis
+from zibrmix.inference.hypotheses.terms import Hypothesis
 from zibrmix.storage import schema
 from zibrmix.storage.schema import Document
 from zibrmix.taxa.reads import Reads

@@ -18,10 +18,10 @@ from zibrmix.formula.replication import with_random_terms
 from zibrmix.formula.response import prepare_response, refused_ones
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.terms import ONLY_INTERCEPT
-from zibrmix.inference.contrasts import Contrast, list_contrasts
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.hypotheses.units import UnitChoice, choose_units, unit_labels
+from zibrmix.inference.intervals.contrasts import Contrast, list_contrasts
 from zibrmix.inference.score.target import Splits
-from zibrmix.inference.terms import Hypothesis, list_hypotheses
-from zibrmix.inference.units import UnitChoice, choose_units, unit_labels
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.reads import Reads, Unthinned
 from zibrmix.taxa.reference import Reference

@@ -6,7 +6,7 @@ import pandas as pd
 from zibrmix._wording import list_some
 from zibrmix.families import FAMILIES
 from zibrmix.inference.family_choice import CLEAR_AIC_GAIN
-from zibrmix.inference.terms import JOINT
+from zibrmix.inference.hypotheses.terms import JOINT
 from zibrmix.report.document import Summary
 from zibrmix.taxa.composition import one_sided_notes
 from zibrmix.taxa.record import StudyRecord, main_part

@@ -7,9 +7,9 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
-from zibrmix.inference.effects import effect_table
+from zibrmix.inference.hypotheses.wald import adjust_pvalues
+from zibrmix.inference.intervals.effects import effect_table
 from zibrmix.inference.parallel import slow_progress
-from zibrmix.inference.wald import adjust_pvalues
 from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, analyse
 from zibrmix.taxa.composition import with_effect_references
 from zibrmix.taxa.record import SUFFIXES

@@ -11,7 +11,7 @@ from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import orthonormal
 from zibrmix.estimation.row_scores import Series, row_scores
 from zibrmix.families.parts import CUTS, PRECISION
-from zibrmix.inference.null_fits import Null, NullFits, without_columns
+from zibrmix.inference.hypotheses.null_fits import Null, NullFits, without_columns
 from zibrmix.inference.score.between import Comparison, Residuals, pattern_residuals
 from zibrmix.inference.score.design_weights import DesignHessians
 from zibrmix.inference.score.projection import UnitScores

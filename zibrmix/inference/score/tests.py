@@ -12,7 +12,9 @@ from zibrmix.estimation.optimise.paths import Station
 from zibrmix.families.parts import PRECISION
 from zibrmix.inference.family_choice import aic_gain, working_fit
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.null_fits import Null, NullFits
+from zibrmix.inference.hypotheses.null_fits import Null, NullFits
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses.units import choose_units, too_few_text
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.between import Residuals, between_evidence
 from zibrmix.inference.score.permutation import Labels, have_same_labels
@@ -20,8 +22,6 @@ from zibrmix.inference.score.projection import UnitScores
 from zibrmix.inference.score.pvalues import Evidence, with_errors
 from zibrmix.inference.score.target import Known, Splits, Target, make_target
 from zibrmix.inference.score.within import RowScore, within_evidence
-from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
-from zibrmix.inference.units import choose_units, too_few_text
 
 Pieces = list[tuple[Target, UnitScores, Residuals | RowScore]]
 

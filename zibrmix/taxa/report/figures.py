@@ -17,8 +17,8 @@ from zibrmix.formula.dates import as_times, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.prediction import Predictor
-from zibrmix.inference.response import Response
+from zibrmix.inference.prediction.predictor import Predictor
+from zibrmix.inference.prediction.response import Response
 from zibrmix.report import sketches
 from zibrmix.report.plots import GROUP_COLOURS
 from zibrmix.taxa.analysis import fit_abundance

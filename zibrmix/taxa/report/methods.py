@@ -11,9 +11,9 @@ from zibrmix.families.base import HURDLE, INFLATE
 from zibrmix.families.parts import ABUNDANCE, ONE, PREDICTORS, PRESENCE
 from zibrmix.formula.factors import Factor
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.effects import OVERALL, measure_of
-from zibrmix.inference.terms import JOINT
-from zibrmix.inference.units import unit_name
+from zibrmix.inference.hypotheses.terms import JOINT
+from zibrmix.inference.hypotheses.units import unit_name
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa.record import StudyRecord
 from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study

@@ -14,7 +14,7 @@ from zibrmix._arrays import Array
 from zibrmix.families.base import INFLATE
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.effects import OVERALL
+from zibrmix.inference.intervals.effects import OVERALL
 from zibrmix.report import plots
 from zibrmix.taxa.report.discoveries import DIRECTION_COLOURS, DOWN, UP
 

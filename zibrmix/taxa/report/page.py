@@ -10,7 +10,7 @@ import pandas as pd
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.inference.family_choice import in_family
-from zibrmix.inference.terms import JOINT
+from zibrmix.inference.hypotheses.terms import JOINT
 from zibrmix.report import pages, plots
 from zibrmix.report.document import Summary
 from zibrmix.report.summary import summarise

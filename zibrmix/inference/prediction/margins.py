@@ -24,10 +24,15 @@ from zibrmix.formula.factors import factor_values
 from zibrmix.formula.frames import get_column, take_rows
 from zibrmix.formula.specification import complete_rows
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.grid import check_variable, levels_of, reference_grid, with_values
-from zibrmix.inference.prediction import Predictor, delta_variance, theta_gradient
-from zibrmix.inference.response import link_of, predictors_for
-from zibrmix.inference.wald import critical_value, wald_frame, with_adjusted
+from zibrmix.inference.hypotheses.wald import critical_value, wald_frame, with_adjusted
+from zibrmix.inference.prediction.grid import (
+    check_variable,
+    levels_of,
+    reference_grid,
+    with_values,
+)
+from zibrmix.inference.prediction.predictor import Predictor, delta_variance, theta_gradient
+from zibrmix.inference.prediction.response import link_of, predictors_for
 
 _MEANS = ("mean", "presence", "abundance", "nonzero", "one")
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from zibrmix.families.parts import PRECISION, Part
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.response import Response
-from zibrmix.inference.units import unit_name
+from zibrmix.inference.hypotheses.units import unit_name
+from zibrmix.inference.prediction.response import Response
 
 
 def variance_components(fit: Fit, part: Part) -> tuple[float, dict[str, float], float]:

@@ -25,8 +25,8 @@ from zibrmix.estimation.schemes import scheme_of
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import Part
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.wald import critical_value
 from zibrmix.inference.parallel import slow_progress
-from zibrmix.inference.wald import critical_value
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
 _FAR = 30.0  # standard errors, beyond which a level profile has an infinite limit

@@ -17,11 +17,13 @@ from zibrmix.estimation.tolerances import RUNAWAY_SD
 from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.contrasts import as_requests, list_contrasts, recoding
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.influence import few_units_decide
-from zibrmix.inference.null_fits import Null, NullFits
+from zibrmix.inference.hypotheses.null_fits import Null, NullFits
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.hypotheses.wald import critical_value
+from zibrmix.inference.intervals.contrasts import as_requests, list_contrasts, recoding
+from zibrmix.inference.intervals.influence import few_units_decide
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.inversion import Search, Trial, deviate
 from zibrmix.inference.score.projection import efficient_directions
@@ -33,8 +35,6 @@ from zibrmix.inference.score.tests import (
     floor_text,
     warn_of_reference,
 )
-from zibrmix.inference.terms import Hypothesis, list_hypotheses
-from zibrmix.inference.wald import critical_value
 
 OVERALL = "overall"
 FEW_DECIDE = "few_subjects_decide"

@@ -9,11 +9,11 @@ from scipy import special
 
 from zibrmix._notes import Note, warn
 from zibrmix.exceptions import ComparisonError
-from zibrmix.inference.comparison import noise_allowance
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.null_fits import NullFits
+from zibrmix.inference.hypotheses.comparison import noise_allowance
+from zibrmix.inference.hypotheses.null_fits import NullFits
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
 from zibrmix.inference.parallel import slow_progress
-from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from zibrmix.families.parts import (
     Moment,
     Part,
 )
-from zibrmix.inference.expectation import normal_expectation
+from zibrmix.inference.prediction.expectation import normal_expectation
 
 QUANTITIES = (
     "mean",

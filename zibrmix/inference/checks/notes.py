@@ -8,15 +8,15 @@ from zibrmix.estimation.solution import BlockFit
 from zibrmix.estimation.tolerances import REML_LARGEST_SD, RUNAWAY_SD
 from zibrmix.families import FAMILIES
 from zibrmix.families.parts import PRECISION
-from zibrmix.inference.family_choice import shrinkage_notes
-from zibrmix.inference.fit import Fit
-from zibrmix.inference.ones import ones_notes
-from zibrmix.inference.units import FEWEST_UNITS
-from zibrmix.inference.zero_limits import (
+from zibrmix.inference.checks.ones import ones_notes
+from zibrmix.inference.checks.zero_limits import (
     inflation_notes,
     runaway_inflation_notes,
     truncation_notes,
 )
+from zibrmix.inference.family_choice import shrinkage_notes
+from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.units import FEWEST_UNITS
 
 _UNBOUNDED_VARIANCE = 25.0  # of a log precision, whose interval then spans e^20
 

@@ -11,7 +11,7 @@ from zibrmix.estimation.random_terms import (
     parent_levels,
 )
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.inference.terms import Hypothesis
+from zibrmix.inference.hypotheses.terms import Hypothesis
 
 FEWEST_UNITS = 6  # with fewer, no arrangement of them has a chance below 5%
 _ENOUGH_UNITS = 10

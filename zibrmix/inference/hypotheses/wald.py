@@ -20,7 +20,7 @@ from zibrmix.formula.factors import Factor
 from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.formula.terms import Recipe, build_matrix
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.tukey import tukey_pvalue
+from zibrmix.inference.hypotheses.tukey import tukey_pvalue
 
 WALD_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
 _WITHHELD = Note(

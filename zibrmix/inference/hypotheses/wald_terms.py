@@ -12,9 +12,9 @@ from zibrmix._notes import Note, warn
 from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.terms import build_matrix
-from zibrmix.inference import wald
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses import wald
+from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
 
 
 class WaldTable(pd.DataFrame):

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 from zibrmix._arrays import Array
 from zibrmix._checks import check_count, make_rng
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.response import simulate
-from zibrmix.inference.units import unit_labels
+from zibrmix.inference.hypotheses.units import unit_labels
+from zibrmix.inference.prediction.response import simulate
 
 
 def _simulate(fit: Fit, rng: np.random.Generator) -> Array:

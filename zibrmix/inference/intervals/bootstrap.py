@@ -11,10 +11,10 @@ from zibrmix._checks import check_count, check_share, make_rng
 from zibrmix._notes import Note, warn
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
-from zibrmix.inference.comparison import check_nested, ratio_statistic
 from zibrmix.inference.fit import Fit, run_fit
+from zibrmix.inference.hypotheses.comparison import check_nested, ratio_statistic
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.response import simulate
+from zibrmix.inference.prediction.response import simulate
 
 
 @dataclass(frozen=True, repr=False)

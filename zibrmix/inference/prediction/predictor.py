@@ -20,11 +20,16 @@ from zibrmix.families.base import INFLATE
 from zibrmix.families.links import LOGIT
 from zibrmix.families.parts import PREDICTORS, PRESENCE
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.posterior import posterior_draws, weighted_quantiles
-from zibrmix.inference.random_effects import row_means, row_variances
-from zibrmix.inference.response import Response, draw_effects, link_of, predictors_for
-from zibrmix.inference.rows import Rows, locate_levels, make_rows, new_labels
-from zibrmix.inference.wald import critical_value
+from zibrmix.inference.hypotheses.wald import critical_value
+from zibrmix.inference.prediction.posterior import posterior_draws, weighted_quantiles
+from zibrmix.inference.prediction.random_effects import row_means, row_variances
+from zibrmix.inference.prediction.response import (
+    Response,
+    draw_effects,
+    link_of,
+    predictors_for,
+)
+from zibrmix.inference.prediction.rows import Rows, locate_levels, make_rows, new_labels
 
 EFFECTS = ("marginal", "zero", "subject")
 _ROWS_AT_ONCE = 10_000

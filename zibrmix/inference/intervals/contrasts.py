@@ -12,14 +12,14 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.syntax import split_outside_brackets
-from zibrmix.inference.grid import (
+from zibrmix.inference.hypotheses.terms import Hypothesis
+from zibrmix.inference.prediction.grid import (
     MOST_LEVELS,
     check_variable,
     levels_of,
     reference_grid,
     with_values,
 )
-from zibrmix.inference.terms import Hypothesis
 
 MEASURED = (ABUNDANCE, PRESENCE, ONE)  # the predictors that have effect sizes
 _ROUNDING = 1e-12  # relative to the cells' own values, whose difference is a weight

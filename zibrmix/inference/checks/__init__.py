@@ -1,0 +1,1 @@
+"""What a fit should warn of, its residuals, and its shares of variance."""

@@ -1,0 +1,1 @@
+"""Hypotheses about terms, and their Wald and likelihood-ratio tests."""

@@ -1,0 +1,1 @@
+"""Effect sizes, and intervals from score tests, profiles and the bootstrap."""
