@@ -123,6 +123,7 @@ class ZIBRMixed(LikelihoodModel):
         *,
         family: str = "beta",
         zeros: str | None = None,
+        serial: str | None = None,
         re_formula: str | None = None,
         re_cov: str = "block",
         ones: str = "error",
@@ -152,6 +153,9 @@ class ZIBRMixed(LikelihoodModel):
             Whether a presence part gives all zeros, as it does for proportions by default;
             or only the excess zeros of counts, as it does if their formula has a bar. With
             ``"none"``, the formula is ``"y ~ abundance | precision"``.
+        serial : str, optional
+            A column of times or dates. Abundance and presence then drift within each
+            subject, as with ``ou(time | subject)`` in their formulas.
         re_formula : str, optional
             Random terms: ``"1 + time"`` for both parts, or ``"1 + time | 0"`` in turn.
         re_cov : {"block", "diagonal", "full"}
@@ -182,7 +186,7 @@ class ZIBRMixed(LikelihoodModel):
         """
         _refuse_arguments(unsupported, family)
         options = Options(
-            formula, re_formula, re_cov, ones, one_formula, missing, family, zeros
+            formula, re_formula, re_cov, ones, one_formula, missing, family, zeros, serial
         )
         return cls._from_options(options, data, groups, subset, caller_scope(context))
 

@@ -881,12 +881,16 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """
         return diagnostics.quantile_residuals(self._fit, n_sim, rng)
 
-    def check_residuals(self, n_sim: int = 250, *, rng: Any = 0) -> pd.DataFrame:
+    def check_residuals(
+        self, n_sim: int = 250, *, time: Any = None, rng: Any = 0
+    ) -> pd.DataFrame:
         """Check uniformity, zeros and dispersion against simulated data sets.
 
         Parameters
         ----------
         n_sim : int
+        time : str or array_like, optional
+            Each row's time, which adds a check of serial correlation.
         rng : int, numpy.random.Generator or None
 
         Returns
@@ -900,7 +904,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             If another family's AIC is lower by more than 10. The table's
             ``attrs["notes"]`` has the same text.
         """
-        checks = diagnostics.residual_checks(self._fit, n_sim, rng)
+        checks = diagnostics.residual_checks(self._fit, n_sim, rng, time)
         notes = family_notes(self._fit)
         checks.attrs["notes"] = [note.text for note in notes]
         warn(notes)

@@ -30,6 +30,12 @@ cdef extern from "simd/sweeps.h" nogil:
         double *derivatives
         double *moments
 
+    ctypedef struct Step:
+        Py_ssize_t n_out, n_in, n_chains
+        double first, per_out, per_in, lowest, highest
+        const double *shift
+        double *scratch
+
     ctypedef struct Sweeps:
         const char *name
         const char *laws
@@ -42,6 +48,7 @@ cdef extern from "simd/sweeps.h" nogil:
         void add_derivatives(const Rows *, int, double *, double *, int) nogil
         void add_scores(const Rows *, const double *, int, int, double *) nogil
         void add_products(const double *, int, int, const double *, double *) nogil
+        void carry(const Step *, const double *, double *, int, Py_ssize_t) nogil
         void exp(double *, Py_ssize_t) nogil
         void log(double *, Py_ssize_t) nogil
         void log1p(double *, Py_ssize_t) nogil

@@ -11,6 +11,7 @@ from zibrmix.cli.arguments import make_parser
 _FLAGS = {"n_jobs": "--jobs", "rng": "--seed"} | {
     name: "--" + name.replace("_", "-")
     for name in (
+        "serial",
         "re_formula",
         "one_formula",
         "re_cov",

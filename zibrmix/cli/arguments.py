@@ -47,6 +47,7 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
         choices=["hurdle", "inflate", "none"],
         help="the part for zeros; with none, terms after a bar are the precision's",
     )
+    add("--serial", metavar="COLUMN", help="times, along which each subject drifts")
     add("--re-formula", metavar="TERMS", help="random terms, such as '1 + time'")
     add(
         "--re-cov",

@@ -43,6 +43,7 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         arguments,
         "family",
         "zeros",
+        "serial",
         "re_formula",
         "re_cov",
         "ones",

@@ -21,7 +21,6 @@ from zibrmix.estimation.optimise.search import (
     climb_roughly,
     climb_to_reml,
     guide,
-    runs_away,
     settle_on_boundary,
 )
 from zibrmix.estimation.optimise.starts import first_start, is_singular
@@ -29,6 +28,7 @@ from zibrmix.estimation.preparation import prepare_block, separated_limit
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.saem.chains import Progress, SaemRun
 from zibrmix.estimation.schemes import exact_control, scheme_of
+from zibrmix.estimation.searches.base import Stop
 from zibrmix.estimation.solution import BlockFit, Solution
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.count_parts import AllCounts
@@ -262,6 +262,7 @@ def record(
     tolerance = (
         tolerances.CONVERGED_GAIN if refined else tolerances.CONVERGED_GAIN_UNREFINED
     )
+    stop = scheme_of(block).search.why_stopped(point, tolerance)
     if point.remaining_gain >= tolerance and block.is_too_precise(point.theta, margin=1.0):
         hessian = hessian * np.nan  # the curvature reflects only where the search stopped
     covariance, flat = _invert_information(hessian)
@@ -283,11 +284,12 @@ def record(
         mcse=mcse,
         remaining_gain=point.remaining_gain,
         approximation_error=0.0 if likelihood.is_accurate else likelihood.last_change,
-        is_stationary=point.remaining_gain < tolerance and not runs_away(block, point),
+        is_stationary=stop == Stop.MAXIMUM,
         is_accurate=likelihood.is_accurate,
-        most_nodes=int(likelihood.counts.max(initial=0)),
+        most_nodes=int(likelihood.n_nodes.max(initial=0)),
         iterates=np.array([*run.iterates, *steps]),
         phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
         units=scheme_of(block).units(problem, subjects, problem.unit_grouping),
         posteriors=tuple(scheme_of(block).posteriors(subjects)),
+        stop=stop.value,
     )

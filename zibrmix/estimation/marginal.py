@@ -26,22 +26,21 @@ def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
     if not derivatives:
         return Point(natural, value, gradient * np.nan, hessian * np.nan)
 
-    first, q = layout.n_fixed, layout.q
+    factor, cholesky = layout.in_factor, layout.cholesky
     jacobian, bend = np.eye(len(linear)), np.zeros_like(hessian)
     for j, parameter in layout.parameters.items():
-        jacobian[j, j] = 1 / parameter.slope(natural[j])
-        bend[j, j] = -gradient[j] * parameter.curvature(natural[j]) * jacobian[j, j] ** 3
+        if natural[j] not in parameter.bounds:  # at a limit, the likelihood is flat
+            jacobian[j, j] = 1 / parameter.slope(natural[j])
+            bend[j, j] = (
+                -gradient[j] * parameter.curvature(natural[j]) * jacobian[j, j] ** 3
+            )
     # The factor is linear in each standard deviation, so a large step there is exact.
-    room = np.linalg.eigvalsh(layout.correlation(natural)).min(initial=1)
-    steps = np.where(natural[first:] > 0, natural[first:] / 8, 0.125)
-    steps[q:] = 1e-3 * max(room, 1e-6)
-    slopes, bends = two_derivatives(
-        lambda components: layout.to_linear(np.r_[natural[:first], components])[first:],
-        natural[first:],
-        steps,
-    )
-    jacobian[first:, first:] = slopes
-    bend[first:, first:] = np.tensordot(gradient[first:], bends, 1)
+    room = np.linalg.eigvalsh(cholesky.correlation(natural[factor])).min(initial=1)
+    steps = np.where(natural[factor] > 0, natural[factor] / 8, 0.125)
+    steps[layout.q :] = 1e-3 * max(room, 1e-6)
+    slopes, bends = two_derivatives(cholesky.to_linear, natural[factor], steps)
+    jacobian[factor, factor] = slopes
+    bend[factor, factor] = np.tensordot(gradient[factor], bends, 1)
     return Point(
         natural, value, gradient @ jacobian, jacobian.T @ hessian @ jacobian + bend
     )

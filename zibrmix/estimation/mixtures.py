@@ -64,9 +64,7 @@ def without_inflation(problem: Problem, part: Part, plain: BlockFit) -> BlockFit
     base = plain.base.copy()
     base[layout.slices[PRESENCE]] = np.linalg.lstsq(design.fixed[PRESENCE], logits, None)[0]
     base[abs(base) < 1e-9] = 0
-    is_free, effects = np.zeros(layout.n_params, dtype=bool), layout.effects_of(PRESENCE)
-    is_free[layout.slices[PRESENCE]] = True
-    is_free[layout.n_fixed :] = [a in effects or b in effects for a, b in layout.entries]
+    is_free = np.equal(layout.owners, PRESENCE)
     separated = np.hstack([plain.separated, np.eye(layout.n_params)[:, is_free]])
     return replace(plain, parts=(part,), base=base, separated=separated)
 

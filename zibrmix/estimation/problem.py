@@ -1,17 +1,19 @@
 """A model as arrays, and the two forms of its parameter vector.
 
-The *linear* form holds each part's coefficients, then the entries of the Cholesky
-factor of the random effects' covariance. The *natural* form, which users see, has the
-family's further parameters on their own scales, and standard deviations and correlations
-for the factor.
+The *linear* form holds each predictor's coefficients, then the entries of the Cholesky
+factor of the random effects' covariance, and then the parameter of each serial process.
+The *natural* form, which users see, has standard deviations and correlations for the
+factor, and all further parameters on their own scales.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix.estimation.covariance.factor import CholeskyFactor
+from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import Grouping, RandomTerm, outermost
 from zibrmix.families.base import HURDLE, Family, Parameter
 from zibrmix.families.parts import PRECISION, Part
@@ -43,24 +45,38 @@ class Layout:
         return tuple(term for term in self.random_terms for _ in term.clusters)
 
     @cached_property
-    def clusters(self) -> tuple[int, ...]:
-        """A number for each effect; those with the same are correlated."""
-        return tuple(cluster for term in self.random_terms for cluster in term.clusters)
+    def serial_terms(self) -> tuple[SerialTerm, ...]:
+        """The terms that are processes."""
+        return tuple(term for term in self.random_terms if isinstance(term, SerialTerm))
+
+    @cached_property
+    def cholesky(self) -> CholeskyFactor:
+        """The covariance of all the effects that a row can have."""
+        return CholeskyFactor(tuple(c for term in self.random_terms for c in term.clusters))
 
     @property
     def q(self) -> int:
         """Number of random effects that a row can have."""
-        return len(self.clusters)
+        return self.cholesky.q
 
     @cached_property
     def n_fixed(self) -> int:
         """Number of parameters before the variance components."""
         return sum(self.sizes.values())
 
+    @cached_property
+    def in_factor(self) -> slice:
+        """Position of the Cholesky factor's entries."""
+        return slice(self.n_fixed, self.n_fixed + len(self.cholesky.entries))
+
+    def rho_position(self, term: SerialTerm) -> int:
+        """Return the position of a process's parameter."""
+        return self.in_factor.stop + self.serial_terms.index(term)
+
     @property
     def n_params(self) -> int:
         """Length of the vector, in either form."""
-        return self.n_fixed + len(self.entries)
+        return self.in_factor.stop + len(self.serial_terms)
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -70,26 +86,26 @@ class Layout:
         return {part: slice(stop - size, stop) for (part, size), stop in pairs}
 
     @cached_property
-    def entries(self) -> list[tuple[int, int]]:
-        """Row and column of each variance component: the diagonal, then the pairs."""
-        pairs = [(a, b) for b in range(self.q) for a in range(b + 1, self.q)]
-        linked = [(a, b) for a, b in pairs if self.clusters[a] == self.clusters[b]]
-        return [(a, a) for a in range(self.q)] + linked
-
-    @cached_property
-    def _entry_index(self) -> tuple[Array, Array]:
-        rows, columns = np.array(self.entries, dtype=int).reshape(-1, 2).T
-        return rows, columns
-
-    @cached_property
     def parameters(self) -> dict[int, Parameter]:
-        """The family's further parameters by position; a precision formula replaces one."""
-        return {
+        """The further parameters by position; a precision formula replaces one."""
+        of_family = {
             self.slices[each.predictor].start: each
             for each in self.family.parameters
             if each.predictor in self.sizes
             and (self.constant_precision or each.predictor != PRECISION)
         }
+        return of_family | {self.rho_position(t): t.rho for t in self.serial_terms}
+
+    @cached_property
+    def owners(self) -> list[str]:
+        """The predictor that each parameter belongs to."""
+        fixed = [name for name, size in self.sizes.items() for _ in range(size)]
+        random = [self.effect_terms[a].part for a, _ in self.cholesky.entries]
+        return fixed + random + [term.part for term in self.serial_terms]
+
+    def process_of(self, parts: tuple[Part, ...]) -> SerialTerm | None:
+        """Return the serial term of a block of these parts, if it has one."""
+        return next((t for t in self.serial_terms if t.part == parts[0].name), None)
 
     def effects_of(self, predictor: str) -> list[int]:
         """Positions of a predictor's random effects."""
@@ -103,7 +119,7 @@ class Layout:
     def has_closed_form(self, parts: tuple[Part, ...]) -> bool:
         """Tell whether a block of these parts is a linear mixed model."""
         is_normal = len(parts) == 1 and parts[0].law.closed_form is not None
-        return is_normal and not self.effects_of(PRECISION)
+        return is_normal and not self.effects_of(PRECISION) and not self.process_of(parts)
 
     def effects_over(self, grouping: int) -> list[int]:
         """Positions of a grouping factor's random effects."""
@@ -111,57 +127,30 @@ class Layout:
 
     def factor(self, linear: Array) -> Array:
         """Return the Cholesky factor, for one vector or for each row of several."""
-        factor = np.zeros((*linear.shape[:-1], self.q, self.q))
-        factor[..., *self._entry_index] = linear[..., self.n_fixed :]
-        return factor
+        return self.cholesky.matrix(linear[..., self.in_factor])
 
     def to_natural(self, linear: Array) -> Array:
-        """Convert one vector, or each row. An undefined correlation comes out as 0."""
+        """Convert one vector, or each row."""
         natural = linear.copy()
         for j, parameter in self.parameters.items():
             natural[..., j] = parameter.to_natural(linear[..., j])
-        factor = self.factor(linear)
-        sd = np.sqrt((factor**2).sum(axis=-1))
-        unit = factor / np.where(sd > 0, sd, 1)[..., None]
-        correlation = np.clip(unit @ unit.swapaxes(-1, -2), -1, 1)
-        natural[..., self.n_fixed :] = correlation[..., *self._entry_index]
-        natural[..., self.n_fixed : self.n_fixed + self.q] = sd
+        natural[..., self.in_factor] = self.cholesky.to_natural(linear[..., self.in_factor])
         return natural
-
-    def correlation(self, natural: Array) -> Array:
-        """Return the correlation matrix of the random effects."""
-        lower = self.factor(natural)
-        np.fill_diagonal(lower, 0.5)
-        return lower + lower.T
 
     def to_linear(self, natural: Array) -> Array:
         """Invert :meth:`to_natural` for one vector."""
         linear = np.array(natural, dtype=float)
         for j, parameter in self.parameters.items():
             linear[j] = parameter.to_linear(natural[j])
-        sd = natural[self.n_fixed : self.n_fixed + self.q]
-        factor = sd[:, None] * semidefinite_cholesky(self.correlation(natural))
-        linear[self.n_fixed :] = factor[self._entry_index]
+        linear[self.in_factor] = self.cholesky.to_linear(natural[self.in_factor])
         return linear
 
     def natural_jacobian(self, linear: Array) -> Array:
-        """Differentiate :meth:`to_natural`; at a zero standard deviation, from above."""
-        jacobian = np.eye(self.n_params)
+        """Differentiate :meth:`to_natural`."""
+        jacobian, factor = np.eye(self.n_params), self.in_factor
         for j, parameter in self.parameters.items():
             jacobian[j, j] = parameter.slope(float(parameter.to_natural(linear[j])))
-        factor = self.factor(linear)
-        sd = np.sqrt((factor**2).sum(axis=1))
-        unit = np.where(sd[:, None] > 0, factor, np.eye(self.q))
-        unit /= np.where(sd > 0, sd, 1)[:, None]
-        for row, (a, b) in enumerate(self.entries, self.n_fixed):
-            gradient = np.zeros_like(factor)
-            if a == b:
-                gradient[a] = unit[a]
-            elif sd[a] > 0 and sd[b] > 0:
-                correlation = unit[a] @ unit[b]
-                gradient[a] = (unit[b] - correlation * unit[a]) / sd[a]
-                gradient[b] = (unit[a] - correlation * unit[b]) / sd[b]
-            jacobian[row, self.n_fixed :] = gradient[self._entry_index]
+        jacobian[factor, factor] = self.cholesky.jacobian(linear[factor])
         return jacobian
 
 
@@ -173,13 +162,16 @@ class Design:
     offsets: dict[str, Array]
     random: dict[str, Array]  # by predictor, with its random terms side by side
     trials: Array | None = None
+    times: dict[str, Array] = field(default_factory=dict)  # by predictor, of its process
 
     def take(self, rows: Array) -> "Design":
         """Return the design of some rows."""
-        fields = (self.fixed, self.offsets, self.random)
-        fixed, offsets, random = ({k: x[rows] for k, x in each.items()} for each in fields)
+        fixed, offsets, random, times = (
+            {name: values[rows] for name, values in each.items()}
+            for each in (self.fixed, self.offsets, self.random, self.times)
+        )
         trials = None if self.trials is None else self.trials[rows]
-        return Design(fixed, offsets, random, trials)
+        return Design(fixed, offsets, random, trials, times)
 
     def predictor(self, layout: Layout, linear: Array, part: str) -> Array:
         """Return a part's linear predictor without its random effects."""
@@ -214,13 +206,3 @@ class Problem:
     def n_levels(self) -> tuple[int, ...]:
         """The number of levels of each grouping."""
         return tuple(len(grouping.levels) for grouping in self.groupings)
-
-
-def semidefinite_cholesky(matrix: Array) -> Array:
-    """Factor a correlation matrix that may be singular."""
-    lower = np.zeros_like(matrix)
-    for j in range(len(matrix)):
-        rest = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
-        if rest[0] > 1e-14:
-            lower[j:, j] = rest / np.sqrt(rest[0])
-    return lower

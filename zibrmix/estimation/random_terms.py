@@ -34,6 +34,14 @@ class RandomTerm:
         """Return the term with only some of its columns."""
         return replace(self, clusters=tuple(self.clusters[j] for j in columns))
 
+    def effect_names(self, columns: tuple[str, ...]) -> tuple[str, ...]:
+        """Name its effects, given the names of its design's columns."""
+        return columns
+
+    def loadings(self, matrix: Array) -> Array:
+        """Return what multiplies its effects in each row, given its design."""
+        return matrix
+
 
 def random_name(part: str, grouping: int = 0) -> str:
     """Name the design matrix of a random term."""

@@ -1,4 +1,7 @@
-"""How a block is integrated and simulated: subject by subject, or set by set."""
+"""How a block is integrated and simulated: subject by subject, or set by set.
+
+Each scheme also gives the search that suits it.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -32,9 +35,14 @@ from zibrmix.estimation.integration.outer_rules import (
     OuterLaplace,
     OuterSample,
 )
+from zibrmix.estimation.integration.serial import Paths, SerialGrid
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.saem.chains import Progress, SaemRun, iterate
 from zibrmix.estimation.saem.outer_chains import iterate_outer
+from zibrmix.estimation.searches.base import Search
+from zibrmix.estimation.searches.mixture import MixtureSearch, MixtureSetSearch
+from zibrmix.estimation.searches.serial import SerialSearch
+from zibrmix.estimation.searches.sets import SetSearch
 from zibrmix.estimation.solution import Posterior, Units
 from zibrmix.exceptions import ZIBRError
 
@@ -49,6 +57,11 @@ class Scheme(ABC):
     """All that depends on whether a block has one grouping factor or several."""
 
     block: Block
+
+    @property
+    @abstractmethod
+    def search(self) -> Search:
+        """What the search for its maximum must know."""
 
     @abstractmethod
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:
@@ -91,6 +104,10 @@ class Scheme(ABC):
         """Return a rule whose scores are exact enough to place an interval's limit."""
         return self.likelihood(exact_control(self.block.q), 0)
 
+    def paths(self, theta: Array) -> Paths:
+        """Return the posterior of a serial process, for a block that has one."""
+        raise NotImplementedError
+
     def exact_point(self, theta: Array) -> Point:
         """Evaluate the likelihood tightly, with the same nodes on every call."""
         likelihood = self.tight_likelihood()
@@ -102,6 +119,11 @@ class BySubject(Scheme):
     """With one grouping factor, the likelihood is a product over the subjects."""
 
     block: Block
+
+    @property
+    def search(self) -> Search:
+        """What the search for its maximum must know."""
+        return (MixtureSearch if self.block.is_mixture else Search)(self.block)
 
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:
         """Return the rule that ``control`` asks for."""
@@ -178,10 +200,52 @@ class BySubject(Scheme):
 
 
 @dataclass(frozen=True)
+class BySeries(BySubject):
+    """With a serial process, each subject's likelihood is a pass along its series."""
+
+    @property
+    def search(self) -> Search:
+        """What the search for its maximum must know."""
+        return SerialSearch(self.block)
+
+    def likelihood(self, control: Control, seed: Seed) -> Likelihood:
+        """Return the one exact rule."""
+        check_serial_control(control)
+        return SerialGrid(self.block)
+
+    def rough_likelihood(self) -> Likelihood:
+        """Return its coarsest rung."""
+        return SerialGrid(self.block, rung=0)
+
+    def tight_likelihood(self) -> Likelihood:
+        """Return it with a smaller tolerance."""
+        return SerialGrid(self.block, tolerance=1e-4)
+
+    def path_likelihood(self) -> Likelihood:
+        """Return it with a loose tolerance."""
+        return SerialGrid(self.block, _PATH_TOLERANCE)
+
+    def starts_with_saem(self, control: SAEMControl) -> bool:
+        """Run no chains: the coarsest rung is a faster guide."""
+        return False
+
+    def paths(self, theta: Array) -> Paths:
+        """Return the posterior of the process."""
+        rule = SerialGrid(self.block)
+        sharpened(rule, rule(theta))
+        return rule.paths(theta, self.block.effects[:-1])
+
+
+@dataclass(frozen=True)
 class BySet(Scheme):
     """With several factors, it is a product over the sets of levels that are linked."""
 
     block: OuterBlock
+
+    @property
+    def search(self) -> Search:
+        """What the search for its maximum must know."""
+        return (MixtureSetSearch if self.block.is_mixture else SetSearch)(self.block)
 
     def _rule(
         self,
@@ -256,7 +320,9 @@ class BySet(Scheme):
 
 def scheme_of(block: Block) -> Scheme:
     """Return the scheme that suits a block."""
-    return BySet(block) if isinstance(block, OuterBlock) else BySubject(block)
+    if isinstance(block, OuterBlock):
+        return BySet(block)
+    return BySeries(block) if block.process else BySubject(block)
 
 
 def exact_control(q: int) -> Control:
@@ -276,6 +342,16 @@ def check_grid(q: int, control: Control) -> None:
         raise ZIBRError(
             f"Quadrature over {q} random effects for each subject needs too large a grid. "
             "Use method='saem', which handles them."
+        )
+
+
+def check_serial_control(control: Control) -> None:
+    """Refuse the controls that ask for an approximation."""
+    is_paper = isinstance(control, SAEMControl) and control.algorithm == "paper"
+    if is_paper or not control.is_exact:
+        raise ZIBRError(
+            "A serial process is always integrated exactly, so it takes neither a set "
+            "number of nodes nor SAEM without refinement. Use the default control."
         )
 
 

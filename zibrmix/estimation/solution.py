@@ -93,6 +93,7 @@ class BlockFit:
     units: Units | None  # None once the data are removed
     posteriors: tuple[Posterior, ...]
     is_separation_checked: bool = True
+    stop: str = ""  # why the search stopped; empty if an earlier release saved the fit
     has_rivals: bool = True  # False if other starts are known to lead here too
     block: Block | None = None  # kept only for a while: it cannot be pickled or shared
 

@@ -19,6 +19,7 @@ REML_LARGEST_SD = 8.0
 # When Newton's method stops. It aims far below CONVERGED_GAIN, since steps are cheap.
 FINAL_GAIN = 1e-8
 FINAL_GAIN_SEVERAL_EFFECTS = 1e-6  # their rules are less exact
+FINAL_GAIN_SERIAL = 2e-5  # on the way to a limit, each step gains only two thirds
 REFIT_GAIN = 1e-7  # a refit's curvature is not reported
 PATH_GAIN = 0.03  # for an interval's limit, whose last step is taken on paper
 PATH_FAILURE_GAIN = 0.1  # a search that stalls further off says nothing of the limit
@@ -43,6 +44,10 @@ NO_INFLATION = 1e-3  # a smaller chance of an excess zero counts as none
 NO_EXCESS_ZEROS = 2e-4  # expected in all rows; so few move the likelihood by less
 FEW_EXCESS_ZEROS = 0.1  # a scout that expects fewer is on its way to none
 LEAST_MIXTURE_GAIN = 1e-3  # over the fit without inflation; less is no finite maximum
+
+# A serial correlation at its limits.
+NEARLY_CONSTANT = 0.03  # of the correlation, lost over the longest series
+NEARLY_NOISE = 0.01  # the correlation over the shortest gap
 
 # A second maximum.
 SAME_MAXIMUM = 0.1  # two climbs that end within this in every parameter have met

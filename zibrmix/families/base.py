@@ -26,6 +26,7 @@ class Parameter:
     example: float  # for simulated data
     power: float = 1.0
     predictor: str = PRECISION
+    bounds: ClassVar[tuple[float, float]] = (0.0, np.inf)
 
     def to_natural(self, linear: Array) -> Array:
         """Return the parameter that users see."""
@@ -47,6 +48,8 @@ class Parameter:
 @dataclass(frozen=True)
 class CutPoint(Parameter):
     """A parameter that is reported as it is, on the scale of the link."""
+
+    bounds = (-np.inf, np.inf)
 
     def to_natural(self, linear: Array) -> Array:
         """Return it unchanged."""

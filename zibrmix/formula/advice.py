@@ -29,9 +29,8 @@ _BY_FUNCTION = {
 }
 _STRUCTURES = ("ar1", "ou", "toep", "ar", "arma", "ma", "cosy", "unstr", "hetar1")
 _STRUCTURE_ADVICE = (
-    "covariance structures are not supported. Use a random intercept or slope, as in "
-    "(1 + time | subject), or score_test_terms(), which allows for any correlation within "
-    "subjects."
+    "the covariance structures are ou(time | subject) and ar1(visit | subject), each as a "
+    "term of its own. score_test_terms() allows for any correlation within subjects."
 )
 
 

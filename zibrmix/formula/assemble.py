@@ -41,6 +41,7 @@ from zibrmix.formula.selection import (
     choose_rows,
     select_subset,
 )
+from zibrmix.formula.serial import check_serial_terms, with_serial_terms
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import (
     ONLY_INTERCEPT,
@@ -100,6 +101,8 @@ def _assemble(
     fixed, random, texts = _expand_terms(
         plan, [c for c in names.headings if c not in taken]
     )
+    times = {part: read_terms(term.terms, []) for part, (_, term) in plan.serial.items()}
+    texts |= {syntax.normal_form(time[0][0]): time[0][0] for time in times.values()}
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
     chosen = select_subset(frame, subset)
@@ -140,6 +143,9 @@ def _assemble(
     _check_size(recipes, groupings)
     notes += _numbers_as_text(factors) + _presence_notes(plan, recipes.get(PRESENCE))
     notes += check_groupings(plan.grouped_by, groupings, random_terms, fixed_factors)
+    all_terms = with_serial_terms(random_terms, plan.serial, groupings)
+    for term in (term for term in all_terms if term not in random_terms):
+        recipes[term.design_name] = recipe_of(times[term.part])
     if not groupings and options.re_formula is None:
         notes.append(_NO_RANDOM_EFFECTS)
     has_random_precision = any(term.part == PRECISION for term in random_terms)
@@ -150,19 +156,21 @@ def _assemble(
         plan.grouped_by,
         recipes,
         factors,
-        random_terms,
+        all_terms,
         constant,
         context,
         tuple(notes),
     )
     values = {key: value for key, (_, value) in learnt.items()}
     matrices, offsets = build_matrices(spec, values, len(index))
-    if more_notes := slope_notes(spec.random_terms, recipes, matrices, groupings):
-        spec = replace(spec, notes=(*notes, *more_notes))
     n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
-    return spec, Dataset(
+    dataset = Dataset(
         y, groupings, index, columns, matrices, offsets, n_dropped, positions, trials
     )
+    more_notes = slope_notes(random_terms, recipes, matrices, groupings)
+    if more_notes := more_notes + check_serial_terms(spec, dataset):
+        spec = replace(spec, notes=(*notes, *more_notes))
+    return spec, dataset
 
 
 def _check_same_grouping(plan: Plan, labels: frames.Columns, given: pd.Series) -> None:

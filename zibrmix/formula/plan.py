@@ -16,6 +16,7 @@ from zibrmix.formula import syntax
 from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE
 from zibrmix.formula.groups import GroupColumns, read_group_columns
 from zibrmix.formula.response import ONES
+from zibrmix.formula.serial import asked_by_option
 from zibrmix.formula.specification import (
     Options,
 )
@@ -32,6 +33,8 @@ class Plan:
     fixed: dict[str, str]
     grouped_by: tuple[GroupColumns, ...]
     random: dict[tuple[str, int], list[syntax.RandomTerm]]  # by part and grouping
+    # By part, with its grouping; None stands for that of the subjects.
+    serial: dict[str, tuple[int | None, syntax.RandomTerm]]
 
 
 def checked_options(options: Options) -> Options:
@@ -123,7 +126,37 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
     fixed = {part: text for part, (text, _) in split.items()}
     fixed |= dict.fromkeys(find_family(options.family).cuts, "1")
     written = {part: split[part][1] for part in RANDOM_PARTS if part in split}
-    return Plan(response, trials, fixed, *_plan_random_terms(options, groups, written))
+    grouped_by, random = _plan_random_terms(options, groups, written)
+    serial = _plan_processes(options, grouped_by, random)
+    ordinary = {key: [t for t in terms if not t.process] for key, terms in random.items()}
+    random = {key: terms for key, terms in ordinary.items() if terms}
+    return Plan(response, trials, fixed, grouped_by, random, serial)
+
+
+def _plan_processes(
+    options: Options,
+    grouped_by: Sequence[GroupColumns],
+    random: dict[tuple[str, int], list[syntax.RandomTerm]],
+) -> dict[str, tuple[int | None, syntax.RandomTerm]]:
+    """Return each part's serial term: the formula's own, or that of ``serial=``."""
+    serial: dict[str, tuple[int | None, syntax.RandomTerm]] = {}
+    for (part, grouping), terms in random.items():
+        for term in (term for term in terms if term.process):
+            if part in serial:
+                raise FormulaError(
+                    f"A part can have one serial process, within one factor; {term} gives "
+                    "a second. For mice numbered within cages, write cage:mouse."
+                )
+            serial[part] = grouping, term
+    if (asked := asked_by_option(options)) is None:
+        return serial
+    if serial:
+        raise FormulaError(
+            "Give a serial process in the formula or in serial=, not in both."
+        )
+    if not grouped_by:
+        raise FormulaError("serial= needs groups=, the subject of each row.")
+    return {part: (None, asked) for part in GROUPED_PARTS if part in options.formula_parts}
 
 
 def _plan_random_terms(

@@ -46,6 +46,9 @@ def supported_effects(
     for term in spec.random_terms:
         grouping, recipe = dataset.groupings[term.grouping], spec.recipes[term.design_name]
         matrix, name = dataset.matrices[term.design_name], grouping.levels.name or "subject"
+        if term in spec.serial_terms:
+            kept.append(term)
+            continue
         slopes = ", ".join(each.label for each in recipe.terms if each.factors)
         if parts[term.part].tells_effects_from_noise(term.part, trials) or not mimics_noise(
             matrix, grouping.codes, term.clusters

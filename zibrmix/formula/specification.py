@@ -9,6 +9,7 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
+from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.exceptions import DataError
 from zibrmix.families import find_family
@@ -34,6 +35,7 @@ class Options:
     missing: str = "drop"
     family: str = "beta"
     zeros: str | None = None
+    serial: str | None = None
 
     @cached_property
     def zero_part(self) -> str:
@@ -68,6 +70,11 @@ class Specification:
     def family(self) -> Family:
         """The family of the response."""
         return find_family(self.options.family)
+
+    @property
+    def serial_terms(self) -> list[SerialTerm]:
+        """The random terms that are processes."""
+        return [term for term in self.random_terms if isinstance(term, SerialTerm)]
 
     @property
     def title(self) -> str:

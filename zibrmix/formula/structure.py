@@ -10,6 +10,7 @@ from zibrmix._arrays import Array
 from zibrmix._core.sweeps import EFFECTS_LIMIT
 from zibrmix._notes import Note
 from zibrmix._wording import list_some
+from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.estimation.rank import find_basis
@@ -26,6 +27,7 @@ from zibrmix.families.parts import (
 )
 from zibrmix.formula.replication import mimics_noise
 from zibrmix.formula.response import squeezing_note
+from zibrmix.formula.serial import has_series
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.syntax import split_formula
 
@@ -51,7 +53,7 @@ class Structure:
         return [
             f"{term.part}_{column}"
             for term in self.layout.random_terms
-            for column in self.columns[term.design_name]
+            for column in term.effect_names(self.columns[term.design_name])
         ]
 
     @cached_property
@@ -62,19 +64,22 @@ class Structure:
             for part in self.layout.sizes
             for column in self.columns[part]
         ]
+        cholesky = self.layout.cholesky
+        for name, (a, _) in zip(
+            cholesky.names(self.effect_names), cholesky.entries, strict=True
+        ):
+            names.append(name + self.grouping_suffix(a))
+        names += [""] * len(self.layout.serial_terms)
         for j, parameter in self.layout.parameters.items():
             names[j] = parameter.name
-        effects = self.effect_names
-        for a, b in self.layout.entries:
-            name = f"sd_{effects[a]}" if a == b else f"cor_{effects[b]}__{effects[a]}"
-            names.append(name + self.grouping_suffix(a))
         return names
 
     def grouping_suffix(self, effect: int) -> str:
         """Return what says which grouping an effect belongs to, if there are several."""
-        if len(self.grouping_names) < 2:
+        term = self.layout.effect_terms[effect]
+        if len(self.grouping_names) < 2 or term in self.layout.serial_terms:
             return ""
-        return f"[{self.grouping_names[self.layout.effect_terms[effect].grouping]}]"
+        return f"[{self.grouping_names[term.grouping]}]"
 
     def parameters(self, part: str, positions: Collection[int]) -> list[int]:
         """Return the parameters of those of a part's columns that were kept."""
@@ -107,9 +112,14 @@ class Structure:
         random: dict[str, Array] = {}
         for term in self.layout.random_terms:
             if (matrix := kept.get(term.design_name)) is not None:
-                earlier = random.get(term.part)
+                earlier, matrix = random.get(term.part), term.loadings(matrix)
                 random[term.part] = matrix if earlier is None else np.c_[earlier, matrix]
-        return Design(fixed, {name: offsets[name] for name in fixed}, random, trials)
+        times = {
+            term.part: term.times(kept[term.design_name])
+            for term in self.layout.serial_terms
+            if term.design_name in kept
+        }
+        return Design(fixed, {name: offsets[name] for name in fixed}, random, trials, times)
 
     def problem(self, dataset: Dataset) -> Problem:
         """Return the arrays to fit. Without groups, each row is a subject of its own."""
@@ -166,6 +176,9 @@ def find_structure(
     for part in parts:
         rows = part.rows(dataset.y)
         terms = [term for term in spec.random_terms if term.part in part.predictors]
+        for process in (term for term in spec.serial_terms if term in terms):
+            terms.remove(process)
+            notes += _keep_process(dataset, part, process, kept, null)
         places = {name: f"{name} part" for name in part.predictors}
         places |= {term.design_name: f"{term.part} part's random effects" for term in terms}
         for name, place in places.items():
@@ -189,6 +202,26 @@ def find_structure(
         if reason := part.why_undetermined(dataset.y, dataset.trials, n_parameters):
             raise TooFewNonZeroError(f"The response {spec.response!r} {reason}")
     return make_structure(spec, kept, null, (*spec.notes, *notes))
+
+
+def _keep_process(
+    dataset: Dataset,
+    part: Part,
+    term: SerialTerm,
+    kept: dict[str, tuple[int, ...]],
+    null: dict[str, Array],
+) -> list[Note]:
+    """Keep all columns of a process's times, unless the part's rows have no series."""
+    rows, matrix = part.rows(dataset.y), dataset.matrices[term.design_name]
+    codes = dataset.groupings[term.grouping].codes[rows]
+    is_kept = has_series(codes, term.times(matrix[rows]))
+    kept[term.design_name] = tuple(range(matrix.shape[1] * is_kept))
+    null[term.design_name] = np.zeros((matrix.shape[1], 0))
+    text = (
+        f"No subject has {part.row_kind}s at two times, so the {part.name} part's serial "
+        "process was left out."
+    )
+    return [] if is_kept else [Note("unidentified", text)]
 
 
 def make_structure(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from zibrmix.estimation.covariance.serial import PROCESSES
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula import limits
 
@@ -13,6 +14,7 @@ NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _MARK = re.compile(rf"""{QUOTED}|[-+~|,()[\]{{}}`"']""", re.DOTALL)
+_PROCESS = re.compile(rf"({'|'.join(PROCESSES)})\s*(?=\()")
 _VARIABLE = re.compile(f"{NAME}|`[^`]*`")
 _SUFFIX = re.compile(rf"\s*[(\[]|\.{NAME}")
 _SPACE = re.compile(rf"({QUOTED})|\s+")
@@ -26,8 +28,11 @@ class RandomTerm:
     terms: str
     group: str
     correlated: bool = True
+    process: str = ""  # "ou" or "ar1", whose terms are "0 + time"
 
     def __str__(self) -> str:
+        if self.process:
+            return f"{self.process}({self.terms.removeprefix('0 + ')} | {self.group})"
         return f"({self.terms} {'|' if self.correlated else '||'} {self.group})"
 
 
@@ -94,6 +99,8 @@ def as_random_term(text: str) -> RandomTerm | None:
 
     glmmTMB's ``us(terms | group)`` is the same, and its ``diag`` is the double bar.
     """
+    if (call := _PROCESS.match(text)) and (term := as_random_term(text[call.end() :])):
+        return _as_process(term, call[1], text)
     if (call := re.match(r"(us|diag)\s*(?=\()", text)) and (
         term := as_random_term(text[call.end() :])
     ):
@@ -111,6 +118,21 @@ def as_random_term(text: str) -> RandomTerm | None:
     if not (pieces[0] and pieces[-1]) or pieces[1:-1] not in ([], [""]):
         raise FormulaError(f"Cannot read {text}. Write it as (1 + time | subject).")
     return RandomTerm(pieces[0], pieces[-1], correlated=len(pieces) == 2)
+
+
+def _as_process(term: RandomTerm, process: str, text: str) -> RandomTerm:
+    """Read the time of a serial term, which glmmTMB writes as ``numFactor(time) + 0``."""
+    pairs = [p for p in summands(term.terms) if p not in (("+", "0"), ("-", "1"))]
+    time = pairs[0][1] if len(pairs) == 1 and pairs[0][0] == "+" else "1"
+    if number := re.fullmatch(r"numFactor\s*\((.*)\)", time, re.DOTALL):
+        time = number[1].strip()
+    is_one_time = len(split_outside_brackets(time, ",")) == 1
+    if not is_one_time or name_factors(time, [])[0] != "f0 " or not term.correlated:
+        raise FormulaError(
+            f"{text} must have one time and its subject, as in {process}(day | subject). "
+            "Add a random intercept as a term of its own, (1 | subject)."
+        )
+    return RandomTerm(f"0 + {time}", term.group, process=process)
 
 
 def extract_random_terms(part: str) -> tuple[str, list[RandomTerm]]:

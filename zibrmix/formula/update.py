@@ -179,7 +179,7 @@ def _old_terms(spec: Specification, part: str) -> list[tuple[str, ...]]:
 
 def _identity(term: syntax.RandomTerm) -> tuple[object, ...]:
     columns = frozenset(read_group_columns(term.group)[0])
-    return frozenset(read_terms(term.terms, [])), columns, term.correlated
+    return frozenset(read_terms(term.terms, [])), columns, term.correlated, term.process
 
 
 def _update_part(

@@ -43,12 +43,16 @@ def read_params(params: Any, structure: Structure) -> Array:
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ZIBRError(f"Give one finite value for each of: {', '.join(names)}.")
     for j, parameter in layout.parameters.items():
-        if parameter.predictor not in CUTS and values[j] <= 0:
+        lowest, highest = parameter.bounds
+        if highest < np.inf and not lowest <= values[j] <= highest:
+            raise ZIBRError(f"{parameter.name} must be from {lowest:g} to {highest:g}.")
+        if highest == np.inf and values[j] <= lowest:
             raise ZIBRError(f"{parameter.name} must be positive.")
     cuts = [values[layout.slices[cut].start] for cut in CUTS if cut in layout.sizes]
     if (np.diff(cuts) <= 0).any():
         raise ZIBRError("cut_lower must be below cut_upper.")
-    if np.linalg.eigvalsh(layout.correlation(values)).min(initial=0) < -1e-9:
+    correlation = layout.cholesky.correlation(values[layout.in_factor])
+    if np.linalg.eigvalsh(correlation).min(initial=0) < -1e-9:
         raise ZIBRError("The correlations do not form a correlation matrix.")
     return values
 

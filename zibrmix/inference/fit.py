@@ -150,11 +150,15 @@ class Fit:
 
     @cached_property
     def is_boundary_correlation(self) -> Array:
-        """Mask of the correlations that are 1, -1 or undefined."""
-        first, mask = self.layout.n_fixed, np.zeros(len(self.params), dtype=bool)
-        for j, (a, b) in enumerate(self.layout.entries, first):
-            undefined = self.params[first + a] == 0 or self.params[first + b] == 0
-            mask[j] = a != b and (undefined or abs(self.params[j]) > 1 - 1e-12)
+        """Mask of the correlations that are at a bound, or undefined."""
+        mask, factor = np.zeros(len(self.params), dtype=bool), self.layout.in_factor
+        mask[factor] = self.layout.cholesky.is_boundary_correlation(self.params[factor])
+        for term in self.layout.serial_terms:
+            j, sd = (
+                self.layout.rho_position(term),
+                self.params[factor][self.layout.effect_terms.index(term)],
+            )
+            mask[j] = not sd or abs(self.solution.linear[j]) >= abs(term.rho.at_one)
         return mask
 
     def is_testable(self, contrasts: Array) -> Array:

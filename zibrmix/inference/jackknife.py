@@ -11,11 +11,12 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.optimise.refits import refit
 from zibrmix.estimation.optimise.reml import reml_criterion
-from zibrmix.estimation.optimise.search import climb_to_reml, runs_away
+from zibrmix.estimation.optimise.search import climb_to_reml
 from zibrmix.estimation.preparation import prepare_block
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.saem.chains import Progress
 from zibrmix.estimation.schemes import exact_control, scheme_of
+from zibrmix.estimation.searches.base import Stop
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.inference.robust import shortcut_is_doubtful
 
@@ -65,7 +66,7 @@ def _without_unit(likelihood: Likelihood, theta: Array, reml: bool) -> Point | N
     if reml:
         path += climb_to_reml(likelihood, reml_criterion(likelihood), path[-1].theta)
     end = path[-1]
-    if runs_away(block, end) or not end.remaining_gain < tolerances.CONVERGED_GAIN:
+    if scheme_of(block).search.why_stopped(end, tolerances.CONVERGED_GAIN) != Stop.MAXIMUM:
         return None
     k = len(block.coefficient_positions)
     is_determined = (

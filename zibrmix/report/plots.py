@@ -21,7 +21,7 @@ from zibrmix.inference.hypotheses.wald import critical_value, parameter_table
 from zibrmix.inference.prediction import margins
 from zibrmix.inference.prediction.grid import check_variable
 from zibrmix.inference.prediction.predictor import Predictor
-from zibrmix.inference.prediction.random_effects import posterior_effects
+from zibrmix.inference.prediction.random_effects import constant_effects, posterior_effects
 
 PART_COLOURS = {
     ABUNDANCE: "#0072B2",
@@ -200,13 +200,15 @@ def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Fi
 
 def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figure:
     """Draw each effect's posterior means in order, with intervals."""
-    if not fit.layout.q:
+    groupings = range(len(fit.solution.n_levels))
+    if not (effects := sorted(a for k in groupings for a in constant_effects(fit, k))):
         raise ZIBRError("The model has no random effects to plot.")
     longest = max(n for n in (0, *fit.solution.n_levels) if n <= _MOST_LABELS)
-    fig, axes = _panels(fig, fit.layout.q, 3, (4.0, max(3.5, 1 + 0.11 * longest)))
-    for effect, (ax, term) in enumerate(zip(axes, fit.layout.effect_terms, strict=True)):
+    fig, axes = _panels(fig, len(effects), 3, (4.0, max(3.5, 1 + 0.11 * longest)))
+    for effect, ax in zip(effects, axes, strict=True):
+        term = fit.layout.effect_terms[effect]
         levels, means, covariances = posterior_effects(fit, term.grouping)
-        a = fit.layout.effects_over(term.grouping).index(effect)
+        a = constant_effects(fit, term.grouping).index(effect)
         order, heights = np.argsort(means[:, a], kind="stable"), np.arange(len(means))
         sd = np.sqrt(np.maximum(covariances[order, a, a], 0))
         margin, colour = critical_value(alpha, np.inf) * sd, PART_COLOURS[term.part]

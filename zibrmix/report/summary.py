@@ -19,6 +19,8 @@ def method_name(fit: Fit) -> str:
         name = "closed form"
     elif not fit.layout.q:
         name = "Newton"
+    elif fit.layout.serial_terms:
+        name = "filter and quadrature"
     elif len(fit.solution.n_levels) > 1 and not ran_chains:
         name = "quadrature and sampling" if fit.solution.mcse else "quadrature"
     elif isinstance(control, SAEMControl):
@@ -90,8 +92,9 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool) -> Summary:
     if rest:
         headings.append("variance components")
     for j, parameter in layout.parameters.items():
-        rest.append(j)
-        headings.append(parameter.meaning)
+        if j not in rest:
+            rest.append(j)
+            headings.append(parameter.meaning)
     if rest:
         components = table.iloc[rest][[estimate, "std err", *limits]]
         title = join_words(dict.fromkeys(headings))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from zibrmix._notes import Note
 from zibrmix.estimation.control import QuadControl, SAEMControl
+from zibrmix.estimation.covariance.serial import PROCESSES, SerialTerm
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.estimation.solution import BlockFit, Posterior, Solution, Units
@@ -54,6 +55,7 @@ _OPTIONS = _Record(
     ones="ones",
     one_formula="one_formula",
     missing="missing",
+    serial="serial",
 )
 _VARIABLE = _Record(
     Factor,
@@ -115,6 +117,7 @@ _BLOCK = _Record(
     accurate="is_accurate",
     separation_checked="is_separation_checked",
     nodes="most_nodes",
+    stop="stop",
     iterates="iterates",
     phases="phase_lengths",
 )
@@ -134,6 +137,18 @@ _POSTERIOR = _Record(
 )
 
 
+def _write_term(term: RandomTerm) -> Document:
+    process = term.process if isinstance(term, SerialTerm) else None
+    return _RANDOM_TERM.write(term) | {"process": process}
+
+
+def _read_term(document: Document) -> RandomTerm:
+    term = _RANDOM_TERM.read(document)
+    if document["process"] is None:
+        return term
+    return SerialTerm(**vars(term), process=PROCESSES[document["process"]].call)
+
+
 def write_model(spec: Specification) -> Document:
     """Describe a model apart from its rows. The caller's functions stay out."""
     return {
@@ -146,7 +161,7 @@ def write_model(spec: Specification) -> Document:
         },
         "constant_precision": spec.constant_precision,
         "factors": [list(columns) for columns in spec.grouped_by],
-        "random_terms": [*map(_RANDOM_TERM.write, spec.random_terms)],
+        "random_terms": [*map(_write_term, spec.random_terms)],
         "constants": {
             name: value
             for name, value in spec.context.items()
@@ -167,7 +182,7 @@ def read_model(model: Document, context: Mapping[str, Any]) -> Specification:
             for name, design in model["designs"].items()
         },
         factors={key: _VARIABLE.read(each) for key, each in model["variables"].items()},
-        random_terms=tuple(map(_RANDOM_TERM.read, model["random_terms"])),
+        random_terms=tuple(map(_read_term, model["random_terms"])),
         constant_precision=model["constant_precision"],
         context=Context({**model["constants"], **context}, trust_of(context)),
         notes=tuple(map(_NOTE.read, model["notes"])),

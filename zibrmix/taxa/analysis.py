@@ -296,12 +296,9 @@ def _tabulate(
 
 
 def _coefficient_rows(fit: Fit, status: str, failed: set[str]) -> list[list[Any]]:
-    layout = fit.layout
-    parts = [part for part, size in layout.sizes.items() for _ in range(size)]
-    parts += [layout.effect_terms[a].part for a, _ in layout.entries]
     rows = []
     for j, values in enumerate(parameter_rows(fit, 0.05).tolist()):
-        name, part = fit.names[j], parts[j]
+        name, part = fit.names[j], fit.layout.owners[j]
         if part in failed or fit.is_separated[j]:
             values = [np.nan] * len(values)
         column = name.removeprefix(f"{part}_") if fit.is_coefficient[j] else None

@@ -20,6 +20,7 @@ from zibrmix.families.base import HURDLE, INFLATE
 from zibrmix.families.logitnormal import LogitNormal
 from zibrmix.families.parts import ABUNDANCE, PRECISION, PREDICTORS
 from zibrmix.formula import frames
+from zibrmix.formula.serial import without_processes
 from zibrmix.formula.structure import TooFewNonZeroError
 from zibrmix.formula.syntax import mentions
 from zibrmix.formula.terms import ONLY_INTERCEPT, Recipe
@@ -160,7 +161,11 @@ def _test_limit(
 ) -> tuple[Array, float] | None:
     """Return the term's effect on the limit, and its p-value against the reference's."""
     recipes = study.spec.recipes | {ABUNDANCE: recipe, PRECISION: ONLY_INTERCEPT}
-    terms = tuple(term for term in study.spec.random_terms if term.part == ABUNDANCE)
+    terms = tuple(
+        term
+        for term in without_processes(study.spec).random_terms
+        if term.part == ABUNDANCE
+    )
     # The limit is a proportion, whatever the taxa's family, and has no zeros to inflate.
     options = study.spec.options
     if options.zero_part == INFLATE:

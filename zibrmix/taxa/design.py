@@ -9,7 +9,7 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
-from zibrmix.estimation.schemes import check_grid, check_outer_control
+from zibrmix.estimation.schemes import check_grid, check_outer_control, check_serial_control
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS
 from zibrmix.formula import syntax
@@ -18,6 +18,7 @@ from zibrmix.formula.offsets import is_log_depth, offset_values
 from zibrmix.formula.plan import checked_options
 from zibrmix.formula.replication import supported_effects, with_random_terms
 from zibrmix.formula.selection import select_subset
+from zibrmix.formula.serial import without_processes
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
@@ -95,14 +96,17 @@ def design_study(
 
 def _check_grid(study: Study) -> None:
     """Refuse once what quadrature would refuse for every taxon."""
-    parts = [term.part for term in study.spec.random_terms]
+    terms = without_processes(study.spec).random_terms
+    if study.spec.serial_terms:
+        check_serial_control(study.settings.control)
+    parts = [term.part for term in terms]
     if len(set(parts)) < len(parts):
         check_outer_control(study.settings.control)
         return
     is_linked = study.spec.options.re_cov == "full"
     sizes = [
         len(term.clusters)
-        for term in study.spec.random_terms
+        for term in terms
         if is_linked or term.part != ABUNDANCE or not study.spec.family.closed_form
     ]
     check_grid(sum(sizes) if is_linked else max(sizes, default=0), study.settings.control)

@@ -56,6 +56,7 @@ def fit_taxa(
     min_prevalence: float = 0.1,
     min_abundance: float = 0.0,
     sample_column: str | None = None,
+    serial: str | None = None,
     re_formula: str | None = None,
     re_cov: str = "block",
     ones: str | None = None,
@@ -120,7 +121,7 @@ def fit_taxa(
         By default, a taxon that is exactly 1 in some samples gets a part for those.
         ``"squeeze"`` also touches only such taxa, and ``"error"`` leaves them without an
         abundance part.
-    family, zeros, re_formula, re_cov, one_formula, missing, subset, context
+    family, zeros, serial, re_formula, re_cov, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
     method, control, cov_type, rng
         As in :meth:`ZIBRMixed.fit`.
@@ -148,7 +149,15 @@ def fit_taxa(
     if reml:
         raise ZIBRError("Likelihood-ratio tests of terms need reml=False.")
     options = Options(
-        None, re_formula, re_cov, ones or "error", one_formula, missing, family, zeros
+        None,
+        re_formula,
+        re_cov,
+        ones or "error",
+        one_formula,
+        missing,
+        family,
+        zeros,
+        serial,
     )
     settings = StudySettings(
         options=with_formula(options, formula, baseline is not None),

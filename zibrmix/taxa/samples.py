@@ -64,7 +64,13 @@ def _mentioned_columns(sheet: pd.DataFrame, settings: StudySettings) -> list[str
     groups, options = settings.groups, settings.options
     is_list = isinstance(groups, list | tuple) and len(groups) != len(sheet)
     texts = [options.formula, options.re_formula, *(groups if is_list else [groups])]
-    texts += [settings.subject, settings.baseline, settings.subset, settings.depth]
+    texts += [
+        options.serial,
+        settings.subject,
+        settings.baseline,
+        settings.subset,
+        settings.depth,
+    ]
     return [
         name
         for name in sheet.columns

@@ -1,5 +1,6 @@
 /* What Cython sees of the vector code: one table of loops per instruction set. */
 #pragma once
+#include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -44,6 +45,16 @@ typedef struct {
     double *moments;       /* (n_slots + 1) x n_slots x stride: scores, upper Hessian */
 } Rows;
 
+/* One step of a Markov chain between two even grids, for several chains side by side. From
+ * node s to node o, chain k has the standardised innovation shift[k] + a, where
+ * a = first + per_out o + per_in s. Steps with a outside [lowest, highest] are left out. */
+typedef struct {
+    ptrdiff_t n_out, n_in, n_chains;
+    double first, per_out, per_in, lowest, highest;
+    const double *shift;
+    double *scratch; /* n_in x PAD */
+} Step;
+
 /* `z` is (q + 1) x BATCH with a first row of ones, except in `at_point`. */
 typedef struct {
     const char *name;
@@ -69,6 +80,8 @@ typedef struct {
     /* Add the weighted lower cross-products of `size` rows to `products`. */
     void (*add_products)(const double *x, int size, int nodes, const double *weight,
                          double *products);
+    /* Carry rows of values over the nodes across a step, weighted by exp(-a shift - a^2 / 2). */
+    void (*carry)(const Step *step, const double *in, double *out, int n_rows, ptrdiff_t stride);
     void (*exp)(double *x, ptrdiff_t n);
     void (*log)(double *x, ptrdiff_t n);
     void (*log1p)(double *x, ptrdiff_t n);

@@ -318,6 +318,40 @@ static void add_products(const double *x, int size, int nodes, const double *wei
     }
 }
 
+static void carry(const Step *step, const double *in, double *out, int n_rows, ptrdiff_t stride) {
+    double slope = step->per_in, *weights = step->scratch;
+    ptrdiff_t width = step->n_chains;
+    vec shrink = vec_exp(splat(-slope * slope));
+    for (ptrdiff_t o = 0; o < step->n_out; o++) {
+        double a = step->first + step->per_out * o, low = 0, high = step->n_in - 1;
+        if (slope != 0) {
+            low = fmax(low, ceil(((slope > 0 ? step->lowest : step->highest) - a) / slope));
+            high = fmin(high, floor(((slope > 0 ? step->highest : step->lowest) - a) / slope));
+        } else if (a < step->lowest || a > step->highest) {
+            high = -1;
+        }
+        ptrdiff_t n = high >= low ? high - low + 1 : 0, from = n ? low : 0;
+        a += slope * from;
+        for (ptrdiff_t k = 0; k < width; k += LANES) {
+            /* Along an even grid, the ratio of two normal densities changes by a constant. */
+            vec shift = load(step->shift + k), weight = vec_exp(-a * (shift + 0.5 * a));
+            vec ratio = vec_exp(-slope * (shift + (a + 0.5 * slope)));
+            for (ptrdiff_t s = 0; s < n; s++) {
+                store(weights + s * LANES, weight);
+                weight *= ratio;
+                ratio *= shrink;
+            }
+            for (int r = 0; r < n_rows; r++) {
+                const double *values = in + r * stride + from * width + k;
+                vec sum = splat(0);
+                for (ptrdiff_t s = 0; s < n; s++)
+                    sum += load(weights + s * LANES) * load(values + s * width);
+                store(out + r * stride + o * width + k, sum);
+            }
+        }
+    }
+}
+
 #define IN_PLACE(name, function)                                                    \
     static void name(double *x, ptrdiff_t n) {                                      \
         for (ptrdiff_t k = 0; k < n; k += LANES) store(x + k, function(load(x + k))); \
@@ -338,5 +372,5 @@ static void remainders_in_place(double *x, ptrdiff_t n, ptrdiff_t stride) {
 }
 
 const Sweeps TABLE = {NAME, LAWS(AS_TEXT), LANES, set_predictors, at_zero, at_point, at_nodes,
-                      add_moments, add_derivatives, add_scores, add_products, exp_in_place,
-                      log_in_place, log1p_in_place, remainders_in_place};
+                      add_moments, add_derivatives, add_scores, add_products, carry,
+                      exp_in_place, log_in_place, log1p_in_place, remainders_in_place};

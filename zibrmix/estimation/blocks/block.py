@@ -1,7 +1,8 @@
 """A block: parts that share random effects, standardised and packed for the kernels.
 
 A block's own parameter vector, theta, has its fixed effects, the entries of L by
-column, and then its other predictors' coefficients, all for standardised columns.
+column, and then its other predictors' coefficients, all for standardised columns. The
+parameter of a serial process comes last.
 """
 
 import copy
@@ -17,11 +18,13 @@ from zibrmix._core.kernel import Kernel
 from zibrmix._core.matrices import largest_predictor, largest_size
 from zibrmix._core.plain import without_effects
 from zibrmix.estimation.blocks.pooling import Pools, pool_rows
+from zibrmix.estimation.blocks.process import Process
 from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.blocks.separation import Separation
 from zibrmix.estimation.blocks.standardising import standardise, standardise_effects
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.random_terms import finest, parent_levels
+from zibrmix.families.laws import Law
 from zibrmix.families.parts import PRECISION, Form, Part
 
 _LARGEST_LOG_SHARPNESS = 23.0  # 1e10, where a log density errs by about 1e-5
@@ -31,7 +34,7 @@ _SUSPECT_LOGIT = 3.0
 def block_parts(layout: Layout) -> list[tuple[Part, ...]]:
     """Split the model into the blocks whose likelihoods multiply."""
     clusters = {
-        part: {layout.clusters[a] for a in layout.effects_in((part,))}
+        part: {layout.cholesky.clusters[a] for a in layout.effects_in((part,))}
         for part in layout.parts
     }
     blocks: list[set[Part]] = []
@@ -100,6 +103,7 @@ class Block:
     """
 
     restriction: Restriction | None = None
+    process: Process | None = None
     left_out: Array | None = None  # terms of the likelihood's sum that it skips
 
     def __init__(
@@ -135,6 +139,15 @@ class Block:
     def _make_kernel(self, n_threads: int) -> None:
         packed = [self._pack(part) for part in self.parts]
         self.kernel = Kernel(packed, self.q, self.n_params, n_threads)
+        self._make_process(packed[0], np.arange(self.n_params))
+
+    def _make_process(self, packed: PackedPart, in_kernel: Array) -> None:
+        if term := self.layout.process_of(self.parts):
+            positions = int(self.positions["rho"][0]), self.diagonal[-1]
+            times = self.pools[self.parts[0]].times
+            self.process = Process(
+                term.rho, packed, times, self.kernel, positions, in_kernel
+            )
 
     def under(self, restriction: Restriction) -> "Block":
         """Return a smaller model that shares this block's kernel and its theta."""
@@ -153,11 +166,13 @@ class Block:
             (b, a)
             for b in range(self.q)
             for a in range(b, self.q)
-            if (self.effects[a], self.effects[b]) in layout.entries
+            if (self.effects[a], self.effects[b]) in layout.cholesky.entries
         ]
         sizes = {name: scalings[name][0].shape[1] for name in self.locations}
         sizes["factor"] = len(entries)
         sizes |= {name: transform.shape[1] for name, (transform, _, _) in scalings.items()}
+        if term := layout.process_of(self.parts):
+            sizes["rho"] = 1
         self.n_params = sum(sizes.values())
         self.positions, self._stretches, first = {}, {}, 0
         for name, size in sizes.items():
@@ -175,6 +190,9 @@ class Block:
                 embedded = np.eye(layout.n_params)[:, layout.slices[name]] @ null
                 self.null = np.column_stack([self.null, embedded])
         self._map_factor(entries, rotate)
+        if term:
+            self.matrix[layout.rho_position(term), -1] = 1
+            self.inverse[-1, layout.rho_position(term)] = 1
 
     def _map_factor(self, entries: list[tuple[int, int]], rotate: bool) -> None:
         layout, effects = self.layout, self.effects
@@ -183,7 +201,7 @@ class Block:
         for pools in self.pools.values():
             for name, random in pools.random.items():
                 own = self._effects_of(name)
-                clusters = [layout.clusters[a] for a in effects[own]]
+                clusters = [layout.cholesky.clusters[a] for a in effects[own]]
                 self.effect_transform[own, own], self.effect_inverse[own, own] = (
                     standardise_effects(random, clusters, rotate)
                 )
@@ -191,7 +209,9 @@ class Block:
         for position, (b, a) in zip(self.positions["factor"], entries, strict=True):
             self.factor_index[a, b] = position
             for other in (row for column, row in entries if column == b):
-                index = layout.n_fixed + layout.entries.index((effects[other], effects[b]))
+                index = layout.n_fixed + layout.cholesky.entries.index(
+                    (effects[other], effects[b])
+                )
                 self.matrix[index, position] = self.effect_transform[other, a]
                 self.inverse[position, index] = self.effect_inverse[a, other]
         self.diagonal: list[int] = self.factor_index.diagonal().tolist()
@@ -276,9 +296,9 @@ class Block:
         return self.parts[0].form == Form.INFLATED
 
     @property
-    def has_counts(self) -> bool:
-        """Whether its first part has counts, whose integrands can be very steep."""
-        return self.parts[0].law.has_heavy_tails
+    def law(self) -> Law:
+        """The law of its first part."""
+        return self.parts[0].law
 
     def without_effects(self, theta: Array) -> tuple[float, Array, Array]:
         """Return the log-likelihood, score and Hessian with all random effects at zero."""
@@ -356,6 +376,8 @@ class Block:
             for name in part.predictors:
                 target = values[name] - pools.offsets[part.kernel_predictors.index(name)]
                 theta[self.positions[name]] = self.project(name, target)
+        if self.process:
+            theta[self.process.rho_position] = self.process.start()
         return theta
 
     @cached_property

@@ -18,9 +18,11 @@ from zibrmix._core.kernel import Kernel
 from zibrmix._core.plain import without_effects
 from zibrmix._core.sets import add_by_set
 from zibrmix.estimation.blocks.block import Block, PackedPart, block_groupings
+from zibrmix.estimation.blocks.process import Process
 from zibrmix.estimation.blocks.separation import Separation
 from zibrmix.estimation.problem import Problem
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.laws import Law
 from zibrmix.families.parts import Part
 
 _MOST_CELLS = 2**25  # of any one array, which is then 256 MB
@@ -34,8 +36,9 @@ class InnerBlock:
     subjects: Array
     q: int
     closed_form: Callable[..., list[Array]] | None
-    has_counts: bool
+    law: Law
     is_mixture: bool
+    process: Process | None
 
 
 @dataclass(frozen=True)
@@ -82,13 +85,15 @@ class OuterBlock(Block):
         packed = [self._pack_given(part, columns) for part in self.parts]
         q, n_params = len(self.inner_effects), len(self.shared_positions) + width
         self.kernel = Kernel(packed, q, n_params, n_threads)
+        self._make_process(packed[0], self._in_kernel)
         self.inner = InnerBlock(
             self.kernel,
             self.subjects,
             q,
             self.closed_form,
-            self.has_counts,
+            self.law,
             self.is_mixture,
+            self.process,
         )
         self._prepare_sums()
 

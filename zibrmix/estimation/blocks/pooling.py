@@ -24,6 +24,7 @@ class Pools:
     count: Array
     statistics: Array  # one row for each of the law's
     offsets: Array  # a row for each of the part's kernel_predictors
+    times: Array  # of the part's serial process, in order within each subject; else empty
 
 
 def pool_rows(
@@ -42,8 +43,13 @@ def pool_rows(
     vectors = [vector[None] for vector in (*offsets, *others)]
     columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])
     columns, codes = columns.take(rows, axis=1), codes[rows].astype(np.intp, copy=False)
-    keys = np.concatenate([columns, part.pooling_keys(response)])
-    order, pool, firsts = merge_rows(np.ascontiguousarray(keys), codes)
+    keys = np.ascontiguousarray(np.concatenate([columns, part.pooling_keys(response)]))
+    times, points = np.zeros(0), codes
+    if part.name in design.times:  # each subject's rows at one time are pooled in turn
+        times = design.times[part.name][rows]
+        distinct, ranks = np.unique(times, return_inverse=True)
+        points = codes * len(distinct) + ranks
+    order, pool, firsts = merge_rows(keys, points)
 
     count = np.bincount(pool)
     statistics = np.zeros((N_STATISTICS, len(count)))
@@ -64,6 +70,7 @@ def pool_rows(
         count,
         statistics,
         pool_offsets,
+        times[firsts] if times.size else times,
     )
 
 

@@ -67,7 +67,7 @@ class Likelihood:
     is_costly = False  # whether a search should find the way with a rougher rule
     is_guide = False  # whether it only finds the way, by scoring, and is never reported
     pilot: Nodes | None = None  # whose moments place the nodes of a subject with more
-    counts: Array
+    n_nodes: Array  # of each term of the sum
 
     def __init__(self, block: Any, mode_tolerance: float = 1e-6) -> None:
         self.block, self.mode_tolerance = block, mode_tolerance if block.q else 0.0
@@ -173,7 +173,7 @@ class ClosedForm(Likelihood):
 
     def __init__(self, block: Block | InnerBlock) -> None:
         super().__init__(block)
-        self.counts = np.zeros(len(block.subjects), dtype=np.intp)
+        self.n_nodes = np.zeros(len(block.subjects), dtype=np.intp)
 
     def differentiate(self, theta: Array) -> Subjects:
         """Return each subject's value, score and Hessian."""
@@ -189,8 +189,8 @@ class FixedGrid(Likelihood):
     ) -> None:
         super().__init__(block, mode_tolerance)
         table, edges = quadrature_grids(block.q, (n_nodes,))
-        self.counts = np.full(len(block.subjects), edges[1])
-        self._grid = Grid(table, 0 * self.counts, self.counts)
+        self.n_nodes = np.full(len(block.subjects), edges[1])
+        self._grid = Grid(table, 0 * self.n_nodes, self.n_nodes)
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
@@ -219,7 +219,7 @@ class AdaptedGrid(FixedGrid):
             lambda x: self.integrate(x, self._grid).values, theta, steps
         )
         subjects = replace(subjects, scores=scores, hessians=hessians)
-        if self.counts.max(initial=0) > 1:
+        if self.n_nodes.max(initial=0) > 1:
             return subjects
         return replace(
             subjects, z_means=modes, z_covariances=scales.swapaxes(1, 2) @ scales
@@ -233,7 +233,7 @@ class StableGrid(Likelihood):
         super().__init__(block)
         self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
         self.is_costly = block.q <= 2 and not block.is_mixture  # which few nodes mislead
-        more = _FOR_COUNTS if block.q == 1 and block.has_counts else ()
+        more = _FOR_COUNTS if block.q == 1 and block.law.has_heavy_tails else ()
         self._table, self._edges = quadrature_grids(
             block.q, LADDERS[block.q] + more, block.is_mixture
         )
@@ -244,7 +244,7 @@ class StableGrid(Likelihood):
             self.pilot = self._grid(self._levels + block.q)  # the first even grid
 
     def _set_levels(self, levels: Array) -> None:
-        self._levels, self.counts = levels, self._sizes[levels]
+        self._levels, self.n_nodes = levels, self._sizes[levels]
         self._present = self._grid(levels)
 
     def _grid(self, levels: Array, wanted: Array | bool = True) -> Grid:
@@ -313,7 +313,7 @@ class ImportanceSample(Likelihood):
         ) ** 0.5
         draws, width = _SAMPLERS.get(block.q, _SAMPLER_FOR_MORE)
         size = 2 ** (max(control.n_importance or draws, 4 * N_REPLICATES) - 1).bit_length()
-        self.counts = np.full(n_subjects, size, dtype=np.intp)
+        self.n_nodes = np.full(n_subjects, size, dtype=np.intp)
         self._points: Array | None = lattice_points(block.q)
         self._table = proposal_table(control.df, TABLE_SIZE, width)
         self._rng = rng
@@ -331,7 +331,7 @@ class ImportanceSample(Likelihood):
 
     def nodes(self) -> Nodes:
         """Return the present rule."""
-        return self._draws(self.counts)
+        return self._draws(self.n_nodes)
 
     def mcse(self, point: Point) -> float:
         """Return the Monte Carlo error of the value."""
@@ -345,16 +345,16 @@ class ImportanceSample(Likelihood):
         aim = self.tolerance * (0.6 if self.block.q == 1 else 1)  # one effect is cheap
         target = aim**2 * (0.3 if self.mcse(point) > aim else 1)
         while variances.sum() > target:
-            worth = variances / self.counts * (self.counts < N_REPLICATES << LATTICE_BITS)
+            worth = variances / self.n_nodes * (self.n_nodes < N_REPLICATES << LATTICE_BITS)
             if variances[worth == 0].sum() > 0.5 * variances.sum():
                 break
             rising = worth > 0.5 * worth.mean()
-            self.counts, changed = self.counts << rising, True
-            finer = self.integrate(point.theta, self._draws(self.counts * rising))
+            self.n_nodes, changed = self.n_nodes << rising, True
+            finer = self.integrate(point.theta, self._draws(self.n_nodes * rising))
             variances = np.where(rising, finer.variances, variances)
         if changed:
             self._redraw()
-            if self.counts.mean() > _MANY_DRAWS:
+            if self.n_nodes.mean() > _MANY_DRAWS:
                 self.gain_tolerance = 0.1 * self.tolerance
         return changed
 
@@ -372,7 +372,7 @@ class IndependentSample(ImportanceSample):
     ) -> None:
         super().__init__(block, control, rng)
         self.centres, self.scales, self.mode_tolerance = centres, scales, 0.0
-        self.counts[:] = -(-(control.n_importance or 500) // N_REPLICATES) * N_REPLICATES
+        self.n_nodes[:] = -(-(control.n_importance or 500) // N_REPLICATES) * N_REPLICATES
         self._points, self._table = None, proposal_table(control.df, TABLE_SIZE)
 
 

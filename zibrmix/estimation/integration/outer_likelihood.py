@@ -44,7 +44,7 @@ class OuterRule(Likelihood):
 
     def __init__(self, block: OuterBlock, inner: Likelihood) -> None:
         self.block: OuterBlock = block
-        self.inner, self.counts = inner, np.ones(block.n_sets, dtype=np.intp)
+        self.inner, self.n_nodes = inner, np.ones(block.n_sets, dtype=np.intp)
         self._last: Mode | None = None
 
     def mode_at(self, theta: Array, **options: Any) -> Mode | None:

@@ -109,7 +109,7 @@ class OuterGrid(OuterRule):
 
     def _use(self, level: int) -> None:
         self._level, (self.x, self.log_weights) = level, self._nodes(level)
-        self.n_differentiated = self.counts[:] = len(self.x)
+        self.n_differentiated = self.n_nodes[:] = len(self.x)
 
     def mcse(self, point: Point) -> float:
         """Return the last change in the value, if the nodes did not suffice."""
@@ -201,7 +201,7 @@ class OuterSample(OuterRule):
         self.x, self._replicate_size = spherical_draws(
             n_draws, block.n_sets, block.dimension, self._rng
         )
-        self.counts[:] = len(self.x)
+        self.n_nodes[:] = len(self.x)
         wanted = -(-max(_FEWEST_DRAWS, len(self.x) // 8) // self._replicate_size)
         self.n_differentiated = min(len(self.x), wanted * self._replicate_size)
         self.log_weights = 0.5 * (self.x**2).sum(axis=2) - np.log(len(self.x))

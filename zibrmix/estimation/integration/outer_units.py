@@ -52,7 +52,7 @@ def crossed_units(problem: Problem, block: OuterBlock, found: Sets) -> Units:
         pieces.append((scores, -slopes.swapaxes(1, 2) @ slopes))
         covariances = _by_level(found.z_covariances, factor.sets, factor.places)
         unseen += (slopes.swapaxes(1, 2) @ covariances @ slopes).sum(axis=0)
-    if block.has_counts:
+    if block.law.has_heavy_tails:
         unseen += _variance_within_levels(block, found)
     scores, hessians = (np.concatenate(each) for each in zip(*pieces, strict=True))
     return Units.added_up(np.concatenate(levels), scores, hessians, unseen)

@@ -8,16 +8,12 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
-from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.integration.outer_likelihood import OuterRule
 from zibrmix.estimation.optimise.newton import Objective, maximise
 from zibrmix.estimation.optimise.reml import reml_criterion
-from zibrmix.estimation.optimise.scoring import with_scoring, with_scoring_at_need
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.saem.chains import Progress
 from zibrmix.estimation.schemes import scheme_of
-from zibrmix.families.parts import PRESENCE
 
 
 def with_bounded_precision(block: Block, objective: Objective) -> Objective:
@@ -27,30 +23,6 @@ def with_bounded_precision(block: Block, objective: Objective) -> Objective:
     likelihood itself, which stays exact where they are far apart.
     """
     return lambda x: Point.out_of_reach(x) if block.is_too_precise(x) else objective(x)
-
-
-def runs_away(block: Block, point: Point, limit: float = tolerances.RUNAWAY_SD) -> bool:
-    """Tell whether a standard deviation is so large that the likelihood has no top."""
-    if block.is_mixture:
-        n_rows = block.pools[block.parts[0]].count.sum() / max(len(block.subjects), 1)
-        resolved = max(
-            tolerances.STEEPEST_INFLATION / max(n_rows, 1) ** 0.5, 2 * tolerances.STEEP_SD
-        )
-        if block.largest_factor_of(PRESENCE, point.theta) > resolved:
-            return True
-    return block.largest_factor(point.theta) > limit
-
-
-def inflation_vanishes(
-    block: Block, point: Point, least: float = tolerances.NO_EXCESS_ZEROS
-) -> bool:
-    """Tell whether a mixture expects next to no excess zero in all of its rows."""
-    if not block.is_mixture:
-        return False
-    pools, theta = block.pools[block.parts[0]], point.theta
-    logits = block.columns[PRESENCE] @ theta[block.positions[PRESENCE]] + pools.offsets[-1]
-    log_odds = block.largest_factor_of(PRESENCE, theta) ** 2 / 2 - logits
-    return bool(pools.count @ np.exp(np.minimum(log_odds, 0)) < least)
 
 
 def climb(
@@ -67,14 +39,14 @@ def climb(
     A refit, whose curvature is not reported, names the gain at which it may stop.
     """
     can_extrapolate, is_refit = objective is likelihood, refit_tolerance is not None
+    search = scheme_of(likelihood.block).search
 
     def needs_one_short_step(point: Point) -> bool:
         is_quadratic = can_extrapolate and not point.has_other_step
         return is_quadratic and likelihood.is_last_step(*point.ascent, is_refit)
 
     def is_at_a_limit(point: Point) -> bool:
-        block = likelihood.block
-        return runs_away(block, point, largest_sd) or inflation_vanishes(block, point)
+        return search.runs_away(point, largest_sd) or search.nears_a_limit(point)
 
     def has_arrived(point: Point) -> bool:
         return (
@@ -83,14 +55,13 @@ def climb(
             or likelihood.is_outgrown(point)
         )
 
-    if isinstance(likelihood, OuterRule) and not is_penalised:
-        objective = with_scoring_at_need(likelihood, objective)
+    if not is_penalised:
+        objective = search.exact_steps(likelihood, objective)
     objective = with_bounded_precision(likelihood.block, objective)
     path = [objective(theta)]
-    # A mixture's posteriors change their shape on the way, so its nodes are checked often.
-    is_mixture = likelihood.block.is_mixture
-    max_steps = 3 if is_mixture else 8
-    if is_mixture and path[0].is_finite and likelihood.sharpen(path[0]):
+    is_watchful = search.checks_nodes_often
+    max_steps = 3 if is_watchful else 8
+    if is_watchful and path[0].is_finite and likelihood.sharpen(path[0]):
         path = [objective(theta)]
     usual = tolerances.FINAL_GAIN
     if likelihood.block.q > 1:
@@ -104,17 +75,15 @@ def climb(
             tolerance if is_near else tolerances.FIRST_ROUND_GAIN,
             max_steps=max_steps,
             has_arrived=has_arrived,
-            slack=max(likelihood.tolerance, 1e-13 * len(likelihood.counts)),
+            slack=max(likelihood.tolerance, 1e-13 * len(likelihood.n_nodes)),
         )
         path += steps
         if progress is not None:
             progress()
-        if not path[-1].is_finite or is_at_a_limit(path[-1]):
-            break
-        if is_mixture and _has_stalled(path):
+        if not path[-1].is_finite or is_at_a_limit(path[-1]) or search.has_stalled(path):
             break
         # More nodes would be wasted on the way, and are costly where the way is long.
-        if not (is_near or is_mixture) and len(steps) > max_steps and round_number < 3:
+        if not (is_near or is_watchful) and len(steps) > max_steps and round_number < 3:
             continue
         was_near, is_near = is_near, True
         step = path[-1].ascent[0] if likelihood.is_outgrown(path[-1]) else 0
@@ -128,14 +97,6 @@ def climb(
     return path
 
 
-def _has_stalled(path: list[Point]) -> bool:
-    """Tell whether steps keep promising a gain that the rule's own error takes away."""
-    recent = path[-7:]
-    promised = sum(point.remaining_gain for point in recent[:-1])
-    rise = recent[-1].value - recent[0].value
-    return len(recent) == 7 and recent[-1].remaining_gain > 0.01 and rise < 0.02 * promised
-
-
 def climb_roughly(
     rough: Likelihood,
     theta: Array,
@@ -145,17 +106,14 @@ def climb_roughly(
     objective: Objective | None = None,
 ) -> list[Point]:
     """Return Newton's path on a cheap rule, or on an objective made from it."""
-    objective = objective or rough
-    if isinstance(rough.block, OuterBlock):
-        objective = with_scoring(rough.block, objective)
-    objective = with_bounded_precision(rough.block, objective)
+    search = scheme_of(rough.block).search
+    objective = with_bounded_precision(rough.block, search.rough_steps(objective or rough))
+
+    def ends(point: Point) -> bool:
+        return search.ends_rough_climb(point) or bool(has_arrived and has_arrived(point))
+
     return maximise(
-        objective,
-        objective(theta),
-        tolerance,
-        max_steps,
-        tolerances.ROUGH_SLACK,
-        has_arrived,
+        objective, objective(theta), tolerance, max_steps, tolerances.ROUGH_SLACK, ends
     )
 
 
@@ -208,7 +166,22 @@ def rough_maximum(block: Block, enough: float) -> Point:
 
 
 def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list[Point]:
-    """Set to zero the entries of L that Newton's method is sending there."""
+    """Move a maximum to a boundary or a limit that Newton's method is sending it to."""
+    for theta in scheme_of(block).search.limits_near(point):
+        if _is_no_worse(settled := objective(theta), point):
+            return [settled, *_with_zero_variances(block, objective, settled)]
+    return _with_zero_variances(block, objective, point)
+
+
+def _is_no_worse(settled: Point, point: Point) -> bool:
+    allowed = 2 * tolerances.BOUNDARY_LOSS
+    return (
+        settled.value > point.value - allowed
+        and settled.remaining_gain < point.remaining_gain + allowed
+    )
+
+
+def _with_zero_variances(block: Block, objective: Objective, point: Point) -> list[Point]:
     losses = (0.5 * abs(point.hessian.diagonal()) * point.theta**2).tolist()
     zeroed, allowed = [], tolerances.BOUNDARY_LOSS
     for b, column in enumerate(block.factor_index.T.tolist()):
@@ -222,11 +195,7 @@ def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list
         moved = Point(theta, point.value, point.gradient, point.hessian, point.subjects)
         return [moved.with_ascent(*point.ascent) if point.has_other_step else moved]
     settled = objective(theta)
-    is_no_worse = (
-        settled.value > point.value - 2 * allowed
-        and settled.remaining_gain < point.remaining_gain + 2 * allowed
-    )
-    return [settled] if is_no_worse else []
+    return [settled] if _is_no_worse(settled, point) else []
 
 
 def fit_fixed_effects(block: Block) -> Point:

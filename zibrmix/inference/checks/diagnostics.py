@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from zibrmix._arrays import Array
 from zibrmix._checks import check_count, make_rng
+from zibrmix.inference.checks.drift import read_times, serial_correlation
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import unit_labels
 from zibrmix.inference.prediction.response import simulate
@@ -55,14 +56,14 @@ def _dispersion(residuals: Array, codes: Array) -> float:
     return float(scores @ scores / max(len(codes) - np.count_nonzero(counts), 1))
 
 
-def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
+def residual_checks(fit: Fit, n_sim: int, rng: Any, time: Any = None) -> pd.DataFrame:
     """Compare statistics of the data with those of whole simulated data sets.
 
     Rows of a subject are dependent, so tests for independent residuals would reject far
     too often; the simulations give the right reference.
     """
     check_count("n_sim", n_sim, 19)
-    generator, problem = make_rng(rng), fit.problem
+    generator, problem, times = make_rng(rng), fit.problem, read_times(fit, time)
     samples = np.array([problem.y, *(_simulate(fit, generator) for _ in range(n_sim))])
     codes = np.zeros(len(problem.y), dtype=int)
     if fit.data.groupings:
@@ -81,6 +82,10 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any) -> pd.DataFrame:
         ],
         "dispersion": [_dispersion(row, codes) for row in non_zero],
     }
+    if times is not None:
+        statistics["serial_correlation"] = [
+            serial_correlation(row, codes, times) for row in overall
+        ]
     rows = []
     for name, values in statistics.items():
         observed, values = values[0], np.asarray(values)

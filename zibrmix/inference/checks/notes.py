@@ -7,7 +7,8 @@ from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.estimation.tolerances import REML_LARGEST_SD, RUNAWAY_SD
 from zibrmix.families import FAMILIES
-from zibrmix.families.parts import PRECISION
+from zibrmix.families.parts import ABUNDANCE, PRECISION
+from zibrmix.inference.checks.drift import drift_notes, is_without_variance, process_notes
 from zibrmix.inference.checks.ones import ones_notes
 from zibrmix.inference.checks.zero_limits import (
     inflation_notes,
@@ -30,7 +31,7 @@ def fit_notes(fit: Fit) -> list[Note]:
         not block.is_usable and not block.is_stationary for block in fit.solution.blocks
     ):
         return notes
-    return notes + _identification_notes(fit) + _boundary_notes(fit)
+    return notes + _identification_notes(fit) + _boundary_notes(fit) + process_notes(fit)
 
 
 def all_notes(fit: Fit) -> list[Note]:
@@ -41,6 +42,7 @@ def all_notes(fit: Fit) -> list[Note]:
         *_method_notes(fit),
         *shrinkage_notes(fit),
         *_jackknife_notes(fit),
+        *drift_notes(fit),
     ]
 
 
@@ -88,7 +90,7 @@ def _is_precision_huge(fit: Fit, block: BlockFit) -> bool:
 def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
     parts = " and ".join(block.locations)
     control = fit.settings.control
-    is_factor = block.matrix[fit.layout.n_fixed :].any(axis=0)
+    is_factor = block.matrix[fit.layout.in_factor].any(axis=0)
     largest_sd = np.abs(block.theta[is_factor]).max(initial=0)
     if not block.is_stationary and (notes := runaway_inflation_notes(fit, block)):
         return notes
@@ -181,8 +183,14 @@ def _identification_notes(fit: Fit) -> list[Note]:
     family, is_unbounded = fit.layout.family, _is_precision_unbounded(fit)
     if notes := truncation_notes(fit):
         return notes
-    if is_unbounded and family.limit:
-        flat[fit.layout.slices[PRECISION]] = False
+    layout, takes_noise = fit.layout, False
+    for term in layout.serial_terms:
+        if is_without_variance(fit, term):  # which its own note explains
+            flat[layout.n_fixed + layout.effect_terms.index(term)] = False
+        elif term.part == ABUNDANCE:
+            takes_noise = is_unbounded
+    if is_unbounded and (family.limit or takes_noise):
+        flat[layout.slices[PRECISION]] = False
     if flat.any():
         notes.append(
             Note(
@@ -192,7 +200,13 @@ def _identification_notes(fit: Fit) -> list[Note]:
                 "determine them; try a simpler model.",
             )
         )
-    if is_unbounded and family.limit:
+    if takes_noise:
+        text = (
+            f"The serial process takes all the noise, so {family.parameters[0].name} is at "
+            "its limit, and the value shown only stands in. The fit is valid."
+        )
+        notes.append(Note("boundary", text))
+    elif is_unbounded and family.limit:
         where = "" if fit.layout.constant_precision else " in some rows"
         text = (
             f"{family.parameters[0].name} has no upper bound{where}: the counts vary no "
@@ -232,17 +246,19 @@ def _boundary_notes(fit: Fit) -> list[Note]:
     is_zero &= ~fit.is_separated
     is_estimated = ~fit.is_separated[fit.layout.n_fixed :][: fit.layout.q]
     pivots = np.diag(fit.layout.factor(fit.solution.linear))[is_estimated]
-    notes = []
+    is_singular, notes = (pivots == 0).sum() > is_zero.sum(), []
+    for term in fit.layout.serial_terms:
+        is_zero[fit.layout.n_fixed + fit.layout.effect_terms.index(term)] = False
     if is_zero.any():
         text = (
             f"{fit.list_names(is_zero)} is estimated at zero, on the boundary: subjects "
             "differ there no more than chance explains. The fit is valid. The interval "
             "shown is rough; conf_int(method='profile') gives a better one."
         )
-        if fit.is_boundary_correlation.any():
+        if fit.is_boundary_correlation[fit.layout.in_factor].any():
             text += " Its correlations are undefined, and shown as 0."
         notes.append(Note("boundary", text))
-    if (pivots == 0).sum() > is_zero.sum():
+    if is_singular:
         notes.append(
             Note(
                 "boundary",
@@ -293,4 +309,5 @@ def _are_refits_quick(fit: Fit) -> bool:
     most_effects = max(
         len(fit.layout.effects_in(block.parts)) for block in fit.solution.blocks
     )
-    return len(fit.solution.n_levels) == 1 and not fit.settings.reml and most_effects <= 1
+    is_plain = not fit.settings.reml and not fit.layout.serial_terms
+    return len(fit.solution.n_levels) == 1 and is_plain and most_effects <= 1

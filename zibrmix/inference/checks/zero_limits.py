@@ -53,7 +53,11 @@ def runaway_inflation_notes(fit: Fit, block: BlockFit) -> list[Note]:
     """Say if the excess zeros belong to whole subjects, and not to rows."""
     layout = fit.layout
     effects = layout.effects_of(PRESENCE)
-    rows = [j for j, (a, _) in enumerate(layout.entries, layout.n_fixed) if a in effects]
+    rows = [
+        j
+        for j, (a, _) in enumerate(layout.cholesky.entries, layout.n_fixed)
+        if a in effects
+    ]
     largest_sd = abs(block.theta[block.matrix[rows].any(axis=0)]).max(initial=0)
     if block.parts[0].form != Form.INFLATED or largest_sd <= STEEP_SD:
         return []

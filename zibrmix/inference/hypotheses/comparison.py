@@ -10,6 +10,7 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.estimation.control import QuadControl
+from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.rank import find_basis, spans
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.exceptions import ComparisonError
@@ -135,16 +136,37 @@ def _cluster_columns(fit: Fit, order: Array, y: Array) -> list[tuple[Array, Arra
         columns = np.zeros((len(y), layout.q))
         if effects := layout.effects_of(name):
             columns[:, effects] = fit.problem.design.random[name][order]
+            columns[:, [layout.effect_terms.index(t) for t in layout.serial_terms]] = 0
             columns[~layout.part_of(name).rows(y)] = 0
         stacked.append(columns)
     partitions = [pd.factorize(each.codes[order])[0] for each in fit.problem.groupings]
     groupings = dict(
-        zip(layout.clusters, (t.grouping for t in layout.effect_terms), strict=True)
+        zip(
+            layout.cholesky.clusters, (t.grouping for t in layout.effect_terms), strict=True
+        )
     )
     return [
-        (np.vstack(stacked)[:, np.equal(layout.clusters, cluster)], partitions[grouping])
+        (
+            np.vstack(stacked)[:, np.equal(layout.cholesky.clusters, cluster)],
+            partitions[grouping],
+        )
         for cluster, grouping in groupings.items()
     ]
+
+
+def _has_process(larger: Fit, smaller: Fit, term: SerialTerm, order: Array) -> bool:
+    """Tell whether the larger model has a process on the same subjects and times."""
+    same = [t for t in larger.layout.serial_terms if t.part == term.part]
+    if not same or same[0].process != term.process:
+        return False
+    a, b = larger.problem, smaller.problem
+    codes = a.groupings[same[0].grouping].codes, b.groupings[term.grouping].codes[order]
+    times = np.c_[
+        np.ones(len(order)), a.design.times[term.part] - a.design.times[term.part][0]
+    ]
+    return np.array_equal(*(pd.factorize(each)[0] for each in codes)) and spans(
+        times, b.design.times[term.part][order]
+    )
 
 
 def _contains_family(larger: Fit, smaller: Fit) -> bool:
@@ -184,6 +206,10 @@ def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
                 return f"the {part} column {name!r}"
         if not spans(outer, shift):
             return f"the {part} offset"
+    if not all(
+        _has_process(larger, smaller, t, order) for t in smaller.layout.serial_terms
+    ):
+        return "the serial process"
     if not smaller.layout.q:
         return None
     y = larger.data.y

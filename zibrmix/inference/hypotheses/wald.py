@@ -95,16 +95,9 @@ def intervals(fit: Fit, alpha: float) -> Array:
     with np.errstate(over="ignore"):
         for j, parameter in layout.parameters.items():
             on_linear = margins[j] / parameter.slope(estimate[j])
-            limits[j] = parameter.to_natural(parameter.to_linear(estimate[j]) + on_linear)
-        for j, (a, b) in enumerate(layout.entries, layout.n_fixed):
-            if a == b and limits[j, 0] > 0:
-                limits[j] = estimate[j] * np.exp(margins[j] / estimate[j])
-            elif a == b:  # too near zero for the log scale, whose upper limit would explode
-                limits[j] = np.maximum(limits[j], 0)
-            elif not fit.is_boundary_correlation[j]:
-                limits[j] = np.tanh(
-                    np.arctanh(estimate[j]) + margins[j] / (1 - estimate[j] ** 2)
-                )
+            limits[j] = parameter.to_natural(fit.solution.linear[j] + on_linear)
+        factor = layout.in_factor
+        limits[factor] = layout.cholesky.wald_limits(estimate[factor], margins[factor])
     return limits
 
 

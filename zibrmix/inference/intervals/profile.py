@@ -24,6 +24,7 @@ from zibrmix.estimation.optimise.search import climb
 from zibrmix.estimation.schemes import scheme_of
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import Part
+from zibrmix.inference.checks.drift import is_without_variance
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value
 from zibrmix.inference.parallel import slow_progress
@@ -42,15 +43,18 @@ class _Profile:
     scale: float
     bounds: tuple[float, float]
 
+    @property
+    def _is_in_factor(self) -> bool:
+        factor = self.likelihood.block.layout.in_factor
+        return factor.start <= self.index < factor.stop
+
     def position(self, theta: Array) -> float:
         layout, linear = self.likelihood.block.layout, self.likelihood.block.matrix @ theta
-        return (linear if self.index < layout.n_fixed else layout.to_natural(linear))[
-            self.index
-        ]
+        return (layout.to_natural(linear) if self._is_in_factor else linear)[self.index]
 
     def _gradient(self, theta: Array) -> Array:
         block = self.likelihood.block
-        if self.index < block.layout.n_fixed:
+        if not self._is_in_factor:
             return block.matrix[self.index]
         return (
             block.layout.natural_jacobian(block.matrix @ theta)[self.index] @ block.matrix
@@ -63,10 +67,7 @@ class _Profile:
         def objective(x: Array) -> Point:
             point, gradient = self.likelihood(x), self._gradient(x)
             miss, bend = self.position(x) - target, np.outer(gradient, gradient)
-            if (
-                self.index >= self.likelihood.block.layout.n_fixed
-                and self.likelihood.block.q > 1
-            ):
+            if self._is_in_factor and self.likelihood.block.q > 1:
                 curvature = central_differences(self._gradient, x, 1e-7)
                 bend += miss * (curvature + curvature.T) / 2
             return Point(
@@ -143,6 +144,32 @@ def _likelihood(
     ]
 
 
+def _limits_of_rho_at_a_bound(fit: Fit, j: int, critical: float) -> Array:
+    """Return those of a serial correlation that is undefined, or at 0 or 1.
+
+    Its limit lies infinitely far out, so the other end is found by bisection.
+    """
+    term = fit.layout.serial_terms[j - fit.layout.in_factor.stop]
+    if is_without_variance(fit, term):
+        return np.array(term.rho.bounds)
+    likelihood, top = _likelihood(fit, (fit.layout.part_of(term.part),), False)
+    process = likelihood.block.process
+    profile = _Profile(likelihood, j, top, 1.0, (-np.inf, np.inf))
+    inside, outside = (0.995, 1e-4) if fit.params[j] else (1e-4, 0.995)
+
+    def is_rejected(correlation: float) -> bool:
+        theta = top.theta.copy()
+        theta[process.rho_position] = target = process.start(correlation)
+        return profile.hold(target, theta)[1] > critical
+
+    if not is_rejected(outside):
+        return np.array(term.rho.bounds)
+    for _ in range(10):
+        middle = (inside + outside) / 2
+        inside, outside = (inside, middle) if is_rejected(middle) else (middle, outside)
+    return np.sort([fit.params[j], term.rho.to_natural(process.start(outside))])
+
+
 def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
     """Return the limits of the chosen parameters."""
     if fit.settings.reml:
@@ -153,6 +180,9 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
     critical, layout = critical_value(alpha, np.inf), fit.layout
     model_based, limits, tops = fit.with_covariance("nonrobust").bse, [], {}
     for j in slow_progress("Profiles", chosen):
+        if j >= layout.in_factor.stop and fit.is_boundary_correlation[j]:
+            limits.append(_limits_of_rho_at_a_bound(fit, j, critical))
+            continue
         parts = next(
             b.parts
             for b in fit.solution.blocks
@@ -166,7 +196,7 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
         se = model_based[j]
         if parameter := layout.parameters.get(j):
             se /= abs(parameter.slope(fit.params[j]))
-        if j < layout.n_fixed:
+        if parameter or j < layout.n_fixed:
             scale, bounds = unit if np.isnan(se) else se, (-np.inf, np.inf)
         elif j < layout.n_fixed + layout.q:
             scale, bounds = (

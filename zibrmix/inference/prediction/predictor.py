@@ -21,6 +21,7 @@ from zibrmix.families.links import LOGIT
 from zibrmix.families.parts import PREDICTORS, PRESENCE
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value
+from zibrmix.inference.prediction.paths import PathPosterior, path_posterior
 from zibrmix.inference.prediction.posterior import posterior_draws, weighted_quantiles
 from zibrmix.inference.prediction.random_effects import row_means, row_variances
 from zibrmix.inference.prediction.response import (
@@ -132,6 +133,7 @@ class Predictor:
             None if effects == "marginal" else np.zeros((len(source.index), fit.layout.q))
         )
         self.levels: list[Array] = []  # of each row in each grouping, if they matter
+        self._paths: list[PathPosterior] = []
         if effects == "subject" and fit.layout.q:
             groupings = fit.data.groupings
             self.levels = [grouping.codes for grouping in groupings]
@@ -140,7 +142,26 @@ class Predictor:
                 self.levels = [
                     locate_levels(g.levels, labels, allow_new_groups) for g, labels in pairs
                 ]
-            self.z = row_means(fit.solution, self.levels)
+            times = self.rows.design.times
+            self._paths = [
+                path_posterior(fit, term, self.levels[term.grouping], times[term.part])
+                for term in fit.layout.serial_terms
+                if term.part in times
+            ]
+            self.z = self._posterior_means(None)
+
+    def _posterior_means(self, move: Array | None) -> Array:
+        z = row_means(self.fit.solution, self.levels, move)
+        for path in self._paths:
+            z[:, path.effect] = path.means
+            if move is not None:
+                z[:, path.effect] += path.slopes @ (self.fit.solution.matrix @ move)
+        return z
+
+    @property
+    def _is_sampled(self) -> bool:
+        """Whether intervals come from draws of the posterior, or from its moments."""
+        return len(self.levels) == 1 and not self.fit.layout.serial_terms
 
     def response(self, move: Array | None = None, z_move: Array | float = 0.0) -> Response:
         """Return the distribution after a move in theta, which subjects' effects follow."""
@@ -149,7 +170,7 @@ class Predictor:
             solution.linear if move is None else solution.linear + solution.matrix @ move
         )
         if self.levels:
-            z = row_means(solution, self.levels, move) + z_move
+            z = self._posterior_means(move) + z_move
         return Response(self.fit.layout, linear, self.rows.design, z)
 
     def gradients(self, part: str) -> Array:
@@ -227,9 +248,9 @@ class Predictor:
                 lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
             )
             variance += row_variances(fit.solution, self.levels, slopes)
-        is_sampled = len(self.levels) == 1
+            variance += sum(path.added_variance(slopes) for path in self._paths)
         limits = partial(
-            self._limits, link, from_parameters if is_sampled else np.sqrt(variance)
+            self._limits, link, from_parameters if self._is_sampled else np.sqrt(variance)
         )
         scale = link_of(which, fit.layout.family)
         slope = 1.0 if scale is None else scale.slope(link)
@@ -240,7 +261,7 @@ class Predictor:
         """Return intervals, given the error that the posterior draws do not carry."""
         margin = critical_value(alpha, self.fit.df) * se
         limits = link[:, None] + margin[:, None] * [-1, 1]
-        if len(self.levels) == 1:
+        if self._is_sampled:
             noise = margin / critical_value(alpha, np.inf)
             known = np.flatnonzero(np.isfinite(link + se))
             for first in range(0, len(known), _ROWS_AT_ONCE):
@@ -282,7 +303,9 @@ def simulate_responses(
     draws = np.empty((len(unknown), n_sim))
     for column in draws.T:
         if codes is not None:
-            predictor.z = draw_effects(fit.layout, codes, generator)
+            predictor.z = draw_effects(
+                fit.layout, fit.solution.linear, predictor.rows.design, codes, generator
+            )
             # The spare draw keeps a seed's results what they have always been.
             generator.standard_normal(fit.layout.q)
         column[:] = np.where(unknown, np.nan, predictor.response().draw(generator))

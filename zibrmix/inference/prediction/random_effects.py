@@ -24,11 +24,18 @@ class LevelEffects:
     prior_covariance: Array
 
 
+def constant_effects(fit: Fit, grouping: int) -> list[int]:
+    """List a grouping's effects that have one value for each level, as no process does."""
+    layout = fit.layout
+    effects = layout.effects_over(grouping)
+    return [a for a in effects if layout.effect_terms[a] not in layout.serial_terms]
+
+
 def level_effects(fit: Fit) -> list[LevelEffects]:
     """Describe the effects of each grouping; one with none if there are no groups."""
     factor, found = fit.layout.factor(fit.solution.linear), []
     for grouping in range(len(fit.solution.n_levels)):
-        effects = fit.layout.effects_over(grouping)
+        effects = constant_effects(fit, grouping)
         names = [fit.structure.effect_names[a] for a in effects]
         found.append(
             LevelEffects(
@@ -46,8 +53,8 @@ def posterior_effects(fit: Fit, grouping: int) -> tuple[Any, Array, Array]:
     )
     if not groupings:
         return [], np.zeros((0, 0)), np.zeros((0, 0, 0))
-    effects = list(posterior.effects)
-    factor = fit.layout.factor(fit.solution.linear)[np.ix_(effects, effects)]
+    effects = np.ix_(constant_effects(fit, grouping), posterior.effects)
+    factor = fit.layout.factor(fit.solution.linear)[effects]
     covariances = factor @ posterior.covariances @ factor.T
     return groupings[grouping].levels, posterior.means @ factor.T, covariances
 

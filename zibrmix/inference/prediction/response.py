@@ -223,17 +223,31 @@ def draw_response(
     return np.where(known, y, np.nan)
 
 
-def draw_effects(layout: Layout, codes: Sequence[Array], rng: np.random.Generator) -> Array:
+def draw_effects(
+    layout: Layout,
+    linear: Array,
+    design: Design,
+    codes: Sequence[Array],
+    rng: np.random.Generator,
+) -> Array:
     """Draw z for each level of each grouping, and return each row's; NaN at code -1."""
     z = np.empty((len(codes[0]), layout.q))
     for grouping, levels in enumerate(codes):
         effects = layout.effects_over(grouping)
         drawn = rng.standard_normal((levels.max(initial=0) + 1, len(effects)))
         z[:, effects] = np.where(levels[:, None] < 0, np.nan, drawn[levels])
+    for term in layout.serial_terms:
+        z[:, layout.effect_terms.index(term)] = term.draw(
+            rng.standard_normal(len(z)),
+            linear[layout.rho_position(term)],
+            codes[term.grouping],
+            design.times[term.part],
+        )
     return z
 
 
 def simulate(problem: Problem, linear: Array, rng: np.random.Generator) -> Array:
     """Draw new random effects, and then the response."""
-    z = draw_effects(problem.layout, [each.codes for each in problem.groupings], rng)
+    codes = [each.codes for each in problem.groupings]
+    z = draw_effects(problem.layout, linear, problem.design, codes, rng)
     return Response(problem.layout, linear, problem.design, z).draw(rng)

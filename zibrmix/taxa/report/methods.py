@@ -234,6 +234,9 @@ def _random_sentences(spec: Specification) -> list[str]:
             f"a random slope of {each.label}" if each.factors else "a random intercept"
             for each in spec.recipes[term.design_name].terms
         ]
+        if term in spec.serial_terms:
+            time = spec.factors[spec.recipes[term.design_name].factors[0]].name
+            names = [f"a first-order autoregressive process in {time}"]
         unit = unit_name(spec, term.grouping) if len(spec.grouped_by) > 1 else "subject"
         effects.setdefault(term.part, []).append(f"{join_words(names)} for each {unit}")
     if not effects:

@@ -1,0 +1,1 @@
+"""The covariance of the random effects: a Cholesky factor, and serial processes."""

@@ -1,0 +1,1 @@
+"""What the search for a maximum must know of each kind of block."""

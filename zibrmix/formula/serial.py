@@ -1,0 +1,144 @@
+"""Serial terms in a formula: their times, and the models that can have them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from zibrmix._arrays import Array
+from zibrmix._notes import Note
+from zibrmix.estimation.covariance.serial import PROCESSES, SerialTerm
+from zibrmix.estimation.integration.serial import MOST_OTHER_EFFECTS
+from zibrmix.estimation.random_terms import Grouping, RandomTerm
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.families.base import INFLATE
+from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, PRECISION, RANDOM_PARTS
+from zibrmix.formula import syntax
+from zibrmix.formula.factors import Factor
+from zibrmix.formula.specification import Dataset, Options, Specification
+
+
+def asked_by_option(options: Options) -> syntax.RandomTerm | None:
+    """Return the term that ``serial=`` adds, without its grouping."""
+    if options.serial is None:
+        return None
+    if not isinstance(options.serial, str) or not options.serial.strip():
+        raise FormulaError(
+            f"serial must name the column of times, as in 'day', not {options.serial!r}."
+        )
+    is_expression = "(" in options.serial or "`" in options.serial
+    time = options.serial if is_expression else syntax.quote_name(options.serial)
+    return syntax.RandomTerm(f"0 + {time}", "", process="ou")
+
+
+def with_serial_terms(
+    terms: tuple[RandomTerm, ...],
+    wanted: Mapping[str, tuple[int | None, syntax.RandomTerm]],
+    groupings: Sequence[Grouping],
+) -> tuple[RandomTerm, ...]:
+    """Put each part's process after its other terms, on the grouping with most levels."""
+    cluster = 1 + max((c for term in terms for c in term.clusters), default=0)
+    added = []
+    for part, (grouping, text) in wanted.items():
+        used = {term.grouping for term in terms if term.part == part}
+        among = used or range(len(groupings))
+        finest = max(sorted(among), key=lambda k: len(groupings[k].levels))
+        grouping = finest if grouping is None else grouping
+        if used and len(groupings[grouping].levels) < len(groupings[finest].levels):
+            raise FormulaError(
+                f"{text} must be within the factor with most levels, "
+                f"{groupings[finest].levels.name!r}: a process that several subjects share "
+                "cannot be integrated exactly."
+            )
+        added.append(SerialTerm(part, grouping, (cluster + len(added),), text.process))
+    return tuple(sorted((*terms, *added), key=lambda term: RANDOM_PARTS.index(term.part)))
+
+
+def check_serial_terms(spec: Specification, dataset: Dataset) -> list[Note]:
+    """Refuse what cannot be integrated exactly, and times that are none."""
+    notes = []
+    for term in spec.serial_terms:
+        _check_company(spec, term)
+        factor = spec.factors[spec.recipes[term.design_name].factors[0]]
+        matrix = dataset.matrices[term.design_name]
+        notes += _check_times(term, factor, matrix)
+        if not has_series(dataset.groupings[term.grouping].codes, term.times(matrix)):
+            raise DataError(
+                f"No subject has two different values of {factor.name}, so there is no "
+                "series for a serial correlation."
+            )
+    return list(dict.fromkeys(notes))
+
+
+def has_series(codes: Array, times: Array) -> bool:
+    """Tell whether some subject has rows at two times."""
+    latest = np.empty(codes.max(initial=0) + 1)
+    latest[codes] = times
+    return bool((latest[codes] != times).any())
+
+
+def _check_company(spec: Specification, term: SerialTerm) -> None:
+    others = [each for each in spec.random_terms if not isinstance(each, SerialTerm)]
+    beside = [e for e in others if (e.part, e.grouping) == (term.part, term.grouping)]
+    is_linked = spec.options.re_cov == "full" and len({each.part for each in others}) > 1
+    if term.part not in GROUPED_PARTS:
+        reason = f"in the {term.part} part. Put it in abundance or presence"
+    elif spec.options.zero_part == INFLATE:
+        reason = (
+            "with zeros='inflate', where either part can explain a zero and the path has "
+            "many modes. Use zeros='hurdle' or zeros='none'"
+        )
+    elif any(each.part == term.part and each not in beside for each in others):
+        reason = "beside a second grouping factor of that part. Leave out one of the two"
+    elif is_linked:
+        reason = "with re_cov='full', which links the parts. Leave that out"
+    elif term.part == ABUNDANCE and any(each.part == PRECISION for each in others):
+        reason = "beside a random precision. Leave out one of the two"
+    elif sum(len(each.clusters) for each in beside) > MOST_OTHER_EFFECTS:
+        reason = (
+            f"beside more than {MOST_OTHER_EFFECTS} effects of the same subject. The "
+            "process can often take the place of a slope"
+        )
+    else:
+        return
+    raise FormulaError(f"A serial process cannot be integrated exactly {reason}.")
+
+
+def _check_times(term: SerialTerm, factor: Factor, matrix: Array) -> list[Note]:
+    takes_steps, name = PROCESSES[term.process].takes_whole_steps, factor.name
+    if factor.levels is not None:
+        if not takes_steps:
+            raise FormulaError(
+                f"A serial process in continuous time needs numbers or dates, and {name} "
+                f"has levels. For equal steps between them, write ar1({factor.text} | ...)."
+            )
+        texts = [level for level in factor.levels if isinstance(level, str)]
+        if texts and texts == sorted(texts):
+            text = (
+                f"ar1() takes the levels of {name} in the order {', '.join(texts[:12])}"
+                f"{', ...' * (len(texts) > 12)}. If time runs otherwise, reorder them."
+            )
+            return [Note("remark" if _reads_in_order(texts) else "specification", text)]
+    elif matrix.shape[1] > 1:
+        raise FormulaError(f"A serial process needs one time for each row, unlike {name}.")
+    elif takes_steps and (abs((matrix - matrix[0] + 0.5) % 1 - 0.5) > 1e-8).any():
+        raise DataError(
+            f"ar1() needs whole steps, which {name} does not have. Use ou({factor.text} | "
+            f"...) for its true gaps, or ar1(factor({factor.text}) | ...) for equal ones."
+        )
+    return []
+
+
+def _reads_in_order(texts: list[str]) -> bool:
+    """Tell whether labels such as v1, v2, v10 are one word with rising numbers."""
+    stems = [text.rstrip("0123456789") for text in texts]
+    numbers = [text[len(stem) :] for text, stem in zip(texts, stems, strict=True)]
+    if len(set(stems)) > 1 or not all(numbers):
+        return False
+    return numbers == sorted(numbers, key=int)
+
+
+def without_processes(spec: Specification) -> Specification:
+    """Return the model with its other random terms alone."""
+    kept = tuple(term for term in spec.random_terms if term not in spec.serial_terms)
+    return replace(spec, random_terms=kept)
