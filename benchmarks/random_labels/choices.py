@@ -56,6 +56,8 @@ INFEASIBLE = {
     (("design", "before and after"), ("slope", True)),
     # One more read is a larger share of a shallow sample: a true effect.
     *((("law", law), ("depth", "follows")) for law in WITHOUT_ZEROS),
+    # A mixture with two grouping factors can take a quarter of an hour for one taxon.
+    *((("design", "cages"), ("law", law)) for law in CHOICES["law"] if "inflate" in law),
 }
 
 

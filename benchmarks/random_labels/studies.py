@@ -3,6 +3,7 @@
 import time
 import warnings
 import zlib
+from contextlib import contextmanager
 from dataclasses import replace
 from unittest import mock
 
@@ -66,7 +67,7 @@ def tidy(results):
 def analyse(study, **arguments):
     """Return a study's rows. One that raises has an empty joint row for each taxon."""
     began = time.perf_counter()
-    with warnings.catch_warnings(), without_limits():
+    with warnings.catch_warnings(), pvalues_alone():
         warnings.simplefilter("ignore")
         try:
             results = zibrmix.fit_taxa(
@@ -87,12 +88,17 @@ def analyse(study, **arguments):
     return rows.join(truth, on="taxon").assign(seconds=time.perf_counter() - began)
 
 
-def without_limits():
-    """Skip the search for the intervals' limits: most of the time, and no p-value."""
-    return mock.patch(
-        "zibrmix.inference.effects._Inversion.interval",
-        lambda self, estimate, *_: (estimate, np.nan, np.nan),
-    )
+@contextmanager
+def pvalues_alone():
+    """Skip the limits and the rival families: most of the time, and no p-value."""
+    with (
+        mock.patch(
+            "zibrmix.inference.effects._Inversion.interval",
+            lambda self, estimate, *_: (estimate, np.nan, np.nan),
+        ),
+        mock.patch("zibrmix.taxa.analysis.better_family", lambda fit: None),
+    ):
+        yield
 
 
 def null_study(cell, number, n_taxa, seed, folder):
