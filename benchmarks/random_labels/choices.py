@@ -58,6 +58,8 @@ INFEASIBLE = {
     *((("law", law), ("depth", "follows")) for law in WITHOUT_ZEROS),
     # A mixture with two grouping factors can take a quarter of an hour for one taxon.
     *((("design", "cages"), ("law", law)) for law in CHOICES["law"] if "inflate" in law),
+    # Random slopes for both cages and mice can take minutes for one taxon.
+    (("design", "cages"), ("slope", True)),
 }
 
 

@@ -11,7 +11,7 @@ Then U = sum c_i r_i.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -221,4 +221,7 @@ def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | N
         floor=min(2 * floor, 1.0),
     )
     ratio = np.dot(sizes, [fit.variance_ratio for fit in fits]) / sum(sizes)
-    return with_variance_ratio(evidence, max(ratio, 1e-12))
+    scaled = with_variance_ratio(evidence, max(ratio, 1e-12))
+    # A smaller variance cannot make n units say more than n tosses of a coin.
+    least = min(evidence.pvalue, 0.5 ** len(residuals))
+    return replace(scaled, pvalue=max(scaled.pvalue, least))
