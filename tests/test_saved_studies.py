@@ -63,7 +63,7 @@ def test_a_loaded_study_is_the_study(tmp_path, options):
     assert (tmp_path / "before.html").read_bytes() == (tmp_path / "after.html").read_bytes()
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_study_of_each_format_opens(tmp_path, version):
     expected = json.loads((FIXTURES / f"format_{version}_study.json").read_text())
     study = zibrmix.load(FIXTURES / f"format_{version}_study.zibr")

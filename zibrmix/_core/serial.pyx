@@ -519,6 +519,15 @@ cdef class SerialIntegration(Task):
                 pull = prior_product(s, s.w_moves + i * s.n, t, 0)
                 for j in range(i + 1):
                     hessian[i * p + j] -= pull * s.w_moves[j * s.n + t]
+        # The square of z's own score, which comes before every point's.
+        for a in range(m):
+            for b in range(m):
+                pull = 0
+                for k in range(c.n):
+                    pull += c.weights[k] * c.z[a * c.n + k] * c.z[b * c.n + k]
+                for i in range(p):
+                    for j in range(i + 1):
+                        hessian[i * p + j] += pull * s.z_moves[a * p + i] * s.z_moves[b * p + j]
         for i in range(p):
             for j in range(i + 1):
                 hessian[i * p + j] -= score[i] * score[j]

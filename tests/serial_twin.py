@@ -1,0 +1,100 @@
+"""A random intercept and a serial process on fixed grids, with no code of zibrmix."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, log_expit, logit, logsumexp
+
+from tests import count_twin
+
+
+def beta(y, trials, eta, phi):
+    return stats.beta.logpdf(
+        y, *(np.maximum(phi * expit(s * eta), 1e-200) for s in (1, -1))
+    )
+
+
+def logitnormal(y, trials, eta, sigma):
+    return stats.norm.logpdf(logit(y), eta, sigma) - np.log(y * (1 - y))
+
+
+def bernoulli(y, trials, eta, _):
+    return log_expit(eta if y > 0 else -eta)
+
+
+def ordbeta(y, trials, eta, parameters):
+    phi, lower, upper = parameters
+    if y in (0, 1):
+        return log_expit(eta - upper if y else lower - eta)
+    between = (
+        log_expit(eta - lower) + log_expit(upper - eta) + np.log(-np.expm1(lower - upper))
+    )
+    return between + beta(y, trials, eta, phi)
+
+
+def log_density(family, y, trials, eta, parameter, is_truncated):
+    if family not in count_twin.LAWS:
+        return globals()[family](y, trials, eta, parameter)
+    law = count_twin.LAWS[family]
+    value = law(y, trials, eta, parameter)[0]
+    if is_truncated:
+        zero = law(0.0, trials, eta, parameter)[0]
+        value = value - np.log(-np.expm1(np.minimum(zero, -1e-300)))
+    return value
+
+
+def loglike(family, rows, sd, sd_serial, rho, parameter=None, truncated=False, n_nodes=151):
+    """Filter each subject's rows, which have ``y``, ``trials``, ``eta`` and ``time``.
+
+    The intercept's nodes are multiples of the process's step, so that a row's density is
+    needed on one grid alone.
+    """
+    step = 15 * (sd_serial or sd or 1) / (n_nodes - 1)
+    path = np.arange(n_nodes) - n_nodes // 2 if sd_serial else np.zeros(1, int)
+    stride = max(1, int(min(sd / 6, sd_serial / 4) / step))
+    reach = int(7 * sd / step / stride)
+    levels = stride * np.arange(-reach, reach + 1)
+    sums = levels[:, None] + path
+    shifts = step * np.arange(sums.min(), sums.max() + 1)
+    z = path * step / (sd_serial or 1)
+    prior = -0.5 * (levels * step / (sd or 1)) ** 2
+    transitions, total = {}, 0.0
+    for _, series in rows.sort_values("time").groupby("subject"):
+        mass = np.tile(np.exp(-z * z / 2) / np.exp(-z * z / 2).sum(), (len(levels), 1))
+        logs, last = prior - logsumexp(prior), series["time"].iloc[0]
+        for row in series.itertuples():
+            if (r := rho ** (row.time - last)) != 1:
+                if r not in transitions:
+                    weights = np.exp(-0.5 * (z - r * z[:, None]) ** 2 / (1 - r * r))
+                    transitions[r] = weights / weights.sum(axis=1, keepdims=True)
+                mass = mass @ transitions[r]
+            values = log_density(
+                family, row.y, row.trials, row.eta + shifts, parameter, truncated
+            )
+            mass = mass * np.exp(values - values.max())[sums - sums.min()]
+            sizes = np.maximum(mass.sum(axis=1), 1e-300)
+            mass, logs = mass / sizes[:, None], logs + np.log(sizes) + values.max()
+            mass[mass < 1e-150] = 0  # subnormal numbers are slow
+            last = row.time
+        total += logsumexp(logs)
+    return total
+
+
+def of_fit(fit, rows, family, hurdle, columns, n_nodes=151):
+    """Return the log-likelihood at a fit's parameters, if both parts have those columns."""
+    params, total = fit.params, 0.0
+    parameter = next((params[k] for k in ("phi", "sigma", "theta") if k in params), None)
+    if family == "ordbeta":
+        cuts, y = list(params.filter(like="cut")), rows["y"]
+        lower = cuts[0] if (y == 0).any() else -np.inf
+        parameter = (parameter, lower, cuts[-1] if (y == 1).any() else np.inf)
+    x = np.c_[np.ones(len(rows)), rows[columns]]
+    for part, law in [("abundance", family), *[("presence", "bernoulli")] * hurdle]:
+        eta = x @ params[[f"{part}_{name}" for name in ["Intercept", *columns]]].to_numpy()
+        own = rows.assign(eta=eta)
+        if part == "abundance":
+            own = own.assign(eta=eta + rows.get("offset", 0.0))
+            own = own[own["y"] > 0] if hurdle else own
+        names = f"sd_{part}_Intercept", f"sd_{part}_serial", f"rho_{part}"
+        sd, sd_serial, rho = (params.get(name, 0.0) for name in names)
+        total += loglike(law, own, sd, sd_serial, rho, parameter, hurdle, n_nodes)
+    return total

@@ -1,0 +1,243 @@
+"""Serial correlation: against a plain filter and glmmTMB, and with everything else."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, logit
+
+import zibrmix
+from tests import serial_twin
+from zibrmix import ZIBRMixed
+from zibrmix.exceptions import FormulaError
+
+FIXTURES = Path(__file__).with_name("fixtures")
+pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+
+
+def series(family="beta", hurdle=False, n=24, visits=6, sd_serial=0.9, seed=0):
+    rng = np.random.default_rng(seed)
+    time = np.cumsum(rng.integers(0, 4, (n, visits)), axis=1)  # irregular, with ties
+    paths = rng.normal(size=(2, n, visits))
+    for j in range(1, visits):
+        r = 0.75 ** (time[:, j] - time[:, j - 1])
+        paths[..., j] = r * paths[..., j - 1] + np.sqrt(1 - r * r) * paths[..., j]
+    drift = (sd_serial * paths + 0.6 * rng.normal(size=(2, n, 1))).reshape(2, -1)
+    subject = np.repeat(np.arange(n), visits)
+    eta = -1 + 0.5 * (subject % 2) + drift[0]
+    share = rng.beta(20 * expit(eta), 20 * expit(-eta))
+    y = {
+        "beta": share,
+        "logitnormal": expit(rng.normal(eta, 0.5)),
+        "ordbeta": np.select(
+            [rng.logistic(eta) < -2.5, rng.logistic(eta) > 2], [0, 1], share
+        ),
+        "poisson": rng.poisson(np.exp(eta + 2)),
+        "negbin": rng.poisson(np.exp(eta + 2) * rng.gamma(4, 0.25, len(eta))),
+        "binomial": rng.binomial(20, expit(eta)),
+        "betabinomial": rng.binomial(20, share),
+    }[family]
+    if hurdle:
+        y = y * (rng.logistic(1 + 2 * drift[1]) > 0)
+    columns = {"y": y, "trials": 20, "arm": subject % 2, "time": time.ravel()}
+    return pd.DataFrame({"subject": subject, **columns}).sample(frac=1, random_state=1)
+
+
+@cache
+def fitted(family="beta", hurdle=False):
+    data = series(family, hurdle)
+    response = "cbind(y, trials - y)" if "binomial" in family else "y"
+    zeros = None if family == "ordbeta" else "hurdle" if hurdle else "none"
+    model = ZIBRMixed.from_formula(
+        f"{response} ~ arm", data, "subject", family=family, zeros=zeros, serial="time"
+    )
+    return model.fit(), data
+
+
+FAMILIES = ["beta", "logitnormal", "poisson", "negbin", "binomial", "betabinomial"]
+LAWS = [("ordbeta", False), *((f, hurdle) for f in FAMILIES for hurdle in (False, True))]
+
+
+@pytest.mark.parametrize(("family", "hurdle"), LAWS)
+def test_likelihood_is_that_of_a_plain_filter(family, hurdle):
+    fit, data = fitted(family, hurdle)
+    assert fit.converged
+    assert fit.params["sd_abundance_serial"] > 0.3
+    plain = serial_twin.of_fit(fit, data, family, hurdle, ["arm"], n_nodes=301)
+    assert fit.llf == pytest.approx(plain, abs=2e-3)
+
+
+def test_fit_is_the_plain_filters_maximum_and_has_its_curvature():
+    fit, data = fitted()
+
+    def plain(params):
+        eta = params["abundance_Intercept"] + params["abundance_arm"] * data["arm"]
+        rest = params[
+            ["sd_abundance_Intercept", "sd_abundance_serial", "rho_abundance", "phi"]
+        ]
+        return serial_twin.loglike("beta", data.assign(eta=eta), *rest)
+
+    covariance = fit.cov_params()
+    for name in ("abundance_arm", "sd_abundance_serial", "rho_abundance", "phi"):
+        step = 0.05 * covariance[name] / fit.bse[name]
+        up, at, down = (plain(fit.params + sign * step) for sign in (1, 0, -1))
+        assert abs(up - down) / 0.1 < 0.02  # in standard errors
+        assert (2 * at - up - down) / 0.05**2 == pytest.approx(1, abs=0.02)
+
+
+R_TERMS = {
+    "ar1": "(1 | subject) + ar1(visit | subject)",
+    "ou": "(1 | subject) + ou(day | subject)",
+    "alone": "ou(day | subject)",
+    "slope": "(1 + day | subject) + ou(day | subject)",
+}
+
+
+def logit_normal(terms, data):
+    formula = f"y ~ arm + day + {terms}"
+    return ZIBRMixed.from_formula(formula, data, family="logitnormal", zeros="none").fit()
+
+
+@pytest.mark.parametrize("name", R_TERMS)
+def test_logit_normal_agrees_with_glmmtmb(name):
+    fit = logit_normal(R_TERMS[name], pd.read_csv(FIXTURES / "serial_data.csv"))
+    known = pd.read_csv(FIXTURES / "serial_answers.csv", index_col=0).loc[name]
+    assert fit.llf == pytest.approx(known["llf"], abs=1e-4)
+    assert fit.params["abundance_arm"] == pytest.approx(known["arm"], abs=1e-3)
+    assert fit.bse["abundance_arm"] == pytest.approx(known["se"], rel=2e-3)
+
+
+def test_a_subjects_prediction_is_the_kriged_path():
+    data = pd.read_csv(FIXTURES / "serial_data.csv")
+    fit = logit_normal(R_TERMS["ou"], data)
+    p, own = fit.params, data[data["subject"] == 3]
+    new = pd.DataFrame({"subject": 3, "arm": 1, "day": [-2, 2, 4, 6, 15, 60]})
+
+    def mean(rows):
+        return (
+            p.iloc[0] + p["abundance_arm"] * rows["arm"] + p["abundance_day"] * rows["day"]
+        )
+
+    def covariance(rows):
+        gaps = abs(rows["day"].to_numpy()[:, None] - own["day"].to_numpy())
+        drift = p["sd_abundance_serial"] ** 2 * p["rho_abundance"] ** gaps
+        return p["sd_abundance_Intercept"] ** 2 + drift
+
+    whole = covariance(own) + p["sigma"] ** 2 * np.eye(len(own))
+    expected = mean(new) + covariance(new) @ np.linalg.solve(
+        whole, logit(own["y"]) - mean(own)
+    )
+    found = fit.predict(new, which="linear-abundance", effects="subject")
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_the_scale_of_time_changes_only_rho():
+    fit, data = fitted()
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * data["time"], unit="D")
+    for time, factor in [(dates, 7), (1e6 + 1000.0 * data["time"], 1000)]:
+        other = ZIBRMixed.from_formula(
+            "y ~ arm", data.assign(time=time), "subject", zeros="none", serial="time"
+        ).fit()
+        assert other.llf == pytest.approx(fit.llf, abs=1e-3)
+        rho = other.params["rho_abundance"] ** factor
+        assert rho == pytest.approx(fit.params["rho_abundance"], abs=2e-3)
+    half_life = np.log(0.5) / np.log(fit.params["rho_abundance"])
+    assert f"half-life of {half_life:.3g} units of time" in str(fit.summary())
+
+
+def test_a_process_without_variance_is_the_model_without_it():
+    data = series(visits=4)
+    level = np.random.default_rng(0).normal(size=24)[data["subject"]]
+    data["time"] = data.groupby("subject").cumcount()
+    data["y"] = expit(level + 0.5 * (-1.0) ** data["time"])
+    plain = ZIBRMixed.from_formula("y ~ arm", data, "subject", zeros="none").fit()
+    fit = ZIBRMixed.from_formula(
+        "y ~ arm", data, "subject", zeros="none", serial="time"
+    ).fit()
+    assert fit.converged
+    assert fit.llf >= plain.llf - 1e-3
+    assert fit.params["rho_abundance"] == 0
+    assert any(
+        words in str(fit.summary()) for words in ("no serial variance", "limit of 0")
+    )
+
+
+def test_tests_and_intervals_agree_with_each_other():
+    fit, data = fitted()
+    null = ZIBRMixed.from_formula(
+        "y ~ 1", data, "subject", zeros="none", serial="time"
+    ).fit()
+    statistic, pvalue, df = fit.compare_lr_test(null)
+    assert (statistic, df) == (pytest.approx(2 * (fit.llf - null.llf)), 1)
+    assert fit.score_test_terms()["pvalue"].iloc[0] == pytest.approx(pvalue, abs=0.1)
+    lower, upper = fit.conf_int(method="profile").loc["abundance_arm"]
+    for limit in (lower, upper):
+        shifted = data.assign(known=limit * data["arm"])
+        held = ZIBRMixed.from_formula(
+            "y ~ offset(known)", shifted, "subject", zeros="none", serial="time"
+        ).fit()
+        assert 2 * (fit.llf - held.llf) == pytest.approx(3.841, abs=0.03)
+    effect = fit.effect_sizes("arm").set_index("measure").loc["abundance"]
+    assert effect["ci_lower"] < fit.params["abundance_arm"] < effect["ci_upper"]
+
+
+def test_simulated_series_have_the_models_covariance():
+    data = pd.read_csv(FIXTURES / "serial_data.csv")
+    fit = logit_normal(R_TERMS["ou"], data)
+    own, p = (data["subject"] == 3).to_numpy(), fit.params
+    draws = logit(np.asarray(fit.simulate(4000, rng=0)))[own]
+    gaps = abs(np.subtract.outer(*[data["day"].to_numpy()[own]] * 2))
+    expected = p["sd_abundance_serial"] ** 2 * p["rho_abundance"] ** gaps
+    expected += p["sd_abundance_Intercept"] ** 2 + p["sigma"] ** 2 * np.eye(own.sum())
+    np.testing.assert_allclose(np.cov(draws), expected, atol=0.08 * expected.max())
+
+
+def test_drift_is_noticed_and_the_advice_cures_it():
+    data = series(n=40, visits=16, sd_serial=1.2)
+    plain = ZIBRMixed.from_formula("y ~ arm + time", data, "subject", zeros="none").fit()
+    assert "serial='time'" in str(plain.summary())
+    assert plain.check_residuals(time="time")["pvalue"].iloc[-1] < 0.01
+    cured = plain.update(serial="time")
+    assert cured.aic < plain.aic - 50
+    assert cured.check_residuals()["pvalue"].iloc[-1] > 0.05
+    steady = series(n=40, visits=16, sd_serial=0)
+    fit = ZIBRMixed.from_formula("y ~ arm + time", steady, "subject", zeros="none").fit()
+    assert "drift" not in str(fit.summary())
+
+
+def test_a_saved_fit_keeps_its_process(tmp_path):
+    fit, data = fitted("beta", True)
+    fit.save(tmp_path / "fit.zibr")
+    loaded = zibrmix.load(tmp_path / "fit.zibr")
+    assert str(loaded.summary()) == str(fit.summary())
+    new = data.assign(time=data["time"] + 0.5)
+    np.testing.assert_allclose(*(f.predict(new, effects="subject") for f in (loaded, fit)))
+
+
+def test_a_study_fits_each_taxon_with_the_process(tmp_path):
+    fit, data = fitted("beta", True)
+    table = pd.DataFrame({"a": data["y"], "b": 1 - data["y"]}).clip(upper=0.999)
+    study = zibrmix.fit_taxa(
+        "~ arm", table, data, "subject", test="arm", serial="time", scale="proportions"
+    )
+    assert study["a"].llf == pytest.approx(fit.llf, abs=0.01)
+    assert study.effect_sizes.query("taxon == 'a'")["pvalue"].notna().all()
+    study.save(tmp_path / "study.zibr")
+    assert zibrmix.load(tmp_path / "study.zibr")["a"].params.equals(study["a"].params)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "reason"),
+    [
+        ("y ~ arm", {"family": "poisson", "zeros": "inflate"}, "many modes"),
+        ("y ~ arm", {"family": "poisson", "zeros": "hurdle", "re_cov": "full"}, "links"),
+        ("y ~ (1 | cage) + (1 | subject)", {"family": "poisson"}, "second grouping"),
+    ],
+)
+def test_what_cannot_be_exact_is_refused(formula, options, reason):
+    data = series("poisson").assign(cage=lambda rows: rows["subject"] // 3)
+    groups = None if "cage" in formula else "subject"
+    with pytest.raises(FormulaError, match=reason):
+        ZIBRMixed.from_formula(formula, data, groups, serial="time", **options)
