@@ -15,12 +15,13 @@ from tests import serial_twin
 
 TESTED = ["beta", "logitnormal", "negbin"]
 FAMILIES = [*TESTED, "ordbeta", "poisson", "binomial", "betabinomial"]
+LONG_STUDIES = ["Romero", "DiGiulio", "Zhou"]  # Vincent has few series of 6 visits
 TERM = "abundance_arm:time"
 
 
 def real_taxon(rng, folder, family):
     """Return a taxon in up to 30 real series of 6 to 15 visits, with a random arm."""
-    table, samples = public_data.counts(folder, rng.choice(list(public_data.COUNTS)))
+    table, samples = public_data.counts(folder, rng.choice(LONG_STUDIES))
     visits = samples.groupby("subject")["time"]
     samples = samples.assign(time=visits.rank() - 1, trials=table.sum(axis=1))
     samples = samples[(visits.transform("size") >= 6) & (samples["time"] < 15)]
@@ -60,6 +61,12 @@ def exactness(rng, folder, family):
         rows = rows.assign(y=kept)
     result = fit(rows, "arm + time")
     rows = rows[rows["y"] > 0] if family in ("beta", "logitnormal") else rows
+    if family == "beta" and result.params["phi"] > 1e6:
+        return (
+            abs(result.llf - serial_twin.without_noise(result, rows)),
+            True,
+            result.converged,
+        )
     plain = []
     for n_nodes in (121, 241, 481, 961):
         plain.append(

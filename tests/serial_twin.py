@@ -98,3 +98,20 @@ def of_fit(fit, rows, family, hurdle, columns, n_nodes=151):
         sd, sd_serial, rho = (params.get(name, 0.0) for name in names)
         total += loglike(law, own, sd, sd_serial, rho, parameter, hurdle, n_nodes)
     return total
+
+
+def without_noise(fit, rows, columns=("arm", "time"), **changes):
+    """Return the log-likelihood of proportions whose logits are the path itself."""
+    p, total = {**fit.params, **changes}, 0.0
+    for _, series in rows.groupby("subject"):
+        y, time = series["y"].to_numpy(), series["time"].to_numpy()
+        mean = p["abundance_Intercept"] + sum(
+            p[f"abundance_{c}"] * series[c] for c in columns
+        )
+        drift = p["sd_abundance_serial"] ** 2 * p["rho_abundance"] ** abs(
+            time - time[:, None]
+        )
+        covariance = p["sd_abundance_Intercept"] ** 2 + drift
+        total += stats.multivariate_normal.logpdf(logit(y) - mean, cov=covariance)
+        total -= np.log(y * (1 - y)).sum()
+    return total

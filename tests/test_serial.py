@@ -241,3 +241,24 @@ def test_what_cannot_be_exact_is_refused(formula, options, reason):
     groups = None if "cage" in formula else "subject"
     with pytest.raises(FormulaError, match=reason):
         ZIBRMixed.from_formula(formula, data, groups, serial="time", **options)
+
+
+def test_a_process_that_takes_all_the_noise_has_the_limits_curvature():
+    rng = np.random.default_rng(0)
+    smooth = np.cumsum(np.cumsum(rng.normal(0, 0.3, (30, 8)), axis=1), axis=1)
+    logits = -6 + smooth + rng.normal(0, 3, (30, 1))
+    subject, time = np.divmod(np.arange(240), 8)
+    data = pd.DataFrame({"subject": subject, "time": time, "y": expit(logits.ravel())})
+    data["y"] = expit(logit(data["y"]).clip(-12, 6) + rng.normal(0, 0.01, 240))
+    fit = ZIBRMixed.from_formula(
+        "y ~ 1", data, "subject", zeros="none", serial="time"
+    ).fit()
+    assert fit.converged
+    assert "takes all the noise" in str(fit.summary())
+    names = ["sd_abundance_serial", "rho_abundance"]
+    step = (0.02 * fit.cov_params()[names[0]] / fit.bse[names[0]]).drop("phi").fillna(0)
+    up, at, down = (
+        serial_twin.without_noise(fit, data, (), **(fit.params[step.index] + sign * step))
+        for sign in (1, 0, -1)
+    )
+    assert (2 * at - up - down) / 0.02**2 == pytest.approx(1, abs=0.05)

@@ -62,6 +62,19 @@ cdef inline double node(const Grid *grid, Py_ssize_t j, Py_ssize_t k) noexcept n
     return grid.centres[k] + (j - grid.middle) * grid.spacing
 
 
+cdef double spacing_for_hessian(const Series *s, double spacing) noexcept nogil:
+    """Narrow a spacing where rows pin the path down.
+
+    Louis's identity for a standard deviation then subtracts terms as large as the rows'
+    curvature, so the grid's error, exp(-2 pi^2 / spacing^2), must be that much smaller.
+    """
+    cdef double harmless = 20, most = harmless
+    cdef Py_ssize_t t
+    for t in range(s.n if s.m else 0):
+        most = max(most, s.curvatures[t] - prior_diagonal(s, t, 0))
+    return 1 / sqrt(1 / (spacing * spacing) + log(most / harmless) / (2 * M_PI * M_PI))
+
+
 cdef class SerialIntegration(Task):
     cdef Kernel kernel
     cdef const double *thetas
@@ -116,8 +129,9 @@ cdef class SerialIntegration(Task):
         cdef Chains c
         cdef bint is_done = True
         c.n, c.grids = self.kernel.padded(self.counts[subject]), grids
-        c.reach = 2 * M_PI / self.spacings[subject]  # which errs as much as the spacing does
-        cdef Py_ssize_t cells = self.size_grids(s, &c, self.spacings[subject])
+        cdef double spacing = spacing_for_hessian(s, self.spacings[subject])
+        c.reach = 2 * M_PI / spacing  # which errs as much as the spacing does
+        cdef Py_ssize_t cells = self.size_grids(s, &c, spacing)
         cdef Py_ssize_t rows = (s.p + 3) * c.widest
         if not cells or self.kernel.interrupted:
             return True

@@ -7,9 +7,11 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.serial import integrate_serial
+from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.integration.likelihood import Likelihood, StableGrid, Subjects
 from zibrmix.estimation.integration.nodes import quadrature_grids
+from zibrmix.families.parts import PRECISION
 
 # Nodes for each of the other effects, by their number. The first rung only finds the way.
 _LADDERS = {
@@ -25,6 +27,9 @@ _NORMAL_LADDERS = {0: (1,) * 3, 1: (3,) * 3, 2: (3,) * 3}  # exact for a normal 
 _NORMAL_SPACINGS = np.array([1.15, 0.95, 0.85])
 _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a peak
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
+_NEAR_THE_LIMIT = 8.0  # in log precision, from the largest that rounding allows
+_LEAST_PEAK = 0.1  # the curvature of a true maximum in log precision
+_LEFT_TO_GAIN = 2e-3  # near that limit, the slope in log precision is also what remains
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,24 @@ class SerialGrid(StableGrid):
         # Each point's mode and its grid's reach, by the number of points.
         self._known: dict[int, tuple[Array, Array]] = {}
         self._moments = np.zeros((0, 0))
+
+    def __call__(self, theta: Array) -> Point:
+        """Hold a constant precision once the process has taken all the noise.
+
+        The likelihood then has a finite limit, which rounding keeps the search short of.
+        """
+        point, block = super().__call__(theta), self.block
+        if not point.is_finite or not block.is_too_precise(point.theta, _NEAR_THE_LIMIT):
+            return point
+        j = np.arange(len(theta))[block.positions[PRECISION]]
+        is_flat = abs(point.gradient[j]) < _LEFT_TO_GAIN
+        is_flat &= abs(point.hessian[j, j]) < _LEAST_PEAK
+        if len(j) > 1 or not is_flat.all():
+            return point
+        gradient, hessian = point.gradient.copy(), point.hessian.copy()
+        gradient[j] = hessian[j] = hessian[:, j] = 0
+        hessian[j, j] = -_LEFT_TO_GAIN
+        return Point(point.theta, point.value, gradient, hessian, point.subjects)
 
     def _grid(self, levels: Array, wanted: Array | bool = True) -> Any:
         return self._edges[levels], self._sizes[levels] * wanted, self._spacings[levels]

@@ -10,7 +10,7 @@ from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import finest
 from zibrmix.exceptions import DataError
 from zibrmix.families.base import INFLATE
-from zibrmix.families.parts import ABUNDANCE
+from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula import frames
 from zibrmix.formula.dates import in_days, is_time
 from zibrmix.inference.fit import Fit
@@ -153,6 +153,8 @@ def process_notes(fit: Fit) -> list[Note]:
                 f"{name} is at its limit of 0: the process has no memory, and acts as a "
                 "random effect for each time. The fit is valid."
             )
+            if term.part == PRESENCE:
+                text += " But it rescales the coefficients, so leave it out of presence."
         elif linear == term.rho.at_one:
             text = (
                 f"{name} is at its limit of 1: the process does not change, and acts as a "

@@ -235,9 +235,11 @@ def _is_precision_unbounded(fit: Fit) -> bool:
     is_flat = any(
         block.flat[rows].any() and block.is_usable for block in fit.solution.blocks
     )
-    return bool((variances > _UNBOUNDED_VARIANCE).any()) or (
-        is_flat and fit.layout.family.limit is not None
+    has_limit = fit.layout.family.limit is not None or any(
+        term.part == ABUNDANCE and not is_without_variance(fit, term)
+        for term in fit.layout.serial_terms
     )
+    return bool((variances > _UNBOUNDED_VARIANCE).any()) or (is_flat and has_limit)
 
 
 def _boundary_notes(fit: Fit) -> list[Note]:
