@@ -9,13 +9,18 @@ import pandas as pd
 from benchmarks import public_data, typical
 from benchmarks.common import make_parser, report, start
 from benchmarks.random_labels import studies, tables
-from benchmarks.random_labels.choices import DEFAULT_MODEL, covering_cells, default_cells
+from benchmarks.random_labels.choices import (
+    DEFAULT_MODEL,
+    covering_cells,
+    default_cells,
+    serial_cells,
+)
 from benchmarks.random_labels.designs import DESIGNS
 
 
 def null_tasks(arguments):
     """Yield each study's kind, function, cell, number, and number of taxa."""
-    for cell in covering_cells():
+    for cell in [*covering_cells(), *serial_cells()]:
         for number in range(arguments.covering_studies):
             yield "covering", studies.null_study, cell, number, arguments.covering_taxa
     for design in DESIGNS:

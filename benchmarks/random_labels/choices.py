@@ -109,6 +109,16 @@ def covering_cells():
     return cells
 
 
+def serial_cells():
+    """Return the cells that have `serial=`, with 20 subjects."""
+    return [
+        cell | {"law": f"{law} serial"}
+        for law in ("beta hurdle", "logitnormal hurdle", "negbin none")
+        for design in ("arm by time", "arm by visit", "short exposure")
+        for cell in default_cells(design, 4)[::3]
+    ]
+
+
 def default_cells(design, n):
     """Return n cells of the default model, which go through the data's choices in turn."""
     return [

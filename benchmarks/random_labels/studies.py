@@ -28,8 +28,8 @@ def stream(seed, number, *names):
 
 
 def described(cell):
-    family, zeros = cell["law"].split()
-    return cell | {"family": family, "zeros": zeros}
+    family, zeros, *serial = cell["law"].split()
+    return cell | {"family": family, "zeros": zeros, "serial": bool(serial)}
 
 
 def arguments_of(cell):
@@ -42,6 +42,7 @@ def arguments_of(cell):
         "pairwise": design.pairwise,
         "family": cell["family"],
         "zeros": None if cell["zeros"] == "own" else cell["zeros"],
+        "serial": "time" if cell["serial"] else None,
         "re_formula": "1 + time" if cell["slope"] else None,
         "reference": "median" if cell["reference"] else None,
         "baseline": "step == 0" if cell["baseline"] else None,

@@ -40,7 +40,7 @@ cdef struct Grid:
 
 
 cdef struct Chains:
-    # The arrays over cells have each point's nodes in turn, and a node's chains side by side.
+    # Arrays over cells have each point's nodes in turn, and a node's chains side by side.
     Py_ssize_t n, widest
     double reach  # of a normal law's grid, in standard deviations
     Grid *grids
@@ -213,7 +213,9 @@ cdef class SerialIntegration(Task):
             step.first -= per_earlier * (grid - 1).middle
         step.lowest = step.highest = 0
         for k in range(c.n):
-            c.shifts[k] = root * grid.centres[k] - (pull * (grid - 1).centres[k] if t else 0)
+            c.shifts[k] = root * grid.centres[k]
+            if t > 0:
+                c.shifts[k] -= pull * (grid - 1).centres[k]
             # The data can draw a step anywhere between its centre and the prior's.
             step.lowest = min(step.lowest, -c.shifts[k])
             step.highest = max(step.highest, -c.shifts[k])
@@ -306,7 +308,7 @@ cdef class SerialIntegration(Task):
             self.add_up_chains(c, c.arrived, step.n_out)
             constant = log(step.per_in / sqrt(2 * M_PI))
             for k in range(c.n):
-                c.weights[k] += constant - log(c.totals[k]) - 0.5 * c.shifts[k] * c.shifts[k]
+                c.weights[k] += constant - log(c.totals[k]) - 0.5 * c.shifts[k] ** 2
             for j in range(step.n_out if t else 0):
                 for k in range(c.n):
                     i, cell = j * c.n + k, (grid - 1).start + j * c.n + k
@@ -368,7 +370,9 @@ cdef class SerialIntegration(Task):
             self.add_prior(s, c, subject)
         return is_held
 
-    cdef bint fit_reach(self, Chains *c, Grid *grid, double *reach, int side) noexcept nogil:
+    cdef bint fit_reach(
+        self, Chains *c, Grid *grid, double *reach, int side
+    ) noexcept nogil:
         """Set how far one side of a grid reaches next time; tell if it was far enough."""
         cdef double mass, least = exp(-0.5 * c.reach * c.reach) * grid.spacing / grid.sd
         cdef Py_ssize_t k, end = 0 if side < 0 else grid.size - 1, j = end
@@ -382,7 +386,8 @@ cdef class SerialIntegration(Task):
             if mass > least:
                 break
             j -= side
-        reach[0] = max((fabs(j - grid.middle) + 0.5) * grid.spacing / (grid.sd * c.reach), 1.0)
+        reach[0] = (fabs(j - grid.middle) + 0.5) * grid.spacing / (grid.sd * c.reach)
+        reach[0] = max(reach[0], 1.0)
         return True
 
     cdef void add_point(
@@ -402,7 +407,8 @@ cdef class SerialIntegration(Task):
         self.kernel.scale_moments(w, 0)
         clear(moments, N_MOMENTS + m)
         while first < grid.size * c.n:
-            n, posterior = self.at_cells(w, s, c, grid, first, OBSERVED), c.posterior + first
+            n = self.at_cells(w, s, c, grid, first, OBSERVED)
+            posterior = c.posterior + first
             copy(w.weight, posterior, n)
             self.kernel.add_moments(w, n)
             self.earlier_scores(w, s, c, t, first, n)
@@ -497,7 +503,8 @@ cdef class SerialIntegration(Task):
             for b in range(m + 1):
                 for j in range(p):
                     cross[j] += (
-                        0.5 * whole[(p + max(a, b)) * size + p + min(a, b)] * moves[b * p + j]
+                        0.5 * moves[b * p + j]
+                        * whole[(p + max(a, b)) * size + p + min(a, b)]
                     )
             for i in range(p):
                 for j in range(i + 1):
@@ -541,7 +548,9 @@ cdef class SerialIntegration(Task):
                     pull += c.weights[k] * c.z[a * c.n + k] * c.z[b * c.n + k]
                 for i in range(p):
                     for j in range(i + 1):
-                        hessian[i * p + j] += pull * s.z_moves[a * p + i] * s.z_moves[b * p + j]
+                        hessian[i * p + j] += (
+                            pull * s.z_moves[a * p + i] * s.z_moves[b * p + j]
+                        )
         for i in range(p):
             for j in range(i + 1):
                 hessian[i * p + j] -= score[i] * score[j]

@@ -42,7 +42,8 @@ def supported_effects(
     family_parts = spec.family.parts(spec.options.zero_part)
     parts = {name: part for part in family_parts for name in part.predictors}
     trials = np.full(1, 2.0) if spec.family.support.has_trials else None
-    kept, texts = [], []
+    kept: list[RandomTerm] = []
+    texts = []
     for term in spec.random_terms:
         grouping, recipe = dataset.groupings[term.grouping], spec.recipes[term.design_name]
         matrix, name = dataset.matrices[term.design_name], grouping.levels.name or "subject"

@@ -38,7 +38,7 @@ def with_serial_terms(
 ) -> tuple[RandomTerm, ...]:
     """Put each part's process after its other terms, on the grouping with most levels."""
     cluster = 1 + max((c for term in terms for c in term.clusters), default=0)
-    added = []
+    added: list[SerialTerm] = []
     for part, (grouping, text) in wanted.items():
         used = {term.grouping for term in terms if term.part == part}
         among = used or range(len(groupings))

@@ -172,7 +172,8 @@ def find_structure(
     parts, notes = _supported_parts(spec, dataset.y)
     if not with_abundance:
         parts = [part for part in parts if part.name != ABUNDANCE]
-    kept, null = {}, {}
+    kept: dict[str, Array] = {}
+    null: dict[str, Array] = {}
     for part in parts:
         rows = part.rows(dataset.y)
         terms = [term for term in spec.random_terms if term.part in part.predictors]
