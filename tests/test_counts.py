@@ -233,9 +233,12 @@ def test_all_that_follows_a_fit_agrees_with_its_coefficients(family, tmp_path):
     assert results.get_robustcov_results().bse["abundance_treat"] == pytest.approx(
         se, rel=0.3
     )
-    for table in (results.drop1(), results.wald_test_terms(), results.score_test_terms()):
+    for table in (results.drop1(), results.wald_test_terms()):
         root = np.sqrt(table.loc[("treat", "abundance"), "statistic"])
         assert root == pytest.approx(estimate / se, rel=0.2)
+    # A permutation's statistic is a squared correlation, times its degrees of freedom.
+    share = results.score_test_terms().loc[("treat", "abundance"), "statistic"] / 59
+    assert np.sqrt(58 * share / (1 - share)) == pytest.approx(estimate / se, rel=0.2)
     means = results.marginal_means("treat")["estimate"]
     assert results.get_margeff().loc[("mean", "treat"), "estimate"] == pytest.approx(
         means[1] - means[0]

@@ -161,8 +161,10 @@ def test_all_that_follows_a_fit(name, tmp_path):
         results.effect_sizes().query("term == 'time' and measure == 'abundance'").iloc[0]
     )
     wald = results.conf_int().loc["abundance_time"].to_numpy()
+    # A Beta's effect size is that of the logit-normal family.
+    scored = results.update(family=effects["family"]).conf_int().loc["abundance_time"]
     assert_allclose(
-        effects[["ci_lower", "ci_upper"]].astype(float), wald, atol=np.ptp(wald) / 3
+        effects[["ci_lower", "ci_upper"]].astype(float), scored, atol=np.ptp(scored) / 3
     )
     profile = results.conf_int(method="profile", params="abundance_time")
     assert_allclose(profile.iloc[0], wald, atol=np.ptp(wald) / 10)

@@ -219,7 +219,7 @@ def test_type_three_tests_what_an_empty_cell_leaves():
         ("re(random = ~ time | subject)", "(time | subject)"),
         ("Error(subject)", "(1 | subject)"),
         ("(1 | p | subject)", "re_cov='full'"),
-        ("cs(1 + time | subject)", "random intercept or slope"),
+        ("cs(1 + time | subject)", "ou(time | subject)"),
     ],
 )
 def test_other_packages_random_terms_point_to_ours(data, term, advice):

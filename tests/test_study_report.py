@@ -199,7 +199,7 @@ def test_points_and_fit_stand_at_the_ticks_of_their_values():
     [
         (
             {"min_prevalence": 0.25, "min_abundance": 0.001},
-            ["at least 25%", "at least 0.001", "not rarefied", "had the lower AIC"],
+            ["at least 25%", "at least 0.001", "not rarefied", "normal working model"],
             ["reference", "baseline", "Counts", "analysed at"],
         ),
         (

@@ -172,7 +172,7 @@ def find_structure(
     parts, notes = _supported_parts(spec, dataset.y)
     if not with_abundance:
         parts = [part for part in parts if part.name != ABUNDANCE]
-    kept: dict[str, Array] = {}
+    kept: dict[str, tuple[int, ...]] = {}
     null: dict[str, Array] = {}
     for part in parts:
         rows = part.rows(dataset.y)

@@ -88,7 +88,9 @@ def drift_notes(fit: Fit) -> list[Note]:
     codes = data.groupings[finest(data.groupings)].codes
     found = []
     for name in fit.spec.variables([ABUNDANCE]):
-        column = data.columns[name]
+        column = data.columns.get(name)
+        if not isinstance(column, pd.Series) or len(column) != len(codes):
+            continue
         if column.dtype.kind not in "iuf" and not is_time(column):
             continue
         times = in_days(column).to_numpy(float)
