@@ -47,7 +47,7 @@ sanitize: .venv/installed-test
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	    ../../$(BIN)/python -m pytest -q --capture=sys \
-	    tests/test_kernels.py tests/test_estimation.py tests/test_bad_data.py
+	    tests/test_kernels.py tests/test_estimation.py tests/test_bad_data.py tests/test_serial.py
 
 oldest:
 	rm -rf build/oldest

@@ -3,6 +3,7 @@
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
@@ -134,3 +135,18 @@ def test_without_random_effects_the_rows_scores_add_up_to_the_subjects(family, z
         derivatives = row_scores(problem, block, series, found.theta, [])
         scores = series.totals((derivatives[:, None] @ series.columns)[:, 0])
         assert_allclose(scores, found.units.scores, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+def test_eight_separated_subjects_give_no_tiny_pvalue():
+    # A subject's visits: present, absent or missed.
+    patterns = [".0..0", "0.000", "0000.", "111.1", "0111.", "00.00", "00000", "..000"]
+    rows = [
+        (subject, "ab"[subject > 3], f"v{visit}", 0.01 * (subject + visit) * int(mark))
+        for subject, pattern in enumerate(patterns)
+        for visit, mark in enumerate(pattern)
+        if mark != "."
+    ]
+    data = pd.DataFrame(rows, columns=["subject", "arm", "visit", "y"])
+    results = zibrmix.ZIBRMixed.from_formula("y ~ 1 | arm * visit", data, "subject").fit()
+    assert results.effect_sizes("arm:visit")["pvalue"].min() >= 0.5**8

@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 import zibrmix
 from tests import serial_twin
 from zibrmix import ZIBRMixed
+from zibrmix.cli import main
 from zibrmix.exceptions import FormulaError
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -262,3 +263,22 @@ def test_a_process_that_takes_all_the_noise_has_the_limits_curvature():
         for sign in (1, 0, -1)
     )
     assert (2 * at - up - down) / 0.02**2 == pytest.approx(1, abs=0.05)
+
+
+def test_the_command_line_gives_the_same_fit(tmp_path):
+    fit, data = fitted()
+    data.to_csv(path := tmp_path / "rows.csv", index=False)
+    options = ["--groups", "subject", "--zeros", "none", "--serial", "time"]
+    saved = tmp_path / "fit.zibr"
+    assert not main(
+        ["fit", str(path), "--formula", "y ~ arm", *options, "--save", str(saved)]
+    )
+    np.testing.assert_allclose(zibrmix.load(saved).params, fit.params, rtol=1e-3)
+
+
+def test_refits_agree_with_the_models_standard_error():
+    fit, _ = fitted()
+    for other in (fit.bootstrap(40, rng=0), fit.get_robustcov_results("jackknife")):
+        assert other.bse["abundance_arm"] == pytest.approx(
+            fit.bse["abundance_arm"], rel=0.3
+        )
