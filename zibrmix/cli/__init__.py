@@ -34,6 +34,7 @@ def _in_flags(message: object) -> str:
         lambda m: _FLAGS[m[1]] + " " * m[0].endswith("="),
         text,
     )
+    text = text.replace("empty='zero'", "--empty zero")
     text = text.replace(", to read_table or fit_taxa", "")
     return re.sub(
         r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank|subject|pairwise|zeros)=",

@@ -162,6 +162,12 @@ def make_parser() -> argparse.ArgumentParser:
         choices=["counts", "percentages", "proportions"],
         help="by default, read from the values",
     )
+    add(
+        "--empty",
+        choices=["missing", "zero"],
+        default="missing",
+        help="what the table's empty cells mean (default missing)",
+    )
     add("--depth", metavar="COLUMN", help="the metadata's reads; with counts, the totals")
     add(
         "--rarefy",

@@ -14,6 +14,8 @@ from zibrmix._checks import check_share
 from zibrmix._files import replacing
 from zibrmix.cli.outputs import STUDY_FILES, write_study
 from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.frames import with_chosen_numbers
+from zibrmix.formula.selection import select_subset
 from zibrmix.io.metadata import (
     carried_metadata,
     read_data,
@@ -87,7 +89,8 @@ def run_fit(arguments: Namespace) -> None:
     options = _model_options(arguments)
     options["ones"] = arguments.ones or "error"
     model = ZIBRMixed.from_formula(arguments.formula, data, **options)
-    refuse_spoilt_columns(data, model._spec.bare_variables())
+    chosen = select_subset(data, arguments.subset)
+    refuse_spoilt_columns(with_chosen_numbers(data, chosen), model._spec.bare_variables())
     results = model.fit(
         rng=arguments.seed,
         n_jobs=arguments.jobs,
@@ -132,7 +135,8 @@ def run_taxa(arguments: Namespace) -> None:
     _check_outputs(outputs, [Path(path) for path in inputs if path], make_folders=True)
     check_share("--fdr", arguments.fdr)
     table = load_table(
-        arguments.table, **_pick(arguments, "row_names", "decimal", "encoding", "sheet")
+        arguments.table,
+        **_pick(arguments, "row_names", "decimal", "encoding", "sheet", "empty"),
     )
     if arguments.taxonomy:
         table = with_taxonomy(table, arguments.taxonomy, arguments.encoding)

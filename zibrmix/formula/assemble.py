@@ -91,6 +91,8 @@ def _assemble(
     outer: Mapping[str, Any],
     plan: Plan,
 ) -> tuple[Specification, Dataset]:
+    chosen = select_subset(frame, subset)
+    frame = frames.with_chosen_numbers(frame, chosen)
     names = Names(frame, outer)
     response = names.compile(plan.response) if plan.response else None
     total = names.compile(plan.trials) if plan.trials else None
@@ -105,7 +107,6 @@ def _assemble(
     texts |= {syntax.normal_form(time[0][0]): time[0][0] for time in times.values()}
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
-    chosen = select_subset(frame, subset)
     checked = names.columns | {name or "groups": each for name, each in labels.items()}
     rows = choose_rows(checked, frame.index, chosen, options.missing)
     name = plan.response.strip("`") if plan.response.count("`") == 2 else plan.response

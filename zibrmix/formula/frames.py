@@ -91,6 +91,16 @@ def as_vector(values: Any, index: pd.Index, role: str) -> pd.Series:
     return series.set_axis(index)
 
 
+def with_chosen_numbers(frame: pd.DataFrame, chosen: Array) -> pd.DataFrame:
+    """Make numbers of a file's columns whose only words are in rows that are left out."""
+    for name, numbers in frame.attrs.get("numbers_in_text", {}).items():
+        is_text = name in frame and get_column(frame, name).dtype.kind == "O"
+        if is_text and frame[name][chosen].dropna().isin(list(numbers)).all():
+            frame = frame.copy()
+            frame[name] = frame[name].map(numbers).astype(float)
+    return frame
+
+
 def take_rows(column: pd.Series, rows: Array) -> pd.Series:
     """Copy complete rows into one of a few plain types, numbered from 0."""
     if isinstance(dtype := column.dtype, np.dtype) and dtype in (np.float64, np.int64):

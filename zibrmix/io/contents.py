@@ -4,7 +4,7 @@ import datetime
 import importlib
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +110,15 @@ def cell_text(value: Any) -> str:
         return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):
         return cell_text(value / datetime.timedelta(days=1))
+    if isinstance(value, list | np.ndarray):  # such as a lineage that was split
+        return ";".join(map(cell_text, value))
     return str(value)
+
+
+def paired_grid(samples: pd.DataFrame, path: Path, keeps_text: bool = True) -> Grid:
+    """Return a container's sample sheet, whose index has the names in its own table."""
+    grid = grid_of(samples.set_axis(samples.index.map(str)), path, keeps_text)
+    return replace(grid, starts_with_names=True, is_paired=True)
 
 
 def grid_of(frame: pd.DataFrame, path: Path, keeps_text: bool = True) -> Grid:

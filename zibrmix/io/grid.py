@@ -65,6 +65,7 @@ class Grid:
     literal: frozenset[int] = frozenset()  # columns in which only empty cells are missing
     levels: dict[int, list[str]] = field(default_factory=dict)  # of factors, in order
     starts_with_names: bool = False  # whether the format says so
+    is_paired: bool = False  # whether the format ties those names to its own table
     other_roles: frozenset[str] = frozenset()  # that other parts of the file play
     places: list[int] | None = None  # of the columns, once some have been left out
 

@@ -78,7 +78,7 @@ def sample_sheet(grid: Grid, columns: LongColumns) -> Grid:
     for i, row in enumerate(grid.rows):
         first.setdefault(row[columns.sample], i)
     sheet = grid.take_rows(list(first.values())).take_columns([columns.sample, *others])
-    return replace(sheet, starts_with_names=True)
+    return replace(sheet, starts_with_names=True, is_paired=True)
 
 
 def read_long(grid: Grid, columns: LongColumns, decimal: str | None) -> Experiment:
@@ -102,7 +102,11 @@ def read_long(grid: Grid, columns: LongColumns, decimal: str | None) -> Experime
                 f"{samples[places[i]]!r} has an earlier row. Keep one, or add them up."
             )
     values = np.zeros((len(taxa), len(samples)))
-    np.add.at(values, (rows, places), numbers)
+    is_known = ~np.isnan(numbers)
+    # A pair is missing only if none of its rows has a value.
+    values[rows[~is_known], places[~is_known]] = np.nan
+    values[rows[is_known], places[is_known]] = 0
+    np.add.at(values, (rows[is_known], places[is_known]), numbers[is_known])
     table = pd.DataFrame(values, taxa, samples)
     add_note(table, f"Read {heading!r} of a long table; a pair with no row counts as zero.")
     annotations = {

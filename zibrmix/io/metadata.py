@@ -14,7 +14,7 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some, suggest
 from zibrmix.exceptions import DataError, FileFormatError
 from zibrmix.io import cells
-from zibrmix.io.attributes import CarriedSheet
+from zibrmix.io.attributes import CarriedSheet, SharedDict
 from zibrmix.io.contents import Experiment, grid_of
 from zibrmix.io.dates import Doubt, read_dates
 from zibrmix.io.detection import read_file
@@ -110,6 +110,9 @@ def _sample_frame(
             names = [row[key] for row in grid.rows]
             cells.check_names(names, lambda i: f"{path}, line {grid.lines[i]}", "sample")
             frame.index = pd.Index(names, name=grid.header[key] or None)
+            if grid.is_paired:
+                own = dict(zip(names, (row[0] for row in grid.rows), strict=True))
+                frame.attrs["pairing"] = SharedDict(heading=frame.index.name, names=own)
     return cells.without_totals(frame, (0,), path)
 
 
@@ -164,6 +167,12 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
         for j in distinct_names:
             if grid.header[j].lower() == "run" or is_qiime_heading(grid.header[j]):
                 return j
+    if (
+        headed
+        and not distinct_names
+        and (other := _names_beside(grid, headed[0])) is not None
+    ):
+        return other
     # A column headed "sample" with few values is a type of sample, such as stool.
     if headed and (
         not distinct_names or len({row[headed[0]] for row in grid.rows}) > 0.7 * len(first)
@@ -175,6 +184,24 @@ def _find_sample_column(grid: Grid, given: str | None) -> int | None:
         map(cells.is_number, first)
     )
     return 0 if not grid.header[0] or (is_named and distinct > 0.7) else None
+
+
+def _names_beside(grid: Grid, headed: int) -> int | None:
+    """Find the samples' names, if the column headed "sample" repeats as a visit does."""
+    n_rows = len(grid.rows)
+    n_values = len({row[headed] for row in grid.rows})
+    # Under the first heading, or one like sample_id, a few repeats are a mistake.
+    is_plain = grid.header[headed].lower() == "sample"
+    if n_values == n_rows or (
+        (headed == 0 or not is_plain) and not 1 < n_values <= n_rows / 2
+    ):
+        return None
+    for j in range(len(grid.header)):
+        texts = {row[j] for row in grid.rows} - {""}
+        are_codes = j == 0 and all(map(str.isdigit, texts))
+        if len(texts) == n_rows and (are_codes or not any(map(cells.is_number, texts))):
+            return j
+    return None
 
 
 def _typed_frame(
@@ -250,6 +277,10 @@ def _typed_frame(
             text += " If that is a row of units or a second header row, remove it."
         warn([Note("specification", f"{text} The column stays text.")])
         frame.attrs.setdefault("text_among_numbers", {})[headings[j]] = text
+        parsed = {str(cell): cells.parse_number(cell, mark) for cell in columns[j]}
+        frame.attrs.setdefault("numbers_in_text", SharedDict())[headings[j]] = {
+            cell: number for cell, number in parsed.items() if number is not None
+        }
     for j, doubt in dates.items():
         if isinstance(doubt, Doubt):
             cell = f"{grid.cell(doubt.row, j)}: {grid.rows[doubt.row][j]!r}"

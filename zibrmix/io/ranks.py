@@ -61,7 +61,7 @@ def is_stacked(table: pd.DataFrame) -> bool:
     # In QIIME 2's tables, a parent's row has only the reads that were not resolved further.
     if pairs:
         parents, children = (
-            table.loc[list(side)].to_numpy() for side in zip(*pairs, strict=True)
+            table.loc[list(side)].fillna(0).to_numpy() for side in zip(*pairs, strict=True)
         )
         return bool((parents >= children).all())
     return bool(_top_of_bare_ranks(table))

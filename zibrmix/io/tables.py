@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._files import PathLike
+from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io import cells
 from zibrmix.io.attributes import CarriedSheet, add_note, annotate
 from zibrmix.io.contents import Experiment
 from zibrmix.io.detection import read_file
+from zibrmix.io.empty_cells import blanks_for_zeros, check_empty, with_zeros
 from zibrmix.io.formats import mothur, profilers, qiime
 from zibrmix.io.grid import Grid, stored_like
 from zibrmix.io.lineages import is_taxonomy_heading
@@ -37,6 +39,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    empty: str = "missing",
 ) -> pd.DataFrame:
     """Read counts, percentages or proportions.
 
@@ -61,6 +64,8 @@ def read_table(
     sheet : str, optional
         The part of a file that has several: a workbook's sheet, an archive's member, an R
         object, an assay, a layer, or a label of mothur's.
+    empty : {"missing", "zero"}
+        What a cell with no value means, whether it is blank or says ``NA``.
 
     Returns
     -------
@@ -74,7 +79,9 @@ def read_table(
     FileFormatError
         With the cell or line, for duplicates, negative values and text among numbers.
     """
-    table = load_table(path, row_names, decimal, encoding, sheet)
+    table = load_table(path, row_names, decimal, encoding, sheet, empty)
+    if caution := blanks_for_zeros(table):
+        warn([Note("specification", f"{path}: {caution}")])
     return at_rank(table, rank, taxonomy, path, encoding=encoding)
 
 
@@ -84,14 +91,16 @@ def load_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    empty: str = "missing",
 ) -> pd.DataFrame:
     """Read a table with all the ranks and strata that it has."""
+    check_empty(empty)
     path = Path(path).expanduser()
     found = read_file(path, "table", encoding, sheet)
     other_roles = found.other_roles
     if isinstance(found, Grid):
         with cells.naming_a_second_header(found):
-            found = _by_layout(found, row_names, decimal, sheet)
+            found = _by_layout(found, row_names, decimal, sheet, empty)
     else:
         _check_matrix(found.table, path)
     table = (
@@ -99,6 +108,8 @@ def load_table(
         if (found.table.dtypes != "float64").any()
         else found.table
     )
+    if empty == "zero":
+        table = with_zeros(table)
     annotate(table, found.annotations)
     samples = found.samples
     if "metadata" in other_roles:
@@ -122,14 +133,14 @@ def _check_matrix(table: pd.DataFrame, path: Path) -> None:
 
 
 def _by_layout(
-    grid: Grid, row_names: bool | None, decimal: str | None, sheet: str | None
+    grid: Grid, row_names: bool | None, decimal: str | None, sheet: str | None, empty: str
 ) -> Experiment:
     if mothur.is_shared(grid):
-        return _from_grid(mothur.shared_counts(grid, sheet), True, decimal)
+        return _from_grid(mothur.shared_counts(grid, sheet), True, decimal, empty)
     if halves := qiime.split_bar_plot(grid):
-        return Experiment(_from_grid(halves[0], True, decimal).table, halves[1])
+        return Experiment(_from_grid(halves[0], True, decimal, empty).table, halves[1])
     if profilers.is_picrust_stratified(grid):
-        return _functions(grid, decimal)
+        return _functions(grid, decimal, empty)
     if columns := find_long_columns(grid):
         return read_long(grid, columns, decimal)
     if profilers.is_bracken(grid):
@@ -137,7 +148,7 @@ def _by_layout(
     if row_names is None:
         grid = _with_feature_names(grid)
     rank = profilers.marked_rank(grid)
-    found = _from_grid(grid, row_names, decimal)
+    found = _from_grid(grid, row_names, decimal, empty)
     if rank and not any(map(is_taxonomy_heading, found.annotations)):
         names = {name: name for name in found.table.index}
         return Experiment(found.table, None, {**found.annotations, rank: names})
@@ -167,9 +178,11 @@ def _with_feature_names(grid: Grid) -> Grid:
     )
 
 
-def _functions(grid: Grid, decimal: str | None) -> Experiment:
+def _functions(grid: Grid, decimal: str | None, empty: str) -> Experiment:
     """Add up the strata of each of PICRUSt2's functions."""
-    strata = _from_grid(grid.take_columns(list(range(1, len(grid.header)))), False, decimal)
+    strata = _from_grid(
+        grid.take_columns(list(range(1, len(grid.header)))), False, decimal, empty
+    )
     functions = np.array([row[0] for row in grid.rows])
     table = strata.table.groupby(functions, sort=False).sum(min_count=1)
     add_note(table, f"Added {len(grid.rows)} strata up to {len(table)} functions.")
@@ -231,7 +244,9 @@ def _name_column(grid: Grid) -> int | None:
     )
 
 
-def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> Experiment:
+def _from_grid(
+    grid: Grid, row_names: bool | None, decimal: str | None, empty: str
+) -> Experiment:
     if row_names is None:
         key = _name_column(grid)
     elif row_names:
@@ -266,9 +281,10 @@ def _from_grid(grid: Grid, row_names: bool | None, decimal: str | None) -> Exper
     values = cells.read_abundances(
         grid, columns, cells.find_decimal_mark(grid, columns, decimal)
     )
-    if (empty := np.isnan(values).all(axis=1)).any():
+    if empty != "zero" and (is_blank := np.isnan(values).all(axis=1)).any():
         raise FileFormatError(
-            f"{grid.cell(int(empty.argmax()), 0)}: the row has no values. Remove it."
+            f"{grid.cell(int(is_blank.argmax()), 0)}: the row has no values. Remove it, "
+            "or pass empty='zero' if empty cells mean zero."
         )
     table = pd.DataFrame(values, index, headings, copy=False)
     if texts:

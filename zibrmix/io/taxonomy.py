@@ -24,6 +24,7 @@ from zibrmix.io.lineages import (
     names_by_rank,
     split_lineages,
 )
+from zibrmix.io.rank_columns import with_stacked_lineages
 from zibrmix.io.ranks import find_rank, is_stacked, pick_rank, without_strata
 from zibrmix.io.strangers import is_leftover, names_a_measurement
 
@@ -40,6 +41,7 @@ def at_rank(
     table = without_strata(table)
     if taxonomy is not None:
         table = with_taxonomy(table, taxonomy, encoding)
+    table = with_stacked_lineages(table)
     if taxonomy is None or is_stacked(table) or is_stacked(table.T):
         picked = pick_rank(table, rank, source)
         if picked is not None:
@@ -219,7 +221,10 @@ def _add_up(
         values = values.T
     # A few samples at a time, since the product may copy its operand.
     sums = np.hstack(
-        [members @ values[:, j : j + 128] for j in range(0, values.shape[1], 128)]
+        [
+            _known_sums(members, values[:, j : j + 128])
+            for j in range(0, values.shape[1], 128)
+        ]
     )
     clade_names = name_clades(list(clades), list(names.columns))
     added = pd.DataFrame(sums, clade_names, table.axes[1 - axis])
@@ -241,6 +246,15 @@ def _add_up(
         )
         add_note(added, text, warning=True)
     return added
+
+
+def _known_sums(members: Any, values: Any) -> Any:
+    """Add up each clade's values. It is missing only where all of them are."""
+    is_missing = np.isnan(values)
+    if not is_missing.any():
+        return members @ values
+    sums = members @ np.where(is_missing, 0, values)
+    return np.where(members @ (~is_missing).astype(float) > 0, sums, np.nan)
 
 
 def _checked_numbers(table: pd.DataFrame) -> Any:

@@ -13,6 +13,7 @@ from zibrmix._checks import check_choice
 from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
 from zibrmix.io.attributes import add_note, annotate, annotations_of
+from zibrmix.io.empty_cells import blanks_for_zeros, with_zeros
 from zibrmix.io.lineages import is_taxonomy_heading
 from zibrmix.io.ranks import is_stacked
 from zibrmix.io.strangers import find_strangers
@@ -53,6 +54,7 @@ def read_abundances(
     taxonomy: Any = None,
     rank: str | None = None,
     not_taxa: Collection[Any] | None = None,
+    empty: str = "missing",
 ) -> Abundances:
     """Orient, check, match and normalise."""
     if table.empty or not len(metadata):
@@ -66,6 +68,11 @@ def read_abundances(
     not_features = covariates if is_wide else set(metadata.columns)
     if taxonomy is None and rank is not None:
         table = _with_own_ranks(table)
+    others = table.columns.intersection(list(not_features))
+    if empty == "zero":
+        table = with_zeros(table, others)
+    # Adding up hides most of the blanks.
+    blanks = blanks_for_zeros(table.drop(columns=others))
     table = at_rank(table, rank, taxonomy, "The table", not_features)
     notes = list(table.attrs.get("notes", []))
     names_by_rank = taxonomy_of(table)
@@ -106,10 +113,12 @@ def read_abundances(
     )
     (cautions if match.how == BY_ORDER else notes).append(matched)
     (cautions if is_scale_doubtful else notes).append(read)
+    if blanks:
+        cautions.append(blanks)
     if n_missing := int(np.isnan(proportions).sum()):
         cautions.append(
             f"{n_missing} values of the table are missing, and each drops its sample for "
-            "that taxon. If they mean zero, fill them in."
+            "that taxon. If they mean zero, pass empty='zero'."
         )
     kept = is_found & ~is_empty
     names = match.names[kept]

@@ -14,6 +14,7 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
+from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.offsets import is_log_depth, offset_values
 from zibrmix.formula.plan import checked_options
 from zibrmix.formula.replication import supported_effects, with_random_terms
@@ -88,7 +89,7 @@ def design_study(
         ones_by_taxon=settings.ones_by_taxon,
     )
     _ = study.contrasts  # pairs that cannot be made are refused before any fit
-    refuse_spoilt_columns(samples.sheet, spec.bare_variables())
+    refuse_spoilt_columns(with_chosen_numbers(metadata, chosen), spec.bare_variables())
     _check_grid(study)
     unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
     return study, list(zip(metadata.index[unused], reasons[unused], strict=True))

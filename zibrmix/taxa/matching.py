@@ -13,7 +13,9 @@ from zibrmix._arrays import Array
 from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
 from zibrmix.formula.frames import get_column
+from zibrmix.io.attributes import CarriedSheet
 from zibrmix.io.cells import names_identifiers
+from zibrmix.io.lineages import is_taxonomy_heading
 
 BY_ORDER = "by their order, since the table has no sample names"
 
@@ -117,6 +119,9 @@ def with_row_names(
     """Move a column of names, if there is one, into an index of row numbers."""
     if not _is_unnamed(table.index) or not table.columns.is_unique:
         return table
+    starts_with_ranks = sum(is_taxonomy_heading(str(n)) for n in table.columns[:2]) == 2
+    if starts_with_ranks and not table.iloc[:, 0].is_unique:
+        return table
 
     def is_text(name: Any) -> bool:
         return bool(table[name].map(lambda value: isinstance(value, str)).all())
@@ -177,9 +182,47 @@ def _candidates(
             yield from _across_suffixes(axis, labels, names, source)
 
 
+def _own_pairing(
+    table: pd.DataFrame, metadata: pd.DataFrame, column: str | None
+) -> Match | None:
+    """Pair the samples as the table's own file does, whatever numbers its columns hold."""
+    carried = table.attrs.get("metadata")
+    if not isinstance(carried, CarriedSheet) or not carried.grid.is_paired:
+        return None
+    grid, names = carried.grid, metadata.index
+    own = {row[0] for row in grid.rows}
+    pairing = metadata.attrs.get("pairing", {})
+    to_own = pairing.get("names", {})
+    is_own_sheet = (
+        {*to_own.values()} == own
+        and names.name == pairing["heading"]
+        and all(name in to_own for name in names)
+    )
+    if not is_own_sheet:
+        # Another sheet reaches samples that are only numbered through a shared column.
+        heading = column or names.name
+        if heading not in grid.header[1:] or not all(map(str.isdigit, own)):
+            return None
+        j = grid.header.index(heading)
+        to_own = {row[j]: row[0] for row in grid.rows}
+        if len(to_own) < len(own):
+            return None
+        names = pd.Index(get_column(metadata, heading)) if column else names
+    found = [sum(str(label) in own for label in labels) for labels in table.axes]
+    # Features may be numbered too, but then they have more or fewer of the names.
+    fits = [(n, n / len(labels)) for n, labels in zip(found, table.axes, strict=True)]
+    axis = int(fits[1] > fits[0])
+    known = {str(label): i for i, label in enumerate(table.axes[axis])}
+    own_names = (to_own.get(_as_written(name), "") for name in names)
+    positions = np.array([known.get(name, -1) for name in own_names])
+    match = Match(axis, positions, names, "as their file pairs them")
+    return match if match.size and fits[0] != fits[1] else None
+
+
 def match_samples(table: pd.DataFrame, metadata: pd.DataFrame, column: str | None) -> Match:
     """Find the axis, the metadata's names and the spelling that match most samples."""
-    matches = [match for match in _candidates(table, metadata, column) if match.size]
+    own = _own_pairing(table, metadata, column)
+    matches = [own] if own else [m for m in _candidates(table, metadata, column) if m.size]
     if not matches:
         if (
             column is None

@@ -47,6 +47,7 @@ def fit_taxa(
     baseline: Any = None,
     subject: Any = None,
     scale: str | None = None,
+    empty: str = "missing",
     depth: Any = None,
     rarefy: str | bool | int = "auto",
     reference: Any = None,
@@ -98,6 +99,9 @@ def fit_taxa(
         Whose baseline each sample gets. It is needed only if ``groups`` leaves that open.
     scale : {"counts", "percentages", "proportions"}, optional
         By default it is read from the values. Only counts are divided by their total.
+    empty : {"missing", "zero"}
+        What a cell of the table with no value means. A missing value drops its sample for
+        that taxon alone.
     depth : str or array_like, optional
         Each sample's number of reads, or the metadata's column of them. With counts, the
         totals serve. A family for counts takes them as its offset or its trials.
@@ -169,6 +173,7 @@ def fit_taxa(
         baseline=baseline,
         depth=depth,
         scale=scale,
+        empty=empty,
         sample_column=sample_column,
         taxonomy=taxonomy,
         rank=rank,

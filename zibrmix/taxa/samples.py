@@ -38,7 +38,7 @@ class Samples:
 
 def read_samples(table: Any, metadata: Any, settings: StudySettings) -> Samples:
     """Read, orient, match and normalise a table. Nothing is filtered or fitted."""
-    table, sheet = _as_frames(table, metadata, settings.sample_column)
+    table, sheet = _as_frames(table, metadata, settings.sample_column, settings.empty)
     data = read_abundances(
         table,
         sheet,
@@ -48,6 +48,7 @@ def read_samples(table: Any, metadata: Any, settings: StudySettings) -> Samples:
         settings.taxonomy,
         settings.rank,
         settings.not_taxa,
+        settings.empty,
     )
     groups, subject, subset, baseline = (
         _on_matched_rows(value, sheet, data)
@@ -79,7 +80,7 @@ def _mentioned_columns(sheet: pd.DataFrame, settings: StudySettings) -> list[str
 
 
 def _as_frames(
-    table: Any, metadata: Any, sample_column: str | None
+    table: Any, metadata: Any, sample_column: str | None, empty: str
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read what was given as a file."""
     if isinstance(table, str | os.PathLike):
@@ -87,7 +88,7 @@ def _as_frames(
             raise DataError(
                 f"table must be a DataFrame or a file for read_table; {table} is not there."
             )
-        table = load_table(table)
+        table = load_table(table, empty=empty)
     elif not isinstance(table, pd.DataFrame):
         table = frames.as_frame(table, "table")
     if metadata is None:

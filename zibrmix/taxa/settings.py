@@ -13,6 +13,7 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.specification import Options
+from zibrmix.io.empty_cells import check_empty
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,7 @@ class StudySettings:
     depth: Any = None
     # Reading the table.
     scale: str | None = None
+    empty: str = "missing"
     sample_column: str | None = None
     taxonomy: Any = None
     rank: str | None = None
@@ -59,6 +61,7 @@ class StudySettings:
             raise ZIBRError(
                 "subject= is for baseline=. Give the random effects' factors in groups=."
             )
+        check_empty(self.empty)
         _check_rarefy(self.rarefy)
         check_choice("cov_type", self.cov_type, COV_TYPES)
 

@@ -11,7 +11,7 @@ from zibrmix._arrays import Array
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io.attributes import add_note, annotations_of
-from zibrmix.io.contents import Experiment, choose, grid_of, require
+from zibrmix.io.contents import Experiment, choose, paired_grid, require
 from zibrmix.io.sources import check_size
 
 _SAMPLES_JUDGED = 200
@@ -55,7 +55,7 @@ def read_anndata(file: Any, path: Path, sheet: str | None) -> Experiment:
             )
     elif len(layers) > 1:
         add_note(table, f"Read the layer {name!r} of {path}; sheet picks another.")
-    return Experiment(table, grid_of(samples, path), annotations_of(features))
+    return Experiment(table, paired_grid(samples, path), annotations_of(features))
 
 
 def _layer(

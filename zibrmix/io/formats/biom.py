@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.exceptions import FileFormatError
-from zibrmix.io.contents import Experiment, grid_of, require
+from zibrmix.io.contents import Experiment, paired_grid, require
 from zibrmix.io.lineages import is_taxonomy_heading
 from zibrmix.io.sources import check_size
 
@@ -93,7 +93,7 @@ def _experiment(parsed: Any, path: Path, ranks: Sequence[str] = ()) -> Experimen
     sheet = None
     if entries := parsed.metadata(axis="sample"):
         frame = pd.DataFrame([dict(each or {}) for each in entries], samples)
-        sheet = grid_of(frame, path, keeps_text=False)
+        sheet = paired_grid(frame, path, keeps_text=False)
     return Experiment(pd.DataFrame(values, taxa, samples, copy=False), sheet, annotations)
 
 

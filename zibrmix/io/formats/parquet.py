@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -25,13 +26,23 @@ def read_parquet(content: bytes, path: Path) -> Grid:
     n_values = sum(g.column(j).num_values for g in groups for j in range(g.num_columns))
     check_size(path, n_bytes, max(n_values, about.num_rows * about.num_columns))
     # Repeated text is stored once, so it is measured before it is spelled out.
-    coded = parquet.ParquetFile(
-        io.BytesIO(content), read_dictionary=file.schema_arrow.names
-    ).read()
+    leaves = [file.schema.column(j).path for j in range(about.num_columns)]
+    coded = parquet.ParquetFile(io.BytesIO(content), read_dictionary=leaves).read()
     for column in coded.columns:
-        for chunk in column.chunks:
-            if hasattr(chunk, "dictionary"):
-                lengths = pd.Series(chunk.dictionary.to_pylist(), dtype=object).map(len)
-                n_bytes += lengths.to_numpy()[chunk.indices.drop_null().to_numpy()].sum()
+        n_bytes += sum(map(_spelled_out_size, column.chunks))
     check_size(path, n_bytes)
-    return grid_of(file.read().to_pandas(), path)
+    frame = file.read().to_pandas()
+    # Only 0, 1, 2 and so on is pandas' own numbering.
+    if frame.index.dtype.kind in "iu" and not frame.index.equals(pd.RangeIndex(len(frame))):
+        frame.index = frame.index.map(str)
+    return grid_of(frame, path)
+
+
+def _spelled_out_size(array: Any) -> int:
+    """Return the length of an array's coded text, also within lists and structs."""
+    if hasattr(array, "dictionary"):
+        lengths = pd.Series(array.dictionary.to_pylist(), dtype=object).map(len)
+        return int(lengths.to_numpy()[array.indices.drop_null().to_numpy()].sum())
+    if hasattr(array, "values"):
+        return _spelled_out_size(array.values)
+    return sum(map(_spelled_out_size, array.flatten())) if array.type.num_fields else 0

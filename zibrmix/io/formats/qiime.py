@@ -20,6 +20,6 @@ def split_bar_plot(grid: Grid) -> tuple[Grid, Grid] | None:
     ]
     if grid.header[0] != "index" or not taxa or taxa != list(range(1, len(taxa) + 1)):
         return None
-    grid = replace(grid, starts_with_names=True)
+    grid = replace(grid, starts_with_names=True, is_paired=True)
     others = range(len(taxa) + 1, len(grid.header))
     return grid.take_columns([0, *taxa]), grid.take_columns([0, *others])

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from zibrmix._notes import Note, warn
+from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io.attributes import add_note, annotations_of
-from zibrmix.io.contents import Experiment, choose, grid_of
+from zibrmix.io.contents import Experiment, choose, grid_of, paired_grid
 from zibrmix.io.formats.r_objects import RValue, parse_objects
 from zibrmix.io.grid import Grid
 from zibrmix.io.lineages import is_taxonomy_heading
@@ -22,6 +23,9 @@ _SIGNATURE = re.compile(
     rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]|B\n[\x02\x03]\0\0\0|A\n[23]\n\d+\n"
 )
 _MATRIX_CLASSES = ("dgCMatrix", "dgRMatrix", "dgTMatrix", "dgeMatrix")
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
+# The years that a column of dates may hold, in seconds since 1970.
+_EARLIEST, _LATEST = (pd.Timestamp(day).timestamp() for day in ("1801-01-02", "2199-12-31"))
 
 
 def is_r_data(content: bytes) -> bool:
@@ -131,8 +135,13 @@ def _frame(value: RValue, path: Path) -> pd.DataFrame:
     plain = [
         (name, column)
         for name, column in zip(items["names"].texts(), items.texts(), strict=True)
-        if isinstance(column.data, np.ndarray) and column["dim"].texts()[1:] in ([], [1])
+        if column.inherits("POSIXlt")
+        or (isinstance(column.data, np.ndarray) and column["dim"].texts()[1:] in ([], [1]))
     ]
+    nested = [name for name in items["names"].texts() if name not in dict(plain)]
+    if nested and value.inherits("data.frame"):
+        text = f"{path}: left out {list_some(nested)}, which hold lists or matrices."
+        warn([Note("specification", text)])
     # Names may repeat, which is reported later.
     frame = pd.DataFrame(
         {j: _vector(column, f"{path}: {name!r}") for j, (name, column) in enumerate(plain)}
@@ -153,7 +162,12 @@ def _vector(value: RValue, place: str) -> Any:
         ]
         return pd.Categorical(labels, [level for level in levels if level is not None])
     if value.inherits("Date"):
-        return pd.to_datetime(value.data, unit="D")
+        return _times(value.data * float(_SECONDS["days"]), place)
+    if value.inherits("difftime"):
+        unit = next(iter(value["units"].texts()), "days")
+        return value.data * float(_SECONDS[unit]) / _SECONDS["days"]
+    if value.inherits("POSIXlt"):
+        return _times(_clock_seconds(value), place)
     if value.inherits("POSIXct"):
         return _clock_times(value, place)
     if value.inherits("integer64"):  # whole numbers, in the bits of doubles
@@ -169,9 +183,36 @@ def _vector(value: RValue, place: str) -> Any:
     return value.data
 
 
+def _times(seconds: Any, place: str) -> pd.DatetimeIndex:
+    """Return seconds since 1970 as times, without those that stand for "never"."""
+    is_far = (seconds < _EARLIEST) | (seconds > _LATEST)
+    if is_far.any():
+        text = (
+            f"{place} has dates that are infinite or outside the years 1801 to 2199, first "
+            f"in row {is_far.argmax() + 1}. They were read as missing."
+        )
+        warn([Note("specification", text)])
+    is_known = ~(is_far | np.isnan(seconds))
+    micros = np.round(np.where(is_known, seconds, 0) * 1e6).astype(np.int64)
+    return pd.DatetimeIndex(micros.astype("datetime64[us]")).where(is_known)
+
+
+def _clock_seconds(value: RValue) -> Any:
+    """Return a POSIXlt, whose fields show its own clock, as seconds since 1970."""
+    second, minute, hour, day, month, year = np.broadcast_arrays(
+        *(part.data.astype(float) for part in value.data[:6])
+    )
+    months = 12 * (year - 70) + month  # years count from 1900, and months from 0
+    firsts = np.nan_to_num(months).astype(np.int64).astype("datetime64[M]")
+    starts = np.where(
+        np.isnan(months), np.nan, firsts.astype("datetime64[s]").astype(float)
+    )
+    return starts + ((24 * (day - 1) + hour) * 60 + minute) * 60 + second
+
+
 def _clock_times(value: RValue, place: str) -> pd.DatetimeIndex:
     """Return a POSIXct as R prints it: by the clock of its own time zone."""
-    times = pd.to_datetime(value.data, unit="s")
+    times = _times(value.data, place)
     zone = next(iter(value["tzone"].texts()), "")
     try:
         return times.tz_localize("UTC").tz_convert(ZoneInfo(zone)).tz_localize(None)
@@ -187,9 +228,15 @@ def _clock_times(value: RValue, place: str) -> pd.DatetimeIndex:
 
 def _phyloseq(value: RValue, path: Path) -> Experiment:
     samples, taxa = value["sam_data"], value["tax_table"]
+    sheet = None
+    if samples.data is not None:
+        frame = _frame(samples, path)
+        if isinstance(frame.index, pd.RangeIndex):  # R's own row names start at 1
+            frame.index += 1
+        sheet = paired_grid(frame, path)
     return Experiment(
         _matrix(value["otu_table"], path),
-        None if samples.data is None else grid_of(_frame(samples, path), path),
+        sheet,
         {} if taxa.data is None else annotations_of(_matrix(taxa, path)),
     )
 
@@ -206,10 +253,12 @@ def _summarized_experiment(value: RValue, path: Path, sheet: str | None) -> Expe
     places = (value["NAMES"], ranges["partitioning"]["NAMES"], ranges["ranges"]["NAMES"])
     table.index = next((names.texts() for names in places if names.texts()), table.index)
     table.columns = value["colData"]["rownames"].texts() or table.columns
+    if isinstance(table.columns, pd.RangeIndex):
+        table.columns = [str(j + 1) for j in table.columns]
     features = _frame((ranges if ranges.attributes else value)["elementMetadata"], path)
     samples = _frame(value["colData"], path)
     return Experiment(
         table,
-        None if samples.empty else grid_of(samples, path),
+        None if samples.empty else paired_grid(samples.set_axis(table.columns), path),
         {} if features.empty else annotations_of(features.set_axis(table.index)),
     )

@@ -46,6 +46,7 @@ class RValue:
     contents: Any = None
     attributes: dict[str, "RValue"] = field(default_factory=dict)
     problem: Exception | None = None  # raised only if the value is needed
+    is_integer: bool = False  # in R, though an NA makes the array one of floats
 
     @property
     def data(self) -> Any:
@@ -203,7 +204,7 @@ class _Reader:
         if np.ma.is_masked(values):
             values = values.astype(object if kind == _Type.LOGICAL else float)
             values = values.filled(np.nan)
-        return RValue(np.asarray(values))
+        return RValue(np.asarray(values), is_integer=kind == _Type.INTEGER)
 
     def _string(self) -> str | None:
         flags, length = self.stream.parse_int(), self.stream.parse_int()
@@ -279,13 +280,20 @@ def _usable_encoding(native: str | None) -> str:
 
 def _as_strings(numbers: RValue, penalty: int) -> RValue:
     """Do R's ``as.character``: 15 digits, with an exponent if that is shorter."""
-    is_whole = numbers.data.dtype.kind == "i"
+    is_whole = numbers.is_integer or numbers.data.dtype.kind == "i"
 
     def written(number: float) -> str | None:
         if np.isnan(number):
             return None
+        if np.isinf(number):
+            return "Inf" if number > 0 else "-Inf"
         rounded = float(f"{number:.15g}")
-        fixed = np.format_float_positional(rounded, trim="-")
+        # Without an exponent, R writes every digit before the point.
+        fixed = (
+            f"{number:.0f}"
+            if abs(number) >= 1e15
+            else np.format_float_positional(rounded, trim="-")
+        )
         scientific = np.format_float_scientific(rounded, trim="-").replace(".e", "e")
         return fixed if is_whole or len(fixed) <= len(scientific) + penalty else scientific
 
