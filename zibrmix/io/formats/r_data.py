@@ -162,10 +162,10 @@ def _vector(value: RValue, place: str) -> Any:
         ]
         return pd.Categorical(labels, [level for level in levels if level is not None])
     if value.inherits("Date"):
-        return _times(value.data * float(_SECONDS["days"]), place)
+        return _times(_floats(value) * _SECONDS["days"], place)
     if value.inherits("difftime"):
         unit = next(iter(value["units"].texts()), "days")
-        return value.data * float(_SECONDS[unit]) / _SECONDS["days"]
+        return _floats(value) * _SECONDS[unit] / _SECONDS["days"]
     if value.inherits("POSIXlt"):
         return _times(_clock_seconds(value), place)
     if value.inherits("POSIXct"):
@@ -181,6 +181,11 @@ def _vector(value: RValue, place: str) -> Any:
         if codes.dropna().isin(list(labels)).all():
             return pd.Categorical(codes.map(labels), list(dict.fromkeys(labels.values())))
     return value.data
+
+
+def _floats(value: RValue) -> Any:
+    """Return numbers fit for arithmetic, where the bits of R's NA would raise a warning."""
+    return np.where(pd.isna(value.data), np.nan, value.data).astype(float)
 
 
 def _times(seconds: Any, place: str) -> pd.DatetimeIndex:
@@ -200,7 +205,7 @@ def _times(seconds: Any, place: str) -> pd.DatetimeIndex:
 def _clock_seconds(value: RValue) -> Any:
     """Return a POSIXlt, whose fields show its own clock, as seconds since 1970."""
     second, minute, hour, day, month, year = np.broadcast_arrays(
-        *(part.data.astype(float) for part in value.data[:6])
+        *map(_floats, value.data[:6])
     )
     months = 12 * (year - 70) + month  # years count from 1900, and months from 0
     firsts = np.nan_to_num(months).astype(np.int64).astype("datetime64[M]")
@@ -212,7 +217,7 @@ def _clock_seconds(value: RValue) -> Any:
 
 def _clock_times(value: RValue, place: str) -> pd.DatetimeIndex:
     """Return a POSIXct as R prints it: by the clock of its own time zone."""
-    times = _times(value.data, place)
+    times = _times(_floats(value), place)
     zone = next(iter(value["tzone"].texts()), "")
     try:
         return times.tz_localize("UTC").tz_convert(ZoneInfo(zone)).tz_localize(None)
