@@ -140,13 +140,22 @@ def test_without_random_effects_the_rows_scores_add_up_to_the_subjects(family, z
 @pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 def test_eight_separated_subjects_give_no_tiny_pvalue():
     # A subject's visits: present, absent or missed.
-    patterns = [".0..0", "0.000", "0000.", "111.1", "0111.", "00.00", "00000", "..000"]
+    patterns = ["11111", "10.00", ".111.", "11111", "1.111", "11.11", "1.1.1", "111.1"]
     rows = [
-        (subject, "ab"[subject > 3], f"v{visit}", 0.01 * (subject + visit) * int(mark))
+        (subject, "ab"[subject > 3], f"v{visit}", 0.01 * (1 + subject + visit) * int(mark))
         for subject, pattern in enumerate(patterns)
         for visit, mark in enumerate(pattern)
         if mark != "."
     ]
-    data = pd.DataFrame(rows, columns=["subject", "arm", "visit", "y"])
-    results = zibrmix.ZIBRMixed.from_formula("y ~ 1 | arm * visit", data, "subject").fit()
-    assert results.effect_sizes("arm:visit")["pvalue"].min() >= 0.5**8
+    sheet = pd.DataFrame(rows, columns=["subject", "arm", "visit", "y"])
+    table = pd.DataFrame({"taxon": sheet.pop("y"), "other": 0.5 + 0.001 * sheet.index})
+    study = zibrmix.fit_taxa(
+        "~ arm * visit",
+        table,
+        sheet,
+        "subject",
+        pairwise="arm | visit",
+        scale="proportions",
+    )
+    effects = study.effect_sizes.query("measure == 'presence'")
+    assert effects["pvalue"].min() >= 0.5**8
