@@ -490,7 +490,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             As in :meth:`drop1`. Each of their columns gets a row for each part.
         pairwise : str or sequence of str, optional
             ``"arm"`` adds each pair of levels, and ``"arm | visit"`` adds them at each
-            visit. Other variables are averaged as in emmeans.
+            visit. Either side may join variables, as in ``"arm:sex"`` and
+            ``"arm | sex + visit"``. Other variables are averaged as in emmeans.
         alpha : float
             One less the coverage of the intervals. Nothing is corrected for multiplicity.
 

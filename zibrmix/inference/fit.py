@@ -15,11 +15,13 @@ from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.saem.chains import Progress
 from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
 from zibrmix.exceptions import ZIBRError
+from zibrmix.formula.axes import Axis
 from zibrmix.formula.privacy import without_subjects
 from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
 from zibrmix.inference.jackknife import refitted_influences
 from zibrmix.inference.parallel import slow_progress
+from zibrmix.inference.prediction.grid import ReferenceGrid
 from zibrmix.inference.robust import robust_covariance, unit_influences
 
 
@@ -70,6 +72,7 @@ class Fit:
     dataset: Dataset | None
     cov_type: str = "nonrobust"
     jackknife_refits: bool = True  # False keeps the numbers of a fit saved without them
+    kept_axes: tuple[Axis, ...] = ()  # of the reference grid, once the data are removed
 
     @property
     def layout(self) -> Layout:
@@ -94,6 +97,18 @@ class Fit:
     def problem(self) -> Problem:
         """The arrays that were fitted."""
         return self.structure.problem(self.data)
+
+    @cached_property
+    def grid(self) -> ReferenceGrid:
+        """The reference grid of means and pairs."""
+        if self.dataset is None:
+            return ReferenceGrid(self.spec, self.kept_axes)
+        return ReferenceGrid.of(self.spec, self.dataset)
+
+    @cached_property
+    def joint_grid(self) -> ReferenceGrid:
+        """The same grid, opened around its means for type III tests."""
+        return self.grid.around_means()
 
     @cached_property
     def relatives(self) -> dict[str, "Fit"]:
@@ -212,8 +227,11 @@ class Fit:
         covariances = {kind: self.theta_covariance(kind) for kind in COV_TYPES}
         blocks = tuple(replace(b, units=None, posteriors=()) for b in self.solution.blocks)
         solution = replace(self.solution, blocks=blocks, covariances=covariances)
-        spec = without_subjects(self.spec, self.dataset) if self.dataset else self.spec
-        return replace(self, spec=spec, solution=solution, dataset=None)
+        grid = self.grid.without_subjects()
+        spec = without_subjects(grid.spec, self.dataset) if self.dataset else self.spec
+        return replace(
+            self, spec=spec, solution=solution, dataset=None, kept_axes=grid.axes
+        )
 
 
 def run_fit(

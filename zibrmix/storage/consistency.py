@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.estimation.blocks.block import block_parts
@@ -27,6 +28,10 @@ def check_fit(fit: Fit) -> None:
     size = sum(len(block.theta) for block in solution.blocks)
     for covariance in solution.covariances.values():
         _require_shape(covariance, size, size)
+    for axis in fit.kept_axes:
+        _require(isinstance(axis, dict) and set(axis) <= set(fit.spec.variables()))
+        _require(all(isinstance(each, pd.Series) and len(each) for each in axis.values()))
+        _require(len({len(each) for each in axis.values()}) == 1)
     if fit.dataset is None:
         _require(set(solution.covariances) == set(COV_TYPES))
     else:

@@ -267,6 +267,7 @@ def write_fit(fit: Fit) -> Document:
             "blocks": [*map(_write_block, fit.solution.blocks)],
             "jackknife_refits": fit.jackknife_refits,
             "covariances": fit.solution.covariances,
+            **({"grid": list(fit.kept_axes)} if fit.kept_axes else {}),
         },
     }
 
@@ -303,6 +304,7 @@ def read_fit(document: Document, context: Mapping[str, Any]) -> Fit:
         dataset,
         cov_type,
         fit["jackknife_refits"],
+        tuple(fit.get("grid", ())),
     )
     check_fit(restored)
     return restored

@@ -1,6 +1,5 @@
 """Wald tests and intervals, under whichever covariance the fit has."""
 
-from collections.abc import Mapping
 from itertools import combinations, product
 from typing import Any
 
@@ -16,11 +15,10 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
-from zibrmix.formula.factors import Factor
 from zibrmix.formula.hypotheses import read_hypotheses
-from zibrmix.formula.terms import Recipe, build_matrix
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.tukey import tukey_pvalue
+from zibrmix.inference.prediction.grid import difference
 
 WALD_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
 _WITHHELD = Note(
@@ -203,18 +201,6 @@ def with_pvalue(fit: Fit, statistic: float, rank: int) -> tuple[float, int, floa
     return statistic / rank, rank, float(special.fdtrc(rank, fit.df, statistic / rank))
 
 
-def grid_averages(
-    recipe: Recipe, factors: Mapping[str, Factor], n_rows: int
-) -> dict[str, Array]:
-    """Return each factor's values averaged over emmeans' reference grid, on some rows."""
-    values = {}
-    for key in recipe.factors:
-        size = len(factors[key].levels or ())
-        average = np.full(size, 1 / size) if size else factors[key].reference
-        values[key] = np.tile(average, (n_rows, 1))
-    return values
-
-
 def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.DataFrame:
     """Compare a factor's levels on a part's linear predictor."""
     check_choice("part", part, tuple(fit.layout.sizes))
@@ -231,16 +217,14 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
             f"{label} is not a factor. Write factor({label}) in the formula."
         )
 
-    cells = np.array(list(product(*(range(len(each)) for each in levels))))
-    values = grid_averages(recipe, factors, len(cells))
-    values |= dict(zip(term.factors, cells.T, strict=True))
-    rows = build_matrix(recipe, factors, values, len(cells))[0]
-    names = [
-        ":".join(str(each[i]) for each, i in zip(levels, cell, strict=True))
-        for cell in cells
+    cells = [
+        {unit: value for piece in pieces for unit, value in piece.items()}
+        for pieces in product(*map(fit.grid.level_cells, term.factors))
     ]
+    rows = fit.grid.design(part, cells)
+    names = [":".join(map(str, cell)) for cell in product(*levels)]
     pairs = list(combinations(range(len(cells)), 2))
-    differences = np.array([rows[b] - rows[a] for a, b in pairs])
+    differences = np.array([difference(rows, b, a) for a, b in pairs])
 
     matrix = np.zeros((len(pairs), len(fit.params)))
     matrix[:, fit.layout.slices[part]] = differences[:, list(fit.structure.kept[part])]

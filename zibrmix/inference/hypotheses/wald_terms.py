@@ -1,7 +1,6 @@
 """Wald tests of each term: of its own coefficients, or of type III."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
 from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import ZIBRError
-from zibrmix.formula.terms import build_matrix
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses import wald
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses.type_three import term_contrasts
 
 
 class WaldTable(pd.DataFrame):
@@ -42,25 +41,16 @@ class WaldTable(pd.DataFrame):
         return self.table
 
 
-def _type_three_contrasts(fit: Fit, predictor: str, columns: range) -> Array:
+def _term_rows(fit: Fit, predictor: str, columns: range) -> Array:
     """Return a term's differences, with every other factor averaged over the grid."""
-    recipe, factors = fit.spec.recipes[predictor], fit.spec.factors
+    recipe = fit.spec.recipes[predictor]
     term = next(term for term in recipe.terms if recipe.positions(term) == columns)
-    points = []  # of each factor: its levels, or zero and a unit step in each column
-    for key in term.factors:
-        n_levels, width = len(factors[key].levels or ()), len(factors[key].suffixes)
-        points.append(np.eye(n_levels) if n_levels else np.eye(width + 1, width, -1))
-    cells = np.array(list(product(*(range(len(each)) for each in points))))
-    values = wald.grid_averages(recipe, factors, len(cells))
-    for key, each, chosen in zip(term.factors, points, cells.T, strict=True):
-        values[key] = each[chosen]
-    differences: Array = np.eye(1)
-    for each in points:
-        differences = np.kron(differences, np.diff(np.eye(len(each)), axis=0))
-    rows = differences @ build_matrix(recipe, factors, values, len(cells))[0]
-    rows[np.abs(rows) < 1e-12 * np.abs(rows).max()] = 0
+    return term_contrasts(fit.joint_grid, predictor, term)
 
-    rows = _blind_to(rows, fit.structure.null[predictor])
+
+def _type_three_contrasts(fit: Fit, predictor: str, columns: range) -> Array:
+    """Return those of a term's differences that the data determine, in all parameters."""
+    rows = _blind_to(_term_rows(fit, predictor, columns), fit.structure.null[predictor])
     contrasts = np.zeros((len(rows), len(fit.params)))
     contrasts[:, fit.layout.slices[predictor]] = rows[
         :, list(fit.structure.kept[predictor])
@@ -91,7 +81,10 @@ def _type_three_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, f
 def _incomplete_notes(
     fit: Fit, table: pd.DataFrame, hypotheses: list[Hypothesis]
 ) -> list[Note]:
-    sizes = [sum(map(len, h.within(fit).values())) for h in hypotheses]
+    sizes = [
+        sum(len(_term_rows(fit, *pair)) for pair in h.within(fit).items())
+        for h in hypotheses
+    ]
     rows = zip(hypotheses, sizes, table["df"], table["pvalue"], strict=True)
     texts = [
         f"{h.term} ({h.part}, {0 if np.isnan(pvalue) else df} of {size} df)"

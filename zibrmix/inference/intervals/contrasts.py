@@ -1,5 +1,6 @@
 """The contrasts that effect sizes are given for: columns of terms, and pairs of levels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -11,18 +12,17 @@ from zibrmix._arrays import Array
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.formula.syntax import split_outside_brackets
+from zibrmix.formula.syntax import normal_form, split_outside_brackets
 from zibrmix.inference.hypotheses.terms import Hypothesis
 from zibrmix.inference.prediction.grid import (
     MOST_LEVELS,
+    ReferenceGrid,
     check_variable,
-    levels_of,
-    reference_grid,
-    with_values,
+    difference,
 )
 
 MEASURED = (ABUNDANCE, PRESENCE, ONE)  # the predictors that have effect sizes
-_ROUNDING = 1e-12  # relative to the cells' own values, whose difference is a weight
+_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -62,24 +62,19 @@ def as_requests(pairwise: str | Sequence[str] | None) -> tuple[str, ...]:
 def pair_contrasts(spec: Specification, dataset: Dataset, request: str) -> list[Contrast]:
     """Return the pairs of ``"arm"`` or ``"arm | visit"``, on emmeans' reference grid."""
     compared, within = _read_request(spec, request)
-    frame = dataset.frame
-    levels = {name: levels_of(spec, name, frame[name]) for name in spec.variables()}
-    cells = _cells(dataset, compared, levels, is_compared=True)
-    strata = _cells(dataset, within, levels, is_compared=False)
-    others = {name: own for name, own in levels.items() if name not in compared + within}
-    grid = reference_grid(frame, others)
+    grid = ReferenceGrid.of(spec, dataset)
+    cells = _cells(dataset, compared, grid, is_compared=True)
+    strata = _cells(dataset, within, grid, is_compared=False)
     predictors = [name for name in MEASURED if name in spec.recipes]
 
     contrasts = []
     for stratum in strata:
         where = ", ".join(f"{name} = {value}" for name, value in stratum.items())
-        grids = [with_values(grid, cell | stratum) for cell in cells]
-        rows = {
-            p: [spec.matrix(p, each)[0].mean(axis=0) for each in grids] for p in predictors
-        }
+        held = [cell | stratum for cell in cells]
+        rows = {p: grid.design(p, held, strict=True) for p in predictors}
         names = [":".join(map(str, cell.values())) for cell in cells]
         for a, b in combinations(range(len(cells)), 2):
-            weights = {p: _difference(own[b], own[a]) for p, own in rows.items()}
+            weights = {p: difference(own, b, a) for p, own in rows.items()}
             label = f"{names[b]} - {names[a]}" + f" | {where}" * bool(where)
             if weights := {p: own for p, own in weights.items() if own.any()}:
                 contrasts.append(Contrast(":".join(compared), label, weights))
@@ -88,9 +83,16 @@ def pair_contrasts(spec: Specification, dataset: Dataset, request: str) -> list[
     return contrasts
 
 
-def _difference(first: Array, second: Array) -> Array:
-    difference = first - second
-    return np.where(abs(difference) > _ROUNDING * abs(first), difference, 0)
+def _split_names(side: str) -> list[str]:
+    """Split at each :, * or + that is outside brackets and quotes."""
+    texts, depth = [""], 0
+    for token in _TOKENS.findall(side):
+        depth += (token in "([{") - (token in ")]}")
+        if token in ":*+" and not depth:
+            texts.append("")
+        else:
+            texts[-1] += token
+    return [text.strip() for text in texts]
 
 
 def _read_request(spec: Specification, request: str) -> tuple[list[str], list[str]]:
@@ -99,12 +101,18 @@ def _read_request(spec: Specification, request: str) -> tuple[list[str], list[st
     if len(sides) > 2 or not all(sides):
         raise FormulaError(f"Write pairwise as 'arm' or 'arm | visit', not {request!r}.")
     by_call = {
-        f.name: f.variables[0] for f in spec.factors.values() if len(f.variables) == 1
+        normal_form(f.name): f.variables[0]
+        for f in spec.factors.values()
+        if len(f.variables) == 1 and f.name != f.variables[0]
     }
     found = []
     for side in sides:
-        texts = split_outside_brackets(side.replace("*", ":").replace("+", ":"), ":")
-        found.append([by_call.get(text, text.strip("`")) for text in texts])
+        if not all(texts := _split_names(side)):
+            raise FormulaError(
+                f"pairwise={request!r} lacks a name. Join variables as in 'arm:sex' or "
+                "'arm | sex + visit'."
+            )
+        found.append([by_call.get(normal_form(text), text.strip("`")) for text in texts])
     names = [name for side in found for name in side]
     for name in names:
         check_variable(spec, name)
@@ -116,14 +124,15 @@ def _read_request(spec: Specification, request: str) -> tuple[list[str], list[st
 def _cells(
     dataset: Dataset,
     names: list[str],
-    levels: dict[str, list[Any] | None],
+    grid: ReferenceGrid,
     is_compared: bool,
 ) -> list[dict[str, Any]]:
     """Cross some variables' values. A number, such as a visit, can be held at each."""
     axes = []
     for name in names:
-        values = levels[name] or sorted(dataset.columns[name].drop_duplicates())
-        if levels[name] is None and (is_compared or len(values) > MOST_LEVELS):
+        levels = grid.levels(name)
+        values = levels or sorted(dataset.columns[name].drop_duplicates())
+        if levels is None and (is_compared or len(values) > MOST_LEVELS):
             raise FormulaError(
                 f"pairwise needs levels, and {name!r} is a number with {len(values)} "
                 f"values. If they are levels, write factor({name}) in the formula."

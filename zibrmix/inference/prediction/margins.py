@@ -4,7 +4,7 @@ Both change a variable in the data and build the designs anew, so they are right
 through interactions and transforms.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Any
@@ -26,15 +26,15 @@ from zibrmix.formula.specification import complete_rows
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value, wald_frame, with_adjusted
 from zibrmix.inference.prediction.grid import (
+    ReferenceGrid,
     check_variable,
-    levels_of,
-    reference_grid,
     with_values,
 )
 from zibrmix.inference.prediction.predictor import Predictor, delta_variance, theta_gradient
 from zibrmix.inference.prediction.response import link_of, predictors_for
 
 _MEANS = ("mean", "presence", "abundance", "nonzero", "one")
+_Weighted = tuple[pd.DataFrame, Any]  # rows, and weights whose mean is 1
 
 
 @dataclass(frozen=True)
@@ -102,10 +102,12 @@ def base_frame(fit: Fit, frame: pd.DataFrame | None) -> pd.DataFrame:
 
 def variable_levels(fit: Fit, frame: pd.DataFrame, name: str) -> list[Any] | None:
     """Return a discrete variable's values in the fit, or else in the frame."""
-    return levels_of(fit.spec, name, fit.data.columns[name] if fit.dataset else frame[name])
+    return (fit.grid if fit.dataset else fit.grid.over(frame)).levels(name)
 
 
-def _slope(fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str) -> Average:
+def _slope(
+    fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str, weights: Any = 1.0
+) -> Average:
     x = in_days(frame[name]).to_numpy(dtype=float)
     spread = (
         x.std()
@@ -120,7 +122,7 @@ def _slope(fit: Fit, frame: pd.DataFrame, name: str, which: str, effects: str) -
         for sign in (-1, 0, 1)
     )
     _check_smooth(fit, [below, middle, above], name)
-    weights = 1 / (2 * step)
+    weights = weights / (2 * step)
     slope = average(fit, above, which, effects, weights) - average(
         fit, below, which, effects, weights
     )
@@ -288,18 +290,46 @@ class Cells:
     effects: str
     over: str
 
-    def lay_out(self, fit: Fit) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
-        """Return the rows to average over, and the values of the table's variables."""
+    def lay_out(self, fit: Fit) -> tuple[Iterator[_Weighted], dict[str, list[Any]]]:
+        """Return each cell's weighted rows, and the values of the table's variables."""
         check_choice("over", self.over, ("data", "grid"))
         linear = (f"linear-{PRESENCE}", f"linear-{ABUNDANCE}")
         check_choice("which", self.which, (*_MEANS, *linear))
-        frame = base_frame(fit, self.frame)
+        frame = self._rows(fit)
         axes = _axes(fit, frame, self.by, self.at)
+        cells = (dict(zip(axes, cell, strict=True)) for cell in product(*axes.values()))
         if self.over == "data":
-            return frame, axes
-        others = [name for name in fit.spec.variables() if name not in axes]
-        levels = {name: variable_levels(fit, frame, name) for name in others}
-        return reference_grid(frame, levels), axes
+            return ((with_values(frame, cell), 1.0) for cell in cells), axes
+        grid = fit.grid if self.frame is None else fit.grid.over(frame)
+        trials = _typical_trials(fit, frame, self.which)
+        return (self._on_grid(grid, cell, trials) for cell in cells), axes
+
+    def _rows(self, fit: Fit) -> pd.DataFrame:
+        is_kept = {name for axis in fit.kept_axes for name in axis} == {
+            *fit.spec.variables()
+        }
+        if self.over == "grid" and self.frame is None and not fit.dataset and is_kept:
+            return pd.DataFrame()  # the grid needs none
+        return base_frame(fit, self.frame)
+
+    def _on_grid(
+        self, grid: ReferenceGrid, cell: Mapping[str, Any], trials: Mapping[str, Any]
+    ) -> _Weighted:
+        part = None if self.which in _MEANS else self.which.removeprefix("linear-")
+        rows, weights = grid.points(cell, part)
+        return with_values(rows, trials), weights * len(rows)
+
+
+def _typical_trials(fit: Fit, frame: pd.DataFrame, which: str) -> dict[str, Any]:
+    """Return the columns that give the trials, from the row with their median number."""
+    if not fit.layout.family.support.has_trials or frame.empty:
+        return {}
+    trials = Predictor(fit, frame, which, "zero").rows.design.trials
+    if trials is None:
+        return {}
+    row = np.argsort(trials, kind="stable")[len(trials) // 2]
+    variables = fit.spec.variables()
+    return {name: frame[name].iloc[row] for name in frame if name not in variables}
 
 
 def marginal_means(
@@ -315,7 +345,9 @@ def marginal_means(
     rows, axes = cells.lay_out(fit)
     if not cells.by:
         raise FormulaError("Name at least one variable in by.")
-    means = cell_averages(fit, rows, axes, cells.which, cells.effects)
+    means = [
+        average(fit, own, cells.which, cells.effects, weights) for own, weights in rows
+    ]
     if correction is not None and ratio:
         logs = [mean.log() for mean in means]
         table = _differences(fit, logs, cells.by, axes, correction, alpha, " / ")
@@ -342,14 +374,8 @@ def marginal_trends(
         raise FormulaError("To compare slopes, name at least one variable in by.")
     values = list(product(*axes.values()))
     slopes = [
-        _slope(
-            fit,
-            with_values(rows, dict(zip(axes, cell, strict=True))),
-            variable,
-            cells.which,
-            cells.effects,
-        )
-        for cell in values
+        _slope(fit, own, variable, cells.which, cells.effects, weights)
+        for own, weights in rows
     ]
     if correction is not None:
         return _differences(fit, slopes, cells.by, axes, correction, alpha)
