@@ -59,7 +59,7 @@ JOINT_TESTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.CollinearityWarning")
 @pytest.mark.parametrize("terms", JOINT_TESTS)
 def test_type_three_is_joint_tests(terms):
     found = type_three(fit(terms)).loc[list(JOINT_TESTS[terms]), ["df", "pvalue"]]
@@ -89,7 +89,7 @@ def test_all_pairs_average_over_the_values_of_a_factor(other):
     assert type_three(results).loc["b", "pvalue"] == pytest.approx(pairs["pvalue"].iloc[0])
 
 
-@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.IdentificationWarning")
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.CollinearityWarning")
 def test_a_nested_factor_is_averaged_over_the_levels_that_occur():
     results = fit("a / n")
     p, q, r = np.log(counts().groupby(["a", "n"])["k"].mean()).groupby("a").mean()
