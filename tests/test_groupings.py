@@ -465,8 +465,28 @@ def test_reml_converges_with_a_correlated_outer_slope(seed):
     rows["cage"] = rows["subject"] % 15
     rows["y"] = expit(logit(rows["y"]) + rng.normal(size=15)[rows["cage"]] * rows["time"])
     formula = "y ~ time + (1 | subject) + (1 + time | cage)"
-    assert (
-        model(formula, rows, None, family="logitnormal", zeros="none")
-        .fit(reml=True)
-        .converged
-    )
+    results = model(formula, rows, None, family="logitnormal", zeros="none").fit(reml=True)
+    assert results.converged
+
+    # The coefficients are the generalised least squares of the estimated covariance.
+    x, z = np.c_[np.ones(len(rows)), rows["time"]], logit(rows["y"].to_numpy())
+    same = {name: np.equal.outer(*[rows[name].to_numpy()] * 2) for name in results.cov_re}
+
+    def restricted(sigma, subject, cage):
+        v = sigma**2 * np.eye(len(z)) + same["subject"] * subject
+        v += same["cage"] * (x @ cage @ x.T)
+        weighted = np.linalg.solve(v, x)
+        beta = np.linalg.solve(weighted.T @ x, weighted.T @ z)
+        log_dets = np.linalg.slogdet(v)[1] + np.linalg.slogdet(weighted.T @ x)[1]
+        return -(log_dets + (z - x @ beta) @ np.linalg.solve(v, z - x @ beta)) / 2, beta
+
+    found = [
+        results.params["sigma"],
+        *(results.cov_re[n].to_numpy() for n in ("subject", "cage")),
+    ]
+    highest, beta = restricted(*found)
+    assert_allclose(results.fe_params, beta, atol=1e-3)
+    for j in range(3):
+        for factor in (0.95, 1.05):
+            moved = [*found[:j], found[j] * factor, *found[j + 1 :]]
+            assert restricted(*moved)[0] < highest + 1e-4

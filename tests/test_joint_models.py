@@ -110,8 +110,9 @@ def test_moments_and_draws_agree_with_a_plain_simulation(name, re_cov):
     theirs = joint_twin.simulate(kind, np.random.default_rng(0), 2 * n, 1, truth)[::2]
     scale = joint_twin.TRIALS if "binomial" in kind.family else 1
     new, y = theirs.assign(subject=np.arange(n)), theirs["y"] / scale
-    ours = results.simulate(exog=new, rng=1)[0] / scale
-    assert stats.ks_2samp(ours, y).pvalue > 1e-3
+    ours = results.simulate(exog=new, rng=1) / scale
+    assert ours.shape == y.shape == (n,)
+    assert stats.ks_2samp(ours, y, method="asymp").pvalue > 1e-3
     inside = y[(y > 0) & ((y < 1) | (kind.family in joint_twin.LAWS))]
     for which, values in (("mean", y), ("var", (y - y.mean()) ** 2), ("nonzero", inside)):
         predicted = results.predict(new[:1], which=which).iloc[0]

@@ -78,6 +78,15 @@ def test_any_formula(terms, groups):
         assert np.isfinite(model(f"y ~ {terms}", DATA, groups).exog).all()
 
 
+@many
+@given(st.lists(st.sampled_from(["time", "age"]), min_size=1, unique=True))
+def test_any_sum_of_columns_is_accepted(names):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        exog = model(f"y ~ {' + '.join(names)}", DATA).exog
+    np.testing.assert_array_equal(exog, np.c_[np.ones(len(DATA)), DATA[names]])
+
+
 TABLES = [
     b"sample,a,b\ns1,1,2\ns2,0,5\n",
     b"# Constructed from biom file\n#OTU ID\ts1\ts2\ttaxonomy\no1\t1.0\t2.0\tk__A; p__B\n",
@@ -137,6 +146,19 @@ def test_any_file(path, content):
             assert isinstance(read(path), pd.DataFrame)
 
 
+@many
+@given(
+    st.lists(st.tuples(*[st.integers(1, 10**6)] * 3), min_size=2, max_size=6),
+    st.sampled_from([",", ";", "\t"]),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_any_sound_file_is_read_as_written(path, rows, separator, ending):
+    lines = [["sample", *"abc"], *([f"s{i}", *map(str, r)] for i, r in enumerate(rows))]
+    path.write_bytes("".join(separator.join(line) + ending for line in lines).encode())
+    for read in (zibrmix.read_table, zibrmix.read_metadata):
+        np.testing.assert_array_equal(read(path)[[*"abc"]], rows)
+
+
 def places(value, trail=()):
     yield trail
     if isinstance(value, dict | list):
@@ -184,6 +206,13 @@ def test_any_saved_file(path, name, number, value, data):
             archive.writestr(member, content)
     with result_or_our_error():
         assert zibrmix.load(path, trusted=False).notes is not None
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_the_saved_files_load_before_they_are_damaged(name):
+    assert (
+        "abundance" in str(zibrmix.load(FIXTURES / name, trusted=False).summary()).lower()
+    )
 
 
 ZONES = ["UTC", "Europe/Paris", "+05:30", tz.tzoffset("X", 7200)]

@@ -20,7 +20,6 @@ from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
-from zibrmix.formula.advice import EXPOSURE_ADVICE
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.context import Context
@@ -40,8 +39,8 @@ from zibrmix.results import ZIBRMixedResults
 
 
 def _refuse_arguments(unsupported: dict[str, Any], family: str) -> None:
-    if unsupported.pop("exposure", None) is not None:
-        raise TypeError(f"exposure=: {EXPOSURE_ADVICE}")
+    if unsupported.get("exposure") is None:
+        unsupported.pop("exposure", None)
     refuse_unsupported(unsupported, find_family(family).link.name)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,8 +63,6 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     Attributes
     ----------
     model : ZIBRMixed
-    params : pandas.Series
-        Coefficients, ``phi``, ``sigma`` or ``theta``, standard deviations and correlations.
     nobs, n_groups : int
         Rows and subjects used. With several factors, subjects are the finest's levels.
     df_model, df_resid : int
@@ -84,7 +81,6 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self.model, self._fit, self._names = model, fit, pd.Index(fit.names)
-        self.params = self._labelled(fit.params)
         self.nobs, self.n_groups = fit.counts.rows, fit.counts.subjects
         self.k_constant = model.k_constant
         self.df_model = len(fit.params) - model.k_constant
@@ -123,17 +119,32 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """The maximised log-likelihood."""
         return self._fit.solution.llf
 
-    @cached_property
+    @property
+    def params(self) -> pd.Series:
+        """Coefficients, ``phi``, ``sigma`` or ``theta``, SDs and correlations.
+
+        Each reading gives a copy, so editing it leaves the fit as it was.
+        """
+        return self._labelled(self._fit.params)
+
+    @params.setter
+    def params(self, values: Any) -> None:
+        raise TypeError(
+            "The estimates of a fit cannot be changed. To use other values, pass them to "
+            "results.model.predict(params) or results.model.loglike(params)."
+        )
+
+    @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN where they are withheld."""
         return self._labelled(self._fit.bse)
 
-    @cached_property
+    @property
     def tvalues(self) -> pd.Series:
         """Wald statistics of the coefficients; NaN for phi and variance components."""
         return (self.params / self.bse).where(self._fit.is_coefficient)
 
-    @cached_property
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of :attr:`tvalues`."""
         return self._labelled(wald.two_sided(self.tvalues.to_numpy(), self._fit.df))

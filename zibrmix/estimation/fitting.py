@@ -24,7 +24,11 @@ from zibrmix.estimation.optimise.search import (
     settle_on_boundary,
 )
 from zibrmix.estimation.optimise.starts import first_start, is_singular
-from zibrmix.estimation.preparation import prepare_block, separated_limit
+from zibrmix.estimation.preparation import (
+    prepare_block,
+    separated_limit,
+    with_reached_limits,
+)
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.saem.chains import Progress, SaemRun
 from zibrmix.estimation.schemes import exact_control, scheme_of
@@ -161,7 +165,7 @@ def _fit_from(
         )
     for name, separation in separations.items():
         fit = replace(fit, base=fit.base + separated_limit(problem, name, separation, fit))
-    return fit
+    return with_reached_limits(problem, fit)
 
 
 def fit_under_restriction(

@@ -1,5 +1,7 @@
 """A block without its separated rows, and the limit that stands in for them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from zibrmix._arrays import Array
@@ -16,8 +18,11 @@ from zibrmix.estimation.optimise.search import (
     fit_fixed_effects,
 )
 from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.rank import find_basis
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import ABUNDANCE, CUTS, Part
+
+_SAME_DIRECTION = 0.01  # the sine of an angle that rounding a flat axis can open
 
 
 def prepare_block(
@@ -79,3 +84,35 @@ def separated_limit(
         np.linalg.norm(design.loadings(layout, linear, predictor)[rows], axis=1),
     )
     return base
+
+
+def with_reached_limits(problem: Problem, fit: BlockFit) -> BlockFit:
+    """Mark as separated the coefficients that the climb itself took towards infinity.
+
+    Beside rows that allow either limit, the data's pattern does not say whether infinity
+    is the maximum: zeros among full successes may be excess ones, or evidence of a low
+    share. So these rows stay in the fit, and count for the side on which it puts them.
+    """
+    part, design, layout = fit.parts[0], problem.design, problem.layout
+    response = problem.response(part)
+    if not (is_open := part.either_side(response)).any():
+        return fit
+    rows = part.rows(problem.y)
+    matrix = design.fixed[ABUNDANCE][rows]
+    fitted = design.predictor(layout, fit.matrix @ fit.theta + fit.base, ABUNDANCE)[rows]
+    certain = part.certain_side(ABUNDANCE, response)
+    signs = np.where(certain, certain, part.law.certain_side(response))
+    signs[is_open] = np.sign(fitted[is_open])
+    try:
+        separation = find_separation(matrix, signs, fitted)
+    except UncheckedError:
+        return replace(fit, is_separation_checked=False)
+    if separation is None or (signs == certain)[separation.rows].all():
+        return fit  # anything there is was found before the climb
+    null = find_basis(matrix[~separation.rows]).null
+    directions = np.eye(layout.n_params)[:, layout.slices[ABUNDANCE]] @ null
+    # The information is flat along them too, but knows their direction only roughly.
+    beside = fit.flat - directions @ np.linalg.lstsq(directions, fit.flat, rcond=None)[0]
+    sizes = np.linalg.norm(beside, axis=0), np.linalg.norm(fit.flat, axis=0)
+    flat = fit.flat[:, sizes[0] > _SAME_DIRECTION * sizes[1]]
+    return replace(fit, separated=np.hstack([fit.separated, directions]), flat=flat)

@@ -95,6 +95,12 @@ class Truncated(AllCounts):
         upper = np.maximum(self.law.certain_side(response), 0)
         return upper - (is_one & self.law.rare_counts_are_ones)
 
+    def either_side(self, response: Array) -> Array:
+        """Mask the single trials, whose success truncation makes certain."""
+        if response.ndim == 1:
+            return super().either_side(response)
+        return response.sum(axis=1) == 1
+
     def why_undetermined(
         self, y: Array, trials: Array | None, n_parameters: int
     ) -> str | None:
@@ -146,6 +152,10 @@ class Inflated(AllCounts):
     def certain_side(self, predictor: str, response: Array) -> Array:
         """Return -1 for a zero. No other count is certain while one predictor moves."""
         return np.minimum(self.law.certain_side(response), 0)
+
+    def either_side(self, response: Array) -> Array:
+        """Mask the rows without a success, which may be excess zeros."""
+        return super().either_side(response) if response.ndim == 1 else response[:, 0] == 0
 
     def idle_predictors(self, y: Array) -> dict[str, tuple[str, str]]:
         """Return presence if there are no zeros."""

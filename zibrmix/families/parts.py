@@ -115,6 +115,10 @@ class Part(ABC):
         """Return -1 or 1 where a location's going that way makes the outcome certain."""
         return self.law.certain_side(response)
 
+    def either_side(self, response: Array) -> Array:
+        """Mask the rows that stay possible as abundance goes to either infinity."""
+        return np.zeros(len(response), dtype=bool)
+
     def idle_predictors(self, y: Array) -> dict[str, tuple[str, str]]:
         """Return those that have nothing to model, with a note's kind and text."""
         return {}

@@ -17,21 +17,45 @@ EXPOSURE_ADVICE = (
     "give its logarithm as an offset: + offset(log(exposure)) in the formula, or "
     "offset=np.log(exposure) with arrays."
 )
+RATE_ADVICE = "For a rate, model the count itself, with + offset(log(exposure))."
 _BY_FUNCTION = {
     ("s", "te", "ti", "t2", "pb", "lo", "gp"): "penalised smooths are not supported. "
     "A natural spline of set flexibility is: write ns(time, df=4), and compare a few df "
     "by AIC.",
     ("Surv", "cens", "Cens", "trunc"): CENSORING_ADVICE,
     ("weights",): WEIGHTS_ADVICE,
-    ("exposure", "rate"): EXPOSURE_ADVICE,
+    ("exposure", "rate", "resp_rate"): EXPOSURE_ADVICE,
+    ("ln",): "the natural logarithm is log(), as in offset(log(exposure)).",
     ("cbind",): "it can only be the whole response, as in cbind(k, n - k) ~ treat.",
     ("us", "diag"): "add it as a term of its own, as in y ~ x + (1 + time || subject).",
 }
+_EXPOSURE_ARGUMENT = r"\+\s*(offset|exposure)\s*=(?!=)|\boffset\s*\([^()]*,\s*log\s*="
 _STRUCTURES = ("ar1", "ou", "toep", "ar", "arma", "ma", "cosy", "unstr", "hetar1")
 _STRUCTURE_ADVICE = (
     "the covariance structures are ou(time | subject) and ar1(visit | subject), each as a "
     "term of its own. score_test_terms() allows for any correlation within subjects."
 )
+
+
+def misplaced_exposure(response: str, parts: list[str]) -> str | None:
+    """Say how to write an exposure that a formula has in another program's way."""
+    sides = split_outside_brackets(response, "|")
+    added = [term for side in sides[1:] for term in split_outside_brackets(side, "+")]
+    for term in added:
+        if found := re.fullmatch(
+            r"(?:resp_)?(rate|exposure|offset)\s*\((.*)\)", term.strip()
+        ):
+            offset = found[2] if found[1] == "offset" else f"log({found[2]})"
+            return (
+                f"{response}: give the exposure on the right of the ~, as + "
+                f"offset({offset})."
+            )
+    for part in parts:
+        options = split_outside_brackets(part, ",")[1:]
+        is_option = any(re.match(r"\s*(offset|exposure)\b", text) for text in options)
+        if is_option or re.search(_EXPOSURE_ARGUMENT, part):
+            return f"{part}: an exposure is a term of its own, + offset(log(exposure))."
+    return None
 
 
 def advice_for(function: str, call: str) -> str | None:

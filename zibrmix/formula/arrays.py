@@ -20,7 +20,13 @@ from zibrmix.formula.factors import learn_factor
 from zibrmix.formula.groups import group_columns, make_grouping, read_groups, slope_notes
 from zibrmix.formula.offsets import offset_notes
 from zibrmix.formula.plan import checked_options, make_random_terms
-from zibrmix.formula.response import numeric_response, prepare_response, trials_or_default
+from zibrmix.formula.response import (
+    numeric_response,
+    prepare_response,
+    single_trials,
+    trials_or_default,
+    whole_if_nearly,
+)
 from zibrmix.formula.selection import choose_rows
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
@@ -175,10 +181,15 @@ def assemble_arrays(
     columns = {
         variable: frames.take_rows(column, rows) for variable, column in given.items()
     }
-    y = numeric_response(frames.take_rows(response, rows), name, index)
-    trials = None
+    values, support = frames.take_rows(response, rows), find_family(options.family).support
+    if support.has_trials and failures is None:
+        y, coding = single_trials(values, name, index)
+    else:
+        y, coding = numeric_response(values, name, index), []
+    y, trials = whole_if_nearly(y) if support.is_discrete else y, None
     if failures is not None:
-        trials = y + numeric_response(frames.take_rows(failures, rows), "failures", index)
+        failed = numeric_response(frames.take_rows(failures, rows), "failures", index)
+        trials = whole_if_nearly(y + failed)
     y = prepare_response(y, trials, name, index, options)
     if text := [v for v, column in columns.items() if column.dtype.kind not in "biuf"]:
         raise DataError(
@@ -208,9 +219,8 @@ def assemble_arrays(
         spec, {k: v for k, (_, v) in learnt.items()}, len(y)
     )
     groupings = () if labels is None else (make_grouping(labels, rows, None),)
-    spec = replace(
-        spec, notes=tuple(slope_notes(spec.random_terms, recipes, matrices, groupings))
-    )
+    slopes = slope_notes(spec.random_terms, recipes, matrices, groupings)
+    spec = replace(spec, notes=(*coding, *slopes))
     dataset = Dataset(
         y,
         groupings,

@@ -15,6 +15,7 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix.estimation.random_terms import Grouping, RandomTerm, random_name
 from zibrmix.exceptions import DataError, FormulaError, ZIBRError
+from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE
 from zibrmix.formula import frames, limits, syntax
 from zibrmix.formula.expressions import Expression
@@ -32,10 +33,14 @@ from zibrmix.formula.names import Names
 from zibrmix.formula.offsets import offset_notes
 from zibrmix.formula.plan import Plan, checked_options, make_random_terms, plan_formula
 from zibrmix.formula.response import (
+    evaluate_response,
     no_trials_note,
+    numeric_response,
     prepare_response,
     response_values,
+    single_trials,
     trials_or_default,
+    whole_if_nearly,
 )
 from zibrmix.formula.selection import (
     choose_rows,
@@ -126,8 +131,15 @@ def _assemble(
     columns = {name: frames.take_rows(column, rows) for name, column in stored.items()}
     y, trials = np.full(len(index), np.nan), None
     if response:
-        y = response_values(response, name, columns, index, context)
-        trials = on_rows(total, total.text) if total else None
+        values = evaluate_response(response, name, columns, index, context)
+        support = find_family(options.family).support
+        if support.has_trials and not total:
+            y, coding = single_trials(values, name, index)
+            notes += coding
+        else:
+            y = numeric_response(values, name, index)
+        y = whole_if_nearly(y) if support.is_discrete else y
+        trials = whole_if_nearly(on_rows(total, total.text)) if total else None
         y = prepare_response(y, trials, name, index, options)
         trials = trials_or_default(y, trials, options)
     groupings = make_groupings(plan.grouped_by, labels, rows)

@@ -71,7 +71,7 @@ def learn_factor(
     state: dict[str, dict[str, Any]] = {}
     value, names = _compute(expression, columns, index, context, state)
     if isinstance(value, Categorical):
-        levels = _settle_levels(text, value)
+        levels = settle_levels(text, value)
         try:
             suffixes, contrasts = contrast_coding(value.contrasts, levels)
         except (ValueError, TypeError, IndexError) as error:
@@ -256,7 +256,8 @@ def _compute(
     return numbers, names
 
 
-def _settle_levels(text: str, value: Categorical) -> list[Any]:
+def settle_levels(text: str, value: Categorical) -> list[Any]:
+    """Return the levels that occur, with the reference first."""
     try:
         present = pd.Series(value.values).dropna().unique()
     except TypeError:

@@ -13,7 +13,7 @@ from zibrmix.families import find_family
 from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART
 from zibrmix.families.parts import GROUPED_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
 from zibrmix.formula import syntax
-from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE
+from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE, misplaced_exposure
 from zibrmix.formula.groups import GroupColumns, read_group_columns
 from zibrmix.formula.response import ONES
 from zibrmix.formula.serial import asked_by_option
@@ -108,14 +108,8 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
     ):
         advice = WEIGHTS_ADVICE if added[1] == "weights" else CENSORING_ADVICE
         raise FormulaError(f"{response}: {advice}")
-    if rate := re.search(r"\|.*\brate\(", response):
-        exposure = response[
-            rate.end() - 1 : syntax.closing_bracket(response, rate.end() - 1)
-        ]
-        raise FormulaError(
-            f"{response}: give the exposure on the right of the ~, as + "
-            f"offset(log{exposure})."
-        )
+    if misplaced := misplaced_exposure(response, texts):
+        raise FormulaError(misplaced)
     response, trials = split_response(response, find_family(options.family))
     group_names = [name for columns in groups for name in columns]
     syntax.refuse_bare_random_term(texts, group_names)

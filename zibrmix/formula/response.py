@@ -11,13 +11,18 @@ from zibrmix.families import families_for, find_family
 from zibrmix.families.base import Family
 from zibrmix.families.parts import ONE
 from zibrmix.families.supports import COUNTS, PROPORTIONS, SUCCESSES
+from zibrmix.formula.advice import RATE_ADVICE
 from zibrmix.formula.context import Context
 from zibrmix.formula.expressions import Expression, evaluate
+from zibrmix.formula.factors import settle_levels
 from zibrmix.formula.frames import Columns, as_vector
+from zibrmix.formula.functions import Categorical
 from zibrmix.formula.specification import Options
 
 ONES = ("error", "inflate", "squeeze")
 _MOST_DOUBLED = 0.2  # of the values, before squeezing gets a warning
+_ROUNDING = 1e-6  # relative; it covers shares in single precision, or with seven digits
+_MOST_ROUNDING = 1e-3  # what R's binomial family lets pass
 
 
 def numeric_response(values: pd.Series, name: str, index: pd.Index) -> Array:
@@ -36,17 +41,59 @@ def numeric_response(values: pd.Series, name: str, index: pd.Index) -> Array:
     )
 
 
+def whole_if_nearly(values: Array) -> Array:
+    """Round counts if all miss whole numbers only by rounding error, as share * n can."""
+    whole = np.round(values) + 0.0  # which has no negative zero
+    slack = np.minimum(_ROUNDING * np.maximum(np.abs(whole), 1), _MOST_ROUNDING)
+    return whole if np.isclose(values, whole, rtol=0, atol=slack).all() else values
+
+
+def evaluate_response(
+    expression: Expression, name: str, columns: Columns, index: pd.Index, context: Context
+) -> pd.Series:
+    """Evaluate a left side on some rows, whether it gives numbers or levels."""
+    if expression.columns == (name,):
+        return columns[name]
+    values = evaluate(expression, columns, context, {})
+    if isinstance(values, Categorical):
+        values = pd.Categorical(np.asarray(values.values), settle_levels(name, values))
+    elif np.ndim(values) == 0:  # the same number of trials in every row
+        values = np.full(len(index), values)
+    return as_vector(values, pd.RangeIndex(len(index)), f"The response {name}")
+
+
 def response_values(
     expression: Expression, name: str, columns: Columns, index: pd.Index, context: Context
 ) -> Array:
     """Evaluate the response, or its trials, on some rows."""
-    if expression.columns == (name,):
-        return numeric_response(columns[name], name, index)
-    values = evaluate(expression, columns, context, {})
-    if np.ndim(values) == 0:  # the same number of trials in every row
-        values = np.full(len(index), values)
-    values = as_vector(values, pd.RangeIndex(len(index)), f"The response {name}")
+    values = evaluate_response(expression, name, columns, index, context)
     return numeric_response(values, name, index)
+
+
+def single_trials(
+    values: pd.Series, name: str, index: pd.Index
+) -> tuple[Array, list[Note]]:
+    """Read a response without trials. Of two levels the second is a success, as in R."""
+    if values.dtype.kind in "biuf":
+        return numeric_response(values, name, index), []
+    if values.nunique() == 1:
+        raise DataError(
+            f"The response {name!r} is {list_some(values.dropna().unique())} in every row, "
+            "so there is nothing to fit."
+        )
+    levels = settle_levels(name, Categorical(values))
+    is_number = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
+    # A word among numbers is more likely a missing value than an outcome.
+    if is_number.any() and not (is_number.all() and len(levels) == 2):
+        return numeric_response(values, name, index), []
+    if len(levels) != 2 or values.isna().any():
+        raise DataError(
+            f"The response {name!r} must be one of two levels in every row, but has "
+            f"{list_some(values.unique(), 5)}. Say which is a success, as in "
+            f"I({name} == {levels[-1]!r})."
+        )
+    text = f"A success is {levels[1]!r}, and a failure {levels[0]!r}."
+    return (values == levels[1]).to_numpy(dtype=float), [Note("remark", text)]
 
 
 def prepare_response(
@@ -60,6 +107,8 @@ def prepare_response(
             "values, or set them to NaN to leave the rows out."
         )
     if violation := family.support.violation(y, trials, index):
+        if family.support is COUNTS and (y % 1).any():
+            violation += f" {RATE_ADVICE}"
         raise DataError(f"{subject} {violation}{_other_families(y, family)}")
     if not y.any():
         raise DataError(

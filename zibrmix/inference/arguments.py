@@ -12,7 +12,7 @@ from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import CUTS
-from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE
+from zibrmix.formula.advice import CENSORING_ADVICE, EXPOSURE_ADVICE, WEIGHTS_ADVICE
 from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.structure import Structure
 
@@ -79,6 +79,8 @@ class _UnsupportedError(ZIBRError, TypeError):
 def refuse_unsupported(options: Mapping[str, Any], link: str = "logit") -> None:
     """Raise for any such argument that asks for something, with the nearest that works."""
     for name, value in options.items():
+        if name in ("exposure", "E"):  # statsmodels' name, and INLA's
+            raise TypeError(f"{name}=: {EXPOSURE_ADVICE}")
         if name not in _ADVICE:
             raise TypeError(f"Unexpected argument {name!r}.")
         if value is not None and not (name == "link" and str(value) == link):

@@ -19,7 +19,7 @@ from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
 
 # Raise it whenever a taxon's numbers, its file or `_run_digest` change.
-CHECKPOINT_FORMAT = 6
+CHECKPOINT_FORMAT = 7
 _RECORD = "zibrmix-inputs.txt"
 
 Proportions = Mapping[Any, Array]
@@ -50,6 +50,13 @@ def _run_digest(study: Study, proportions: Proportions) -> str:
     model = [
         study.spec.options,
         study.spec.recipes,
+        # Contrasts and messages name levels that no column does, such as the reference.
+        [[str(level) for level in f.levels or ()] for f in study.spec.factors.values()],
+        [[str(level) for level in grouping.levels] for grouping in dataset.groupings],
+        {
+            name: [*map(str, column.unique())]
+            for name, column in sorted(dataset.columns.items())
+        },
         study.hypotheses,
         study.settings,
         study.cov_type,

@@ -1,5 +1,6 @@
 """The design that all taxa share, and each taxon's data set."""
 
+import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from zibrmix.families.parts import ONE
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.context import Context, trust_of
+from zibrmix.formula.functions import FUNCTIONS
 from zibrmix.formula.replication import with_random_terms
 from zibrmix.formula.response import prepare_response, refused_ones
 from zibrmix.formula.specification import Dataset, Specification
@@ -118,7 +120,8 @@ class Study:
             n_dropped = self.dataset.n_dropped + len(y) - len(dataset.y)
             y, positions = y[dataset.positions], self.dataset.positions[dataset.positions]
             dataset = replace(dataset, n_dropped=n_dropped, positions=positions)
-        response, columns, trials = syntax.quote_name(str(name)), {}, None
+        variable = self._response_variable(name, spec, dataset)
+        response, columns, trials = syntax.quote_name(variable), {}, None
         if spec.family.support.is_discrete:
             assert self.reads is not None
             y = self.reads.counts(proportions, dataset.positions)
@@ -126,7 +129,7 @@ class Study:
                 trials = self.reads.depths[dataset.positions]
                 response = f"cbind({response}, {self.reads.name} - {response})"
                 columns[self.reads.name] = pd.Series(trials)
-        columns = {str(name): pd.Series(y), **columns, **dataset.columns}
+        columns = {variable: pd.Series(y), **columns, **dataset.columns}
         if self.ones_by_taxon:
             spec, dataset = _for_its_ones(spec, dataset, y)
         if spec.options.ones == "squeeze" and y.any():
@@ -136,6 +139,16 @@ class Study:
             replace(spec, response=str(name), options=options),
             replace(dataset, y=y, columns=columns, trials=trials),
         )
+
+    def _response_variable(self, name: Any, spec: Specification, dataset: Dataset) -> str:
+        """Return the nearest to a taxon's name that a formula can hold, and has free."""
+        variable = re.sub(r"[`\\\x00-\x1f]", "_", str(name))
+        taken = {"", ".", *dataset.columns, *spec.grouping_names, *self.context, *FUNCTIONS}
+        if self.reads is not None:
+            taken.add(self.reads.name)
+        while variable in taken:
+            variable += "_"
+        return variable
 
 
 def _for_its_ones(

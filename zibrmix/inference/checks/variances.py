@@ -1,12 +1,40 @@
 """Nakagawa's R squared and intraclass correlations, on the scale of each part's link."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
-from zibrmix.families.parts import PRECISION, Part
-from zibrmix.inference.fit import Fit
+from zibrmix._arrays import Array
+from zibrmix.families.parts import ABUNDANCE, PRECISION, Part
+from zibrmix.families.supports import COUNTS
+from zibrmix.formula.structure import find_structure
+from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.hypotheses.units import unit_name
 from zibrmix.inference.prediction.response import Response
+
+
+def _null_model(fit: Fit) -> Fit:
+    """Refit with an intercept in place of the abundance part's fixed terms."""
+    matrix = fit.data.matrices[ABUNDANCE]
+    if not np.ptp(matrix, axis=0).any():
+        return fit
+    # Of columns that are all ones, the structure keeps the first.
+    data = replace(fit.data, matrices=fit.data.matrices | {ABUNDANCE: np.ones_like(matrix)})
+    return run_fit(fit.spec, data, find_structure(fit.spec, data), fit.settings)
+
+
+def _log_mean_count(fit: Fit, rows: Array) -> float:
+    """Return the null model's b0 + v0 / 2, at the rows' mean exposure.
+
+    b0 is its intercept, and v0 the variance of its random effects.
+    """
+    null = _null_model(fit)
+    design, layout, linear = null.problem.design, null.layout, null.solution.linear
+    eta = design.predictor(layout, linear, ABUNDANCE)[rows]
+    variance = (design.loadings(layout, linear, ABUNDANCE)[rows] ** 2).sum(axis=1).mean()
+    return float(logsumexp(eta) - np.log(len(eta)) + variance / 2)
 
 
 def variance_components(fit: Fit, part: Part) -> tuple[float, dict[str, float], float]:
@@ -25,6 +53,8 @@ def variance_components(fit: Fit, part: Part) -> tuple[float, dict[str, float], 
         for term in layout.random_terms
         if term.part == part.name
     }
+    if part.name == ABUNDANCE and layout.family.support is COUNTS:
+        eta = np.full(len(eta), _log_mean_count(fit, rows))
     return fixed, random, part.law.residual_variance(eta, log_precision, design.trials)
 
 

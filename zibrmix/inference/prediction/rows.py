@@ -17,12 +17,17 @@ from zibrmix.formula import frames
 from zibrmix.formula.arrays import MATRICES, OFFSETS, TRIALS, arrays_to_frame
 from zibrmix.formula.groups import row_labels
 from zibrmix.formula.names import Names
-from zibrmix.formula.response import response_values
+from zibrmix.formula.response import response_values, whole_if_nearly
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.terms import INTERCEPT
 from zibrmix.formula.trials import split_response
+
+_OFFSET_ADVICE = (
+    " A formula's + offset(log(exposure)) is computed from the new rows, so give the "
+    "exposure as their column."
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,9 @@ def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.D
     if spec.options.formula is None:
         return arrays_to_frame(spec, {"exog": exog, **arrays})
     if arrays:
-        raise TypeError(f"Unexpected argument {next(iter(arrays))!r}.")
+        name = next(iter(arrays))
+        advice = _OFFSET_ADVICE if name in ("exposure", "offset") else ""
+        raise TypeError(f"Unexpected argument {name!r}.{advice}")
     return frames.as_frame(exog, "exog")
 
 
@@ -135,6 +142,7 @@ def _trials(spec: Specification, source: Dataset | Designs | pd.DataFrame) -> Ar
     except FormulaError as error:
         raise DataError(f"This needs each new row's trials, {text}. {error}") from None
     trials = response_values(expression, text, names.columns, frame.index, spec.context)
+    trials = whole_if_nearly(trials)
     if (bad := (trials < 1) | (trials % 1 > 0)).any():
         rows = name_rows(frame.index, bad)
         raise DataError(f"The trials, {text}, must be whole and at least 1; see {rows}.")
