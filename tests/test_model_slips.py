@@ -83,14 +83,14 @@ def test_one_full_success_among_zeros_is_not_separation():
 
 def study_of(name, sheet=ROWS, **options):
     table = pd.DataFrame({name: ROWS["s"], "other": 300 - ROWS["s"]})
-    context = {"dose": ROWS["hours"].to_numpy()}
+    context = {"extra": ROWS["hours"].to_numpy()}
     return zibrmix.fit_taxa(
-        "~ arm + log(dose)", table, sheet, "subject", context=context, **options
+        "~ arm + log(extra)", table, sheet, "subject", context=context, **options
     )
 
 
 @pytest.mark.parametrize("family", ["beta", "binomial"])
-@pytest.mark.parametrize("name", ["5`-x", "a\\", "log", "dose", ".", "a ~ b | c"])
+@pytest.mark.parametrize("name", ["5`-x", "a\\", "log", "extra", ".", "a ~ b | c"])
 def test_a_taxons_name_does_not_matter(name, family):
     sheet = ROWS[["subject", "arm", "hours"]]
     plain, odd = (study_of(each, sheet, family=family) for each in ("plain", name))
