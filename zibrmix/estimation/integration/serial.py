@@ -27,6 +27,7 @@ _NORMAL_LADDERS = {0: (1,) * 3, 1: (3,) * 3, 2: (3,) * 3}  # exact for a normal 
 _NORMAL_SPACINGS = np.array([1.15, 0.95, 0.85])
 _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a peak
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
+_FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
 _NEAR_THE_LIMIT = 8.0  # in log precision, from the largest that rounding allows
 _LEAST_PEAK = 0.1  # the curvature of a true maximum in log precision
 _LEFT_TO_GAIN = 2e-3  # near that limit, the slope in log precision is also what remains
@@ -61,6 +62,7 @@ class SerialGrid(StableGrid):
         self._set_levels(np.full(len(block.subjects), rung))
         # Each point's mode and its grid's reach, by the number of points.
         self._known: dict[int, tuple[Array, Array]] = {}
+        self._last_theta = np.zeros(block.n_params)
         self._moments = np.zeros((0, 0))
 
     def __call__(self, theta: Array) -> Point:
@@ -90,6 +92,10 @@ class SerialGrid(StableGrid):
         linear, sd = shared[process.in_kernel]
         points = process.points_at(linear)
         n_points = len(points.owners)
+        if abs(shared - self._last_theta).max() > _FAR_MOVE:
+            self._known.clear()
+            self.centres[:] = 0
+        self._last_theta = shared.copy()
         modes, reaches = self._known.setdefault(
             n_points, (np.zeros(n_points), np.ones((n_points, 2)))
         )
