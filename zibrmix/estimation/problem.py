@@ -69,6 +69,10 @@ class Layout:
         """Position of the Cholesky factor's entries."""
         return slice(self.n_fixed, self.n_fixed + len(self.cholesky.entries))
 
+    def sd_position(self, term: SerialTerm) -> int:
+        """Return where a process's sd stands among the natural parameters."""
+        return self.n_fixed + self.effect_terms.index(term)
+
     def rho_position(self, term: SerialTerm) -> int:
         """Return the position of a process's parameter."""
         return self.in_factor.stop + self.serial_terms.index(term)

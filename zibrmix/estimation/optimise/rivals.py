@@ -91,9 +91,8 @@ def _rivals(
     scheme, found = scheme_of(block), [] if plain is None else [plain]
     for lead in scheme.search.leads(top, plain, given):
         rough = scheme.rough_likelihood()
-        end = climb_roughly(rough, lead.start, lead.gain, lead.max_steps, lead.is_given_up)[
-            -1
-        ]
+        path = climb_roughly(rough, lead.start, lead.gain, lead.max_steps, lead.is_given_up)
+        end = path[-1]
         distance = abs(abs(end.theta) - abs(top.theta)).max()
         is_apart = lead.is_apart_by_design or distance > tolerances.SAME_MAXIMUM
         if end.is_finite and is_apart and not lead.is_given_up(end):

@@ -136,7 +136,7 @@ def _rank_scores(fit: Fit) -> Array:
 
 def is_without_variance(fit: Fit, term: SerialTerm) -> bool:
     """Tell whether a process's standard deviation is estimated at zero."""
-    return not fit.params[fit.layout.n_fixed + fit.layout.effect_terms.index(term)]
+    return not fit.params[fit.layout.sd_position(term)]
 
 
 def process_notes(fit: Fit) -> list[Note]:

@@ -186,7 +186,7 @@ def _identification_notes(fit: Fit) -> list[Note]:
     layout, takes_noise = fit.layout, False
     for term in layout.serial_terms:
         if is_without_variance(fit, term):  # which its own note explains
-            flat[layout.n_fixed + layout.effect_terms.index(term)] = False
+            flat[layout.sd_position(term)] = False
         elif term.part == ABUNDANCE:
             takes_noise = is_unbounded
     if is_unbounded and (family.limit or takes_noise):
@@ -250,7 +250,7 @@ def _boundary_notes(fit: Fit) -> list[Note]:
     pivots = np.diag(fit.layout.factor(fit.solution.linear))[is_estimated]
     is_singular, notes = (pivots == 0).sum() > is_zero.sum(), []
     for term in fit.layout.serial_terms:
-        is_zero[fit.layout.n_fixed + fit.layout.effect_terms.index(term)] = False
+        is_zero[fit.layout.sd_position(term)] = False
     if is_zero.any():
         text = (
             f"{fit.list_names(is_zero)} is estimated at zero, on the boundary: subjects "
