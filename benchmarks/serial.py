@@ -17,6 +17,11 @@ TESTED = ["beta", "logitnormal", "negbin"]
 FAMILIES = [*TESTED, "ordbeta", "poisson", "binomial", "betabinomial"]
 LONG_STUDIES = ["Romero", "DiGiulio", "Zhou"]  # Vincent has few series of 6 visits
 TERM = "abundance_arm:time"
+NO_NOISE = ["poisson", "binomial"]  # whose rows are narrow if they have many reads
+FILTERS = [
+    (serial_twin.loglike, (121, 241, 481)),
+    (serial_twin.on_own_grids, (41, 61, 91, 131, 191)),
+]
 
 
 def real_taxon(rng, folder, family):
@@ -56,25 +61,18 @@ def fit(rows, terms="arm * time", has_process=True):
 def exactness(rng, folder, family):
     """Compare with the plain filter, on finer grids until it agrees with itself."""
     rows = real_taxon(rng, folder, family)
-    if family in ("poisson", "binomial"):  # a fixed grid cannot resolve thousands of reads
-        kept = rng.binomial(rows["y"], min(1, 30 / rows["y"].max()))
-        rows = rows.assign(y=kept)
     result = fit(rows, "arm + time")
     rows = rows[rows["y"] > 0] if family in ("beta", "logitnormal") else rows
-    if family == "beta" and result.params["phi"] > 1e6:
-        return (
-            abs(result.llf - serial_twin.without_noise(result, rows)),
-            True,
-            result.converged,
-        )
-    plain = []
-    for n_nodes in (121, 241, 481, 961):
-        plain.append(
-            serial_twin.of_fit(result, rows, family, False, ["arm", "time"], n_nodes)
-        )
-        if is_settled := len(plain) > 1 and abs(plain[-1] - plain[-2]) < 5e-4:
-            break
-    return abs(result.llf - plain[-1]), is_settled, result.converged
+    is_narrow = result.params.get("phi", 0) > 1e6 or result.params.get("sigma", 1) < 0.01
+    for by, sizes in FILTERS[:: -1 if is_narrow or family in NO_NOISE else 1]:
+        finest = np.nan
+        for n in sizes:
+            coarser, finest = finest, serial_twin.of_fit(
+                result, rows, family, False, ["arm", "time"], n, by
+            )
+            if abs(finest - coarser) < 5e-4:
+                return abs(result.llf - finest), True, result.converged
+    return np.nan, False, result.converged
 
 
 def exactness_rows(n, arguments):

@@ -79,7 +79,39 @@ def loglike(family, rows, sd, sd_serial, rho, parameter=None, truncated=False, n
     return total
 
 
-def of_fit(fit, rows, family, hurdle, columns, n_nodes=151):
+def on_own_grids(family, rows, sd, sd_serial, rho, parameter, truncated, n_nodes):
+    """Filter with a grid for each row where its density is, which suits narrow ones.
+
+    The grids are of the intercept plus the process. Times must not be tied.
+    """
+    levels = np.linspace(-7, 7, n_nodes) * sd if sd else np.zeros(1)
+    prior, total = -0.5 * (levels / (sd or 1)) ** 2, 0.0
+    for _, series in rows.sort_values("time").groupby("subject"):
+        logs, last = prior - logsumexp(prior), -np.inf
+        mass, before = np.ones((len(levels), 1, 1)), np.zeros((len(levels), 1, 1))
+        for row in series.itertuples():
+            grid = np.linspace(-9, 9, n_nodes) * np.hypot(sd, sd_serial)
+            for _ in range(8):
+                values = log_density(
+                    family, row.y, row.trials, row.eta + grid, parameter, truncated
+                )
+                inside = np.flatnonzero(values > values.max() - 25)
+                if len(inside) > 0.8 * n_nodes:
+                    break
+                ends = np.clip([inside[0] - 1, inside[-1] + 1], 0, n_nodes - 1)
+                grid = np.linspace(*grid[ends], n_nodes)
+            r, path = rho ** (row.time - last), grid - levels[:, None, None]
+            spread = sd_serial * np.sqrt(1 - r * r)
+            steps = np.exp(-0.5 * np.minimum(((path - r * before) / spread) ** 2, 600))
+            mass = mass @ steps * np.exp(values - values.max())
+            sizes = np.maximum(mass.sum(axis=2, keepdims=True), 1e-300)
+            mass, before, last = mass / sizes, path.swapaxes(1, 2), row.time
+            logs = logs + np.log(sizes.ravel() * (grid[1] - grid[0]) / spread) + values.max()
+        total += logsumexp(logs) - len(series) * np.log(2 * np.pi) / 2
+    return total
+
+
+def of_fit(fit, rows, family, hurdle, columns, n_nodes=151, by=loglike):
     """Return the log-likelihood at a fit's parameters, if both parts have those columns."""
     params, total = fit.params, 0.0
     parameter = next((params[k] for k in ("phi", "sigma", "theta") if k in params), None)
@@ -96,7 +128,7 @@ def of_fit(fit, rows, family, hurdle, columns, n_nodes=151):
             own = own[own["y"] > 0] if hurdle else own
         names = f"sd_{part}_Intercept", f"sd_{part}_serial", f"rho_{part}"
         sd, sd_serial, rho = (params.get(name, 0.0) for name in names)
-        total += loglike(law, own, sd, sd_serial, rho, parameter, hurdle, n_nodes)
+        total += by(law, own, sd, sd_serial, rho, parameter, hurdle, n_nodes)
     return total
 
 

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit, logit
+from scipy import stats
+from scipy.optimize import minimize
+from scipy.special import expit, logit, logsumexp
 
 import zibrmix
 from tests import serial_twin
@@ -234,14 +236,94 @@ def test_a_study_fits_each_taxon_with_the_process(tmp_path):
     [
         ("y ~ arm", {"family": "poisson", "zeros": "inflate"}, "many modes"),
         ("y ~ arm", {"family": "poisson", "zeros": "hurdle", "re_cov": "full"}, "links"),
-        ("y ~ (1 | cage) + (1 | subject)", {"family": "poisson"}, "second grouping"),
+        ("y ~ (1 | subject) + ou(time | cage)", {"family": "poisson"}, "several subjects"),
     ],
 )
 def test_what_cannot_be_exact_is_refused(formula, options, reason):
     data = series("poisson").assign(cage=lambda rows: rows["subject"] // 3)
-    groups = None if "cage" in formula else "subject"
+    if "cage" not in formula:
+        options = options | {"groups": "subject", "serial": "time"}
     with pytest.raises(FormulaError, match=reason):
-        ZIBRMixed.from_formula(formula, data, groups, serial="time", **options)
+        ZIBRMixed.from_formula(formula, data, **options)
+
+
+def in_cages(family):
+    data = series(family, n=30).assign(cage=lambda rows: rows["subject"] // 3)
+    data["run"] = np.random.default_rng(2).integers(4, size=len(data))
+    shift = np.random.default_rng(3).normal(size=10)
+    if family == "logitnormal":
+        shifts = shift[data["cage"]] + shift[data["run"]] / 3
+        return data.assign(y=expit(logit(data["y"]) + shifts))
+    kept = expit(2 * shift[data["cage"]])
+    return data.assign(y=np.random.default_rng(4).binomial(data["y"], kept))
+
+
+@pytest.mark.parametrize("outer", ["cage", "run"])
+def test_a_process_beside_a_nested_or_crossed_factor_is_the_normal_law(outer):
+    data = in_cages("logitnormal")
+    formula = f"y ~ arm + (1 | {outer}) + (1 | subject) + ou(time | subject)"
+    fit = ZIBRMixed.from_formula(formula, data, family="logitnormal", zeros="none").fit()
+    new = data.iloc[:5].assign(time=[0.5, 1, 3.5, 8, 40])
+    x, y = np.c_[np.ones(len(data)), data["arm"]], logit(data["y"].to_numpy())
+
+    def covariance(p, rows, others):
+        def same(name):
+            return rows[name].to_numpy()[:, None] == others[name].to_numpy()
+
+        gaps = abs(rows["time"].to_numpy()[:, None] - others["time"].to_numpy())
+        own = p[3] ** 2 + p[4] ** 2 * p[5] ** gaps
+        return p[2] ** 2 * same(outer) + own * same("subject")
+
+    def loglike(p):
+        whole = covariance(p, data, data) + p[6] ** 2 * np.eye(len(y))
+        normal = stats.multivariate_normal.logpdf(y - x @ p[:2], cov=whole)
+        return normal - np.log(data["y"] * (1 - data["y"])).sum()
+
+    sds = [fit.params.filter(regex=f"^sd.*{name}").iloc[0] for name in (outer, "subject")]
+    names = [*fit.params.filter(regex="^sd.*serial").index, "rho_abundance", "sigma"]
+    p = np.r_[fit.params.iloc[:2], sds, fit.params[names]]
+    assert fit.converged
+    assert min(p[2], p[4]) > 0.1
+    assert fit.llf == pytest.approx(loglike(p), abs=2e-3)
+    bounds = [(None, None)] * 5 + [(0, 1), (0.01, None)]
+    assert -minimize(lambda p: -loglike(p), p, bounds=bounds).fun < fit.llf + 3e-3
+
+    inverse = np.linalg.inv(covariance(p, data, data) + p[6] ** 2 * np.eye(len(y)))
+    weights, new_x = covariance(p, new, data) @ inverse, np.c_[np.ones(5), new["arm"]]
+    found = fit.get_prediction(new, which="linear-abundance", effects="subject")
+    expected = new_x @ p[:2] + weights @ (y - x @ p[:2])
+    np.testing.assert_allclose(found.predicted, expected, atol=5e-3)
+    known = np.diag(covariance(p, new, new) - weights @ covariance(p, data, new))
+    ratios = found.se / np.sqrt(known)  # the parameters' error adds a little
+    assert ratios.between(0.99, 1.2).all()
+
+
+def test_counts_in_cages_have_the_plain_filters_likelihood():
+    data = in_cages("poisson")
+    fit = ZIBRMixed.from_formula(
+        "y ~ arm", data, ["subject", "cage"], family="poisson", serial="time"
+    ).fit()
+    cage, subject, serial = (
+        fit.params.filter(regex=f"^sd.*{name}").iloc[0]
+        for name in ("cage", "subject", "serial")
+    )
+    eta = fit.params.iloc[0] + fit.params["abundance_arm"] * data["arm"]
+    nodes, total = np.linspace(-5, 5, 26), 0
+    for _, rows in data.assign(eta=eta).groupby("cage"):
+        given = [
+            serial_twin.loglike(
+                "poisson",
+                rows.assign(eta=rows["eta"] + cage * node),
+                subject,
+                serial,
+                fit.params["rho_abundance"],
+                n_nodes=81,
+            )
+            for node in nodes
+        ]
+        total += logsumexp(given, b=0.4 * stats.norm.pdf(nodes))
+    assert min(cage, serial) > 0.3
+    assert fit.llf == pytest.approx(total, abs=3e-3)
 
 
 def test_a_process_that_takes_all_the_noise_has_the_limits_curvature():

@@ -233,7 +233,7 @@ class BySeries(BySubject):
         """Return the posterior of the process."""
         rule = SerialGrid(self.block)
         sharpened(rule, rule(theta))
-        return rule.paths(theta, self.block.effects[:-1])
+        return Paths.from_moments(*rule.moments(theta))
 
 
 @dataclass(frozen=True)
@@ -258,15 +258,19 @@ class BySet(Scheme):
         block = self.block
         if block.closed_form:
             return OuterClosedForm(block, ClosedForm(block.inner))
-        if block.inner.q not in LADDERS:
-            raise ZIBRError(
-                f"With several grouping factors, the finest can have {max(LADDERS)} random "
-                f"effects that are integrated together, not {block.inner.q}."
-            )
-        inner = FrugalGrid(block.inner, error * (2 if block.inner.q == 1 else 10))
+        inner = self._inner_rule(error)
         if block.dimension in GRID_LADDERS:
             return OuterGrid(block, inner, error)
         return OuterSample(block, inner, mcse, np.random.default_rng(seed), most_draws)
+
+    def _inner_rule(self, error: float) -> Likelihood:
+        inner = self.block.inner
+        if inner.q not in LADDERS:
+            raise ZIBRError(
+                f"With several grouping factors, the finest can have {max(LADDERS)} random "
+                f"effects that are integrated together, not {inner.q}."
+            )
+        return FrugalGrid(inner, error * (2 if inner.q == 1 else 10))
 
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:
         """Return the one exact rule, with the Monte Carlo error that ``control`` allows."""
@@ -318,10 +322,41 @@ class BySet(Scheme):
         return outer_units.outer_posteriors(self.block, found)
 
 
+@dataclass(frozen=True)
+class BySetOfSeries(BySet):
+    """With a process and several factors, a pass along each series at each outer node."""
+
+    @property
+    def search(self) -> Search:
+        """What the search for its maximum must know."""
+        return SerialSearch(self.block)
+
+    def _inner_rule(self, error: float) -> Likelihood:
+        return SerialGrid(self.block.inner, 4 * error)
+
+    def likelihood(self, control: Control, seed: Seed) -> Likelihood:
+        """Return the one exact rule."""
+        check_serial_control(control)
+        return super().likelihood(control, seed)
+
+    def rough_likelihood(self) -> Likelihood:
+        """Return Laplace's approximation for the outer effects, on the coarsest rung."""
+        return OuterLaplace(self.block, SerialGrid(self.block.inner, rung=0))
+
+    def starts_with_saem(self, control: SAEMControl) -> bool:
+        """Run no chains."""
+        return False
+
+    def paths(self, theta: Array) -> Paths:
+        """Return the posterior of the process."""
+        rule = self._rule(0)
+        return outer_units.averaged_paths(rule, sharpened(rule, rule(theta)).subjects)
+
+
 def scheme_of(block: Block) -> Scheme:
     """Return the scheme that suits a block."""
     if isinstance(block, OuterBlock):
-        return BySet(block)
+        return BySetOfSeries(block) if block.process else BySet(block)
     return BySeries(block) if block.process else BySubject(block)
 
 

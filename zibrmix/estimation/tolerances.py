@@ -56,3 +56,8 @@ ROUGH_RULE_ERROR = 0.05  # in log-likelihood, times the square of the number of 
 WEAK_WALD = 9.0  # an effect within three standard errors of zero is tried at zero
 STEEP_SD = 5.0  # beyond it, few nodes can err that much for every subject
 NEAR_THE_FULL_MODEL = 4.0  # in log-likelihood; so near, the full fit saw the same maxima
+
+# A serial process that takes all the noise
+NEAR_NO_NOISE = 8.0  # in log precision, from the largest that rounding allows
+LEAST_PRECISION_PEAK = 0.1  # the curvature of a true maximum in log precision
+NO_NOISE_GAIN = 2e-3  # near that limit, the slope in log precision is also what remains

@@ -88,8 +88,6 @@ def _check_company(spec: Specification, term: SerialTerm) -> None:
             "with zeros='inflate', where either part can explain a zero and the path has "
             "many modes. Use zeros='hurdle' or zeros='none'"
         )
-    elif any(each.part == term.part and each not in beside for each in others):
-        reason = "beside a second grouping factor of that part. Leave out one of the two"
     elif is_linked:
         reason = "with re_cov='full', which links the parts. Leave that out"
     elif term.part == ABUNDANCE and any(each.part == PRECISION for each in others):

@@ -286,6 +286,12 @@ class Block:
         )
 
     @property
+    def subject_effects(self) -> list[int]:
+        """Those of its effects that belong to its subjects; a process comes last."""
+        terms = self.layout.effect_terms
+        return [a for a in self.effects if terms[a].grouping == self.groupings[0]]
+
+    @property
     def random_predictors(self) -> list[str]:
         """The predictors that have random effects."""
         return [name for pools in self.pools.values() for name in pools.random]

@@ -1,10 +1,11 @@
 """The likelihood of a block with several grouping factors, set by set."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
@@ -140,6 +141,15 @@ class OuterRule(Likelihood):
             found = sums.finish(values, self._variances(weights), mode)
             self._steady(found, mode)
             return found
+
+    def weighted_nodes(self, mode: Mode) -> Iterator[tuple[Array, Array]]:
+        """Yield each node's posterior weight by set, and the kernel's parameters there."""
+        x = self._nodes_about(mode)
+        weights = softmax(self.log_joint(mode, x) + self.log_weights, axis=0)
+        for weight, node in zip(weights, x, strict=True):
+            outer = times(mode.loading, mode.u + times(mode.root, node))
+            thetas = self.block.kernel_thetas(mode.theta, outer[None])
+            yield weight, next(thetas_near(self.inner, mode, thetas))
 
     def _nodes_about(self, mode: Mode) -> Array:
         return self.x

@@ -1,12 +1,15 @@
 """A block with several groupings: its scores by unit, and its posteriors by grouping."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Subjects
-from zibrmix.estimation.integration.outer_likelihood import Sets
+from zibrmix.estimation.integration.outer_likelihood import OuterRule, Sets
 from zibrmix.estimation.integration.outer_mode import outer_slopes, subject_roots
+from zibrmix.estimation.integration.serial import Paths, SerialGrid
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.solution import Posterior, Units
 
@@ -86,15 +89,38 @@ def _by_level(matrices: Array, sets: Array, places: Array) -> Array:
     return matrices[sets[:, None, None], places[:, :, None], places[:, None]]
 
 
+def _posterior_root(found: Sets) -> Array:
+    """Sampled covariances of many effects are noisy, so only their scales are used."""
+    assert found.mode
+    root = found.mode.root
+    variances = np.diagonal(found.z_covariances, axis1=1, axis2=2)
+    return root * np.sqrt(variances / (root**2).sum(axis=2))[:, :, None]
+
+
+def averaged_paths(rule: OuterRule, found: Sets) -> Paths:
+    """Return the posterior of a serial process, averaged over the outer effects."""
+    block, inner, mode = rule.block, rule.inner, found.mode
+    assert mode and block.process and isinstance(inner, SerialGrid)
+    owners = block.process.points_at(mode.theta[block.process.rho_position]).owners
+    sets = block.subject_sets[owners]
+    moments = sum(
+        weights[sets, None] * inner.moments(thetas)[0]
+        for weights, thetas in rule.weighted_nodes(mode)
+    )
+    slopes = inner.moments(mode.thetas)[1][:, None]
+    outer = (mode.loading @ _posterior_root(found))[sets[:, None], block.local_places[owners]]
+    paths = Paths.from_moments(
+        np.asarray(moments), (slopes @ _kernel_slopes(block, found)[owners])[:, 0]
+    )
+    return replace(paths, sets=sets, roots=(slopes[..., block.local] @ outer)[:, 0])
+
+
 def outer_posteriors(block: OuterBlock, found: Sets) -> list[Posterior]:
     """Return the posterior of the effects of each of a block's groupings."""
     effects = np.array(block.effects, dtype=int)
     if found.inner is None or found.mode is None:
         return []
-    # Sampled covariances of many effects are noisy, so only their scales are used.
-    root = found.mode.root
-    variances = np.diagonal(found.z_covariances, axis1=1, axis2=2)
-    root = root * np.sqrt(variances / (root**2).sum(axis=2))[:, :, None]
+    root = _posterior_root(found)
     slopes = _kernel_slopes(block, found).swapaxes(1, 2) @ found.inner.z_slopes
     posteriors = [
         Posterior(

@@ -7,11 +7,9 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.serial import integrate_serial
-from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.integration.likelihood import Likelihood, StableGrid, Subjects
 from zibrmix.estimation.integration.nodes import quadrature_grids
-from zibrmix.families.parts import PRECISION
 
 # Nodes for each of the other effects, by their number. The first rung only finds the way.
 _LADDERS = {
@@ -28,9 +26,6 @@ _NORMAL_SPACINGS = np.array([1.15, 0.95, 0.85])
 _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a peak
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
 _FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
-_NEAR_THE_LIMIT = 8.0  # in log precision, from the largest that rounding allows
-_LEAST_PEAK = 0.1  # the curvature of a true maximum in log precision
-_LEFT_TO_GAIN = 2e-3  # near that limit, the slope in log precision is also what remains
 
 
 @dataclass(frozen=True)
@@ -40,9 +35,24 @@ class Paths:
     means: Array
     variances: Array
     with_next: Array  # its covariance with the next point's value
-    others: list[int]  # some of the model's effects
-    with_others: Array
+    with_others: Array  # and with the subject's other effects
     slopes: Array  # derivative of the means in theta
+    # With several groupings, each point's set and its loading on that set's errors.
+    sets: Array | None = None
+    roots: Array | None = None
+
+    @classmethod
+    def from_moments(cls, moments: Array, slopes: Array) -> "Paths":
+        """Centre what `SerialGrid.moments` gives."""
+        means, squares, products = moments[:, :3].T
+        with_z, z_means = np.split(moments[:, 3:], 2, axis=1)
+        return cls(
+            means,
+            squares - means**2,
+            products - means * np.append(means[1:], 0),
+            with_z - means[:, None] * z_means,
+            slopes,
+        )
 
 
 class SerialGrid(StableGrid):
@@ -62,26 +72,8 @@ class SerialGrid(StableGrid):
         self._set_levels(np.full(len(block.subjects), rung))
         # Each point's mode and its grid's reach, by the number of points.
         self._known: dict[int, tuple[Array, Array]] = {}
-        self._last_theta = np.zeros(block.n_params)
+        self._last_theta = np.zeros(block.kernel.n_params)
         self._moments = np.zeros((0, 0))
-
-    def __call__(self, theta: Array) -> Point:
-        """Hold a constant precision once the process has taken all the noise.
-
-        The likelihood then has a finite limit, which rounding keeps the search short of.
-        """
-        point, block = super().__call__(theta), self.block
-        if not point.is_finite or not block.is_too_precise(point.theta, _NEAR_THE_LIMIT):
-            return point
-        j = np.arange(len(theta))[block.positions[PRECISION]]
-        is_flat = abs(point.gradient[j]) < _LEFT_TO_GAIN
-        is_flat &= abs(point.hessian[j, j]) < _LEAST_PEAK
-        if len(j) > 1 or not is_flat.all():
-            return point
-        gradient, hessian = point.gradient.copy(), point.hessian.copy()
-        gradient[j] = hessian[j] = hessian[:, j] = 0
-        hessian[j, j] = -_LEFT_TO_GAIN
-        return Point(point.theta, point.value, gradient, hessian, point.subjects)
 
     def _grid(self, levels: Array, wanted: Array | bool = True) -> Any:
         return self._edges[levels], self._sizes[levels] * wanted, self._spacings[levels]
@@ -120,17 +112,12 @@ class SerialGrid(StableGrid):
             self._moments = moments
         return Subjects(*arrays)
 
-    def paths(self, theta: Array, others: list[int]) -> Paths:
-        """Return the posterior of the process, in the kernel's own parameters."""
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """Return posterior means by point, and the first one's slopes in the kernel.
+
+        They are of w, w^2, w times the next w, w times each other effect, and those.
+        """
         found, process = self.differentiate(theta), self.block.process
         points = process.points_at(np.atleast_2d(theta)[0, process.in_kernel[0]])
-        means, squares, products = self._moments[:, :3].T
-        with_z, slopes = np.split(self._moments[:, 3:], [len(others)], axis=1)
-        return Paths(
-            means,
-            squares - means**2,
-            products - means * np.append(means[1:], 0),
-            others,
-            with_z - means[:, None] * found.z_means[points.owners, :-1],
-            slopes,
-        )
+        products, slopes = np.split(self._moments, [2 + self.block.q], axis=1)
+        return np.hstack([products, found.z_means[points.owners, :-1]]), slopes

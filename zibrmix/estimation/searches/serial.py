@@ -38,8 +38,9 @@ class SerialSearch(Search):
         process, block = self._process, self.block
         theta = self._with(theta, process.rho.at_one)
         columns = block.pools[block.parts[0]].random[block.parts[0].name]
-        if block.q > 1 and not np.ptp(columns[:, 0]):
-            intercept = block.diagonal[0]
+        first = block.effects.index(block.subject_effects[0])
+        if len(block.subject_effects) > 1 and not np.ptp(columns[:, first]):
+            intercept = block.diagonal[first]
             theta[intercept] = np.hypot(theta[intercept], theta[process.sd_position])
             theta[process.sd_position] = 0
         return theta

@@ -4,7 +4,7 @@ Between or beyond a subject's own times, the Markov property makes it a weighted
 the process at the two nearest of them, plus independent noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.blocks.process import Points
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.schemes import scheme_of
+from zibrmix.estimation.solution import Posterior
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.prediction.random_effects import MISSING_LEVEL
+from zibrmix.inference.prediction.random_effects import MISSING_LEVEL, linked_errors
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,21 @@ class PathPosterior:
     variances: Array
     others: list[int]  # the effects that it is correlated with
     covariances: Array
+    # The posteriors of coarser groupings, and each row's set and loading on its errors.
+    outer: tuple[Posterior, ...] = ()
+    sets: Array | None = None
+    roots: Array | None = None
 
-    def added_variance(self, slopes: Array) -> Array:
+    def added_variance(self, levels: list[Array], slopes: Array) -> Array:
         """Return what it adds to the variance of each row's ``slopes @ z``.
 
         That variance starts from the prior's, which is 1.
         """
         own = slopes[:, self.effect]
         shared = (slopes[:, self.others] * self.covariances).sum(axis=1)
+        for piece in self.outer:
+            sets, roots = linked_errors(piece, levels[piece.grouping], slopes)
+            shared += (sets == self.sets) * (roots * self.roots).sum(axis=1)
         return own**2 * (self.variances - 1) + 2 * own * shared
 
 
@@ -67,13 +75,22 @@ def path_posterior(
     variances = noise + (weights**2 * paths.variances[nearest]).sum(axis=0)
     variances += 2 * weights.prod(axis=0) * paths.with_next[nearest[0]]
     is_missing = (subjects == MISSING_LEVEL) | np.isnan(times)
-    return PathPosterior(
+    posterior = PathPosterior(
         block.effects[-1],
         np.where(is_missing, np.nan, (weights * means).sum(axis=0)),
         slopes,
         variances,
-        paths.others,
+        block.subject_effects[:-1],
         (weights[..., None] * paths.with_others[nearest]).sum(axis=0),
+    )
+    if paths.sets is None or paths.roots is None:
+        return posterior
+    (fitted,) = (each for each in fit.solution.blocks if each.parts == block.parts)
+    return replace(
+        posterior,
+        outer=fitted.posteriors[1:],
+        sets=paths.sets[points.bounds[owners]],
+        roots=(weights[..., None] * paths.roots[nearest]).sum(axis=0),
     )
 
 

@@ -86,7 +86,7 @@ def row_variances(solution: Solution, levels: list[Array], slopes: Array) -> Arr
     # A cage's effect and its mice's explain the same data, so their errors are opposed.
     for block in solution.blocks:
         linked = [
-            _linked(piece, levels[piece.grouping], slopes)
+            linked_errors(piece, levels[piece.grouping], slopes)
             for piece in block.posteriors
             if piece.sets is not None
         ]
@@ -96,7 +96,7 @@ def row_variances(solution: Solution, levels: list[Array], slopes: Array) -> Arr
     return np.maximum(variances, 0)
 
 
-def _linked(piece: Posterior, rows: Array, slopes: Array) -> tuple[Array, Array]:
+def linked_errors(piece: Posterior, rows: Array, slopes: Array) -> tuple[Array, Array]:
     """Return each row's set, or -1, and its loading on the set's standardised errors."""
     assert piece.sets is not None and piece.roots is not None
     found = np.minimum(piece.levels.searchsorted(rows), len(piece.levels) - 1)
