@@ -12,6 +12,7 @@ from scipy.special import expit
 from benchmarks import public_data
 from benchmarks.common import make_parser, model, replicate, report, run_r, share, start
 from tests import serial_twin
+from zibrmix.estimation.tolerances import LARGEST_BINARY_PROCESS
 
 TESTED = ["beta", "logitnormal", "negbin"]
 FAMILIES = [*TESTED, "ordbeta", "poisson", "binomial", "betabinomial"]
@@ -88,6 +89,24 @@ def exactness_rows(n, arguments):
             "Plain filter settles": int(is_settled.sum()),
             "Largest error of those": f"{errors[is_settled > 0].max(initial=0):.4f}",
         }
+
+
+def converges(rng, folder, family):
+    """Fit both parts, each with a process."""
+    rows = real_taxon(rng, folder, family)
+    result = model("y ~ arm * time", rows, family=family, serial="time").fit()
+    is_held = np.isclose(result.params.get("sd_presence_serial", 0), LARGEST_BINARY_PROCESS)
+    return result.converged, is_held
+
+
+def convergence_rows(n, arguments):
+    found = replicate(converges, n, (6,), arguments, folder=arguments.data, family="beta")
+    converged, is_held = np.mean(found, axis=0)
+    yield {
+        "Taxa": n,
+        "Converged": f"{converged:.2f}",
+        "The process takes all the noise of presence": f"{is_held:.2f}",
+    }
 
 
 def level(rng, folder, family):
@@ -199,17 +218,18 @@ def scaling_rows(lengths):
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    studies = ["exactness", "level", "coverage", "scaling", "speed"]
+    studies = ["exactness", "convergence", "level", "coverage", "scaling", "speed"]
     parser.add_argument("--only", nargs="+", choices=studies)
-    parser.add_argument("--taxa", type=int, default=200, help="in each row of the level")
+    parser.add_argument("--taxa", type=int, default=600, help="in each row of the level")
     arguments = start(parser, needs_data=True)
     is_quick = arguments.quick
     tables = {
         "exactness": exactness_rows(1 if is_quick else 9, arguments),
+        "convergence": convergence_rows(1 if is_quick else 100, arguments),
         "level": level_rows(2 if is_quick else arguments.taxa, arguments),
         "coverage": coverage_rows(2 if is_quick else 100, arguments),
         "scaling": scaling_rows((6, 12) if is_quick else (30, 300)),
         "speed": speed_rows(1 if is_quick else 6, arguments),
     }
-    for name in arguments.only or studies[: 5 - is_quick]:
+    for name in arguments.only or studies[: len(studies) - is_quick]:
         report(f"serial_{name}", list(tables[name]), arguments)

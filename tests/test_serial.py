@@ -364,3 +364,40 @@ def test_refits_agree_with_the_models_standard_error():
         assert other.bse["abundance_arm"] == pytest.approx(
             fit.bse["abundance_arm"], rel=0.3
         )
+
+
+def test_a_process_that_takes_the_noise_of_yes_or_no_is_held_and_named():
+    data = series("logitnormal", n=40, visits=5, sd_serial=6, seed=3)
+    data = data.drop_duplicates(["subject", "time"])
+    data = data.assign(y=(data["y"] > 0.3).astype(int), trials=1)
+    model = ZIBRMixed.from_formula(
+        "y ~ arm", data, "subject", family="binomial", serial="time"
+    )
+    with pytest.warns(zibrmix.exceptions.IdentificationWarning, match="all the noise"):
+        fit = model.fit()
+    assert fit.converged
+    assert fit.params["sd_abundance_serial"] == pytest.approx(5)
+    assert np.isnan(fit.bse["sd_abundance_serial"])
+    plain = serial_twin.of_fit(fit, data, "bernoulli", False, ["arm"], n_nodes=301)
+    assert fit.llf == pytest.approx(plain, abs=2e-3)
+    ratio = fit.drop1().loc[("arm", "abundance"), "statistic"]
+    assert ratio == pytest.approx(fit.tvalues["abundance_arm"] ** 2, rel=0.1)
+
+
+def test_a_slope_beside_a_process_of_counts_has_the_plain_filters_likelihood():
+    data = series("poisson", n=16).assign(x=lambda rows: np.cos(np.arange(len(rows))))
+    slopes = np.random.default_rng(5).normal(size=16)[data["subject"]]
+    data["y"] = np.random.default_rng(6).binomial(data["y"], expit(3 * slopes * data["x"]))
+    formula = "y ~ 1 + (1 + x || subject) + ou(time | subject)"
+    fit = ZIBRMixed.from_formula(formula, data, family="poisson").fit()
+    mean, sd, sd_slope, *process = fit.params
+    nodes, total = np.linspace(-5, 5, 26), 0
+    for _, rows in data.groupby("subject"):
+        etas = (mean + sd_slope * node * rows["x"] for node in nodes)
+        given = [
+            serial_twin.loglike("poisson", rows.assign(eta=eta), sd, *process, n_nodes=81)
+            for eta in etas
+        ]
+        total += logsumexp(given, b=0.4 * stats.norm.pdf(nodes))
+    assert min(sd_slope, process[0]) > 0.3
+    assert fit.llf == pytest.approx(total, abs=3e-3)

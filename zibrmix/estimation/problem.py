@@ -16,7 +16,7 @@ from zibrmix.estimation.covariance.factor import CholeskyFactor
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import Grouping, RandomTerm, outermost
 from zibrmix.families.base import HURDLE, Family, Parameter
-from zibrmix.families.parts import PRECISION, Part
+from zibrmix.families.parts import ABUNDANCE, PRECISION, Part
 
 
 @dataclass(frozen=True)
@@ -201,6 +201,11 @@ class Problem:
     def unit_grouping(self) -> int | None:
         """The grouping whose levels are independent; None if the groupings are crossed."""
         return outermost(self.groupings)
+
+    def is_binary(self, part: Part) -> bool:
+        """Tell whether each of a part's rows says no more than yes or no."""
+        trials = self.design.trials
+        return part.name != ABUNDANCE or (trials is not None and trials.max() == 1)
 
     def response(self, part: Part) -> Array:
         """Return a part's response, on its own rows."""

@@ -57,7 +57,10 @@ WEAK_WALD = 9.0  # an effect within three standard errors of zero is tried at ze
 STEEP_SD = 5.0  # beyond it, few nodes can err that much for every subject
 NEAR_THE_FULL_MODEL = 4.0  # in log-likelihood; so near, the full fit saw the same maxima
 
-# A serial process that takes all the noise
+# A serial process that takes all the noise.
+# Behind yes or no, this sd leaves the noise an eighth of the variance, and the
+# likelihood is nearly flat beyond it. The cost of grids grows with its square.
+LARGEST_BINARY_PROCESS = 5.0
 NEAR_NO_NOISE = 8.0  # in log precision, from the largest that rounding allows
 LEAST_PRECISION_PEAK = 0.1  # the curvature of a true maximum in log precision
 NO_NOISE_GAIN = 2e-3  # near that limit, the slope in log precision is also what remains

@@ -9,11 +9,13 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix._wording import list_some
+from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.fitting import Settings, solve
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.saem.chains import Progress
 from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
+from zibrmix.estimation.tolerances import LARGEST_BINARY_PROCESS
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.axes import Axis
 from zibrmix.formula.privacy import without_subjects
@@ -165,7 +167,7 @@ class Fit:
 
     @cached_property
     def is_boundary_correlation(self) -> Array:
-        """Mask of the correlations that are at a bound, or undefined."""
+        """Mask of the correlations and processes that are at a bound, or undefined."""
         mask, factor = np.zeros(len(self.params), dtype=bool), self.layout.in_factor
         mask[factor] = self.layout.cholesky.is_boundary_correlation(self.params[factor])
         for term in self.layout.serial_terms:
@@ -174,7 +176,13 @@ class Fit:
                 self.params[factor][self.layout.effect_terms.index(term)],
             )
             mask[j] = not sd or abs(self.solution.linear[j]) >= abs(term.rho.at_one)
+            mask[self.layout.sd_position(term)] = self.takes_binary_noise(term)
         return mask
+
+    def takes_binary_noise(self, term: SerialTerm) -> bool:
+        """Tell whether a process behind yes or no is held at its largest size."""
+        sd = self.params[self.layout.sd_position(term)]
+        return bool(np.isclose(sd, LARGEST_BINARY_PROCESS, rtol=1e-12, atol=0))
 
     def is_testable(self, contrasts: Array) -> Array:
         """Tell which rows of contrasts have a standard error."""

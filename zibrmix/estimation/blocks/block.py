@@ -126,6 +126,7 @@ class Block:
             ]
             kept = ~np.any(left, axis=0) if left else None
             self.pools[part] = pool_rows(problem, part, self.groupings, kept)
+        self.is_binary = problem.is_binary(parts[0])
         self.locations = [name for part in parts for name in part.locations]
         seen = np.zeros(len(grouping.levels) + 1, dtype=bool)
         seen[-1] = True  # where the last subject's rows end

@@ -38,6 +38,7 @@ class InnerBlock:
     closed_form: Callable[..., list[Array]] | None
     law: Law
     is_mixture: bool
+    is_binary: bool
     process: Process | None
 
 
@@ -93,6 +94,7 @@ class OuterBlock(Block):
             self.closed_form,
             self.law,
             self.is_mixture,
+            self.is_binary,
             self.process,
         )
         self._prepare_sums()

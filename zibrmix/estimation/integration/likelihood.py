@@ -17,7 +17,7 @@ from zibrmix._core.integrate import (
     integrate,
 )
 from zibrmix._core.steps import Point
-from zibrmix.estimation import tolerances
+from zibrmix.estimation.blocks import noise
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.outer_block import InnerBlock
 from zibrmix.estimation.control import SAEMControl
@@ -28,7 +28,6 @@ from zibrmix.estimation.integration.nodes import (
     proposal_table,
     quadrature_grids,
 )
-from zibrmix.families.parts import PRECISION
 
 # Nodes for each random effect, by the number of effects.
 LADDERS = {
@@ -157,6 +156,8 @@ class Likelihood:
             return Point.out_of_reach(theta)
         if restriction := self.block.restriction:
             theta = restriction.confine(theta)
+        if self.block.process:
+            theta = noise.confine(self.block, theta)
         subjects = self.differentiate(theta)
         value, gradient, hessian = add_up(
             subjects.values, subjects.scores, subjects.hessians
@@ -167,26 +168,10 @@ class Likelihood:
             hessian -= subjects.hessians[left_out].sum(axis=0)
         if restriction:
             gradient, hessian = restriction.flatten(gradient, hessian)
-        if self.block.process and np.isfinite(value):
-            _hold_vanished_noise(self.block, theta, gradient, hessian)
-        return Point(theta, value, gradient, hessian, subjects)
-
-
-def _hold_vanished_noise(
-    block: Block, theta: Array, gradient: Array, hessian: Array
-) -> None:
-    """Hold a constant precision once a serial process has taken all the noise.
-
-    The likelihood then has a finite limit, which rounding keeps the search short of.
-    """
-    if not block.is_too_precise(theta, tolerances.NEAR_NO_NOISE):
-        return
-    j = block.positions[PRECISION]
-    is_flat = abs(gradient[j]) < tolerances.NO_NOISE_GAIN
-    is_flat &= abs(hessian[j, j]) < tolerances.LEAST_PRECISION_PEAK
-    if len(j) == 1 and is_flat.all():
-        gradient[j] = hessian[j] = hessian[:, j] = 0
-        hessian[j, j] = -tolerances.NO_NOISE_GAIN
+        point = Point(theta, value, gradient, hessian, subjects)
+        if self.block.process and point.is_finite:
+            return noise.within_limit(self.block, point)
+        return point
 
 
 class ClosedForm(Likelihood):

@@ -24,6 +24,8 @@ _SPACINGS = np.array([1.35, 1.15, 1.0, 0.88, 0.76, 0.66, 0.56, 0.48])
 _NORMAL_LADDERS = {0: (1,) * 3, 1: (3,) * 3, 2: (3,) * 3}  # exact for a normal posterior
 _NORMAL_SPACINGS = np.array([1.15, 0.95, 0.85])
 _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a peak
+# For yes or no, a row errs by about exp(-2 pi^2 steepness / spacing), so 1e-5 at best.
+_LOGISTIC_STEEPNESS, _LOGISTIC_SPACINGS = 0.45, _SPACINGS.clip(0.76)
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
 _FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
 
@@ -67,6 +69,8 @@ class SerialGrid(StableGrid):
         ladder = (_NORMAL_LADDERS if is_normal else _LADDERS)[block.q - 1]
         self._spacings = _NORMAL_SPACINGS if is_normal else _SPACINGS
         self._steepness = 0.0 if is_normal else _STEEPNESS
+        if block.is_binary:
+            self._spacings, self._steepness = _LOGISTIC_SPACINGS, _LOGISTIC_STEEPNESS
         self._table, self._edges = quadrature_grids(block.q - 1, ladder)
         self._sizes = np.diff(self._edges)
         self._set_levels(np.full(len(block.subjects), rung))

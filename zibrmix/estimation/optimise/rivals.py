@@ -43,17 +43,24 @@ def climb_rivals(
         plain = fit_fixed_effects(block)
     search, rivals = scheme_of(block).search, _rivals(block, plain, top, starts)
     margin = search.margin(likelihood)
+
+    def height() -> float:
+        """Value the best so far, on the present nodes if it stopped before it had enough."""
+        if block.process and search.nears_a_limit(path[-1]):
+            return likelihood.value_at(path[-1].theta).value
+        return path[-1].value
+
     for rival in rivals:
         promise = rival.value + 2 * rival.remaining_gain
         if rival is not plain:
             promise = search.promise(likelihood, rival, path[-1])
         if not promise <= path[-1].value + margin:
             other = climb(likelihood, likelihood, rival.theta, progress)
-            if not path[-1].value >= other[-1].value - margin:
+            if not height() >= other[-1].value - margin:
                 path += other
     if (start := search.last_start(path[-1])) is not None:
         other = climb(likelihood, likelihood, start, progress)
-        path += other if other[-1].value > path[-1].value + margin else []
+        path += other if other[-1].value > height() + margin else []
     return path[1:], any(rival is not plain for rival in rivals)
 
 

@@ -16,6 +16,8 @@ from zibrmix.estimation.blocks.process import Process
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.searches.base import Search
 
+_LOGISTIC_SD = np.pi / np.sqrt(3)
+
 
 @dataclass(frozen=True)
 class SerialSearch(Search):
@@ -77,6 +79,8 @@ class SerialSearch(Search):
         for theta in pair:
             gap, j = np.array([process.typical_gap]), process.rho_position
             has_variance = abs(theta[process.sd_position]) > tolerances.SAME_MAXIMUM
+            if self.block.is_binary:  # its scale is all but free
+                theta[:j] *= _LOGISTIC_SD / np.hypot(theta[process.sd_position], _LOGISTIC_SD)
             theta[j] = 2 + has_variance * process.rho.over(theta[j], gap)[0][0]
         return gain < 1 and np.ptp(abs(pair), axis=0).max() < tolerances.SAME_MAXIMUM
 

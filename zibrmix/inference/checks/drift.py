@@ -150,6 +150,14 @@ def process_notes(fit: Fit) -> list[Note]:
                 f"The {term.part} part has no serial variance: its subjects drift no more "
                 f"than chance explains. The fit is valid. {name} is undefined, and is 0."
             )
+        elif fit.takes_binary_noise(term):
+            text = (
+                f"The serial process takes all the noise of the {term.part} part, so its "
+                "standard deviation is held at its limit. The tests are valid, but the "
+                "part's coefficients grow with it: for odds ratios, leave it out there."
+            )
+            notes.append(Note("unidentified", text))
+            continue
         elif linear == term.rho.at_zero:
             text = (
                 f"{name} is at its limit of 0: the process has no memory, and acts as a "

@@ -257,7 +257,9 @@ def _boundary_notes(fit: Fit) -> list[Note]:
             "differ there no more than chance explains. The fit is valid. The interval "
             "shown is rough; conf_int(method='profile') gives a better one."
         )
-        if fit.is_boundary_correlation[fit.layout.in_factor].any():
+        if fit.layout.cholesky.is_boundary_correlation(
+            fit.params[fit.layout.in_factor]
+        ).any():
             text += " Its correlations are undefined, and shown as 0."
         notes.append(Note("boundary", text))
     if is_singular:

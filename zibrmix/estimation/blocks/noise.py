@@ -1,0 +1,61 @@
+"""The limit in which a serial process takes all the noise of its rows.
+
+The likelihood is finite there, but the parameters are not: a precision grows without bound
+or, for yes or no, the process does and all coefficients with it. One parameter is then held.
+"""
+
+import numpy as np
+
+from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
+from zibrmix.estimation import tolerances
+from zibrmix.estimation.blocks.block import Block
+from zibrmix.families.parts import PRECISION
+
+
+def confine(block: Block, theta: Array) -> Array:
+    """Keep the standard deviation of a process behind yes or no within its bound."""
+    assert block.process
+    j, most = block.process.sd_position, tolerances.LARGEST_BINARY_PROCESS
+    if not block.is_binary or abs(theta[j]) <= most:
+        return theta
+    theta = theta.copy()
+    theta[j] = np.copysign(most, theta[j])
+    return theta
+
+
+def within_limit(block: Block, point: Point) -> Point:
+    """Return the point with a step that stops at the limit, or holds it."""
+    if not block.is_binary:
+        j = _vanished_precision(block, point)
+        return point if j is None else _holding(point, j)
+    assert block.process
+    j, most = block.process.sd_position, tolerances.LARGEST_BINARY_PROCESS
+    (step, gain), sd = point.ascent, point.theta[j]
+    if abs(sd) == most:
+        held = _holding(point, j)
+        # Its slope once the other parameters have followed.
+        slope = point.gradient[j] + point.hessian[j] @ held.ascent[0]
+        is_off_the_ridge = held.remaining_gain > tolerances.FINAL_GAIN_SERIAL
+        return held if slope * sd > 0 or is_off_the_ridge else point
+    if abs(sd + step[j]) <= most:
+        return point
+    share = (np.copysign(most, step[j]) - sd) / step[j]
+    return point.with_ascent(step * share * (1 + 1e-9), gain)
+
+
+def _holding(point: Point, j: int) -> Point:
+    gradient, hessian = point.gradient.copy(), point.hessian.copy()
+    gradient[j] = hessian[j] = hessian[:, j] = 0
+    hessian[j, j] = -tolerances.NO_NOISE_GAIN
+    return Point(point.theta, point.value, gradient, hessian, point.subjects)
+
+
+def _vanished_precision(block: Block, point: Point) -> int | None:
+    """Return the position of a constant precision that has no more to give."""
+    if not block.is_too_precise(point.theta, tolerances.NEAR_NO_NOISE):
+        return None
+    j, *others = block.positions[PRECISION]
+    is_flat = abs(point.gradient[j]) < tolerances.NO_NOISE_GAIN
+    is_flat &= abs(point.hessian[j, j]) < tolerances.LEAST_PRECISION_PEAK
+    return j if is_flat and not others else None
