@@ -68,8 +68,9 @@ def exactness(rng, folder, family):
     for by, sizes in FILTERS[:: -1 if is_narrow or family in NO_NOISE else 1]:
         finest = np.nan
         for n in sizes:
-            coarser, finest = finest, serial_twin.of_fit(
-                result, rows, family, False, ["arm", "time"], n, by
+            coarser, finest = (
+                finest,
+                serial_twin.of_fit(result, rows, family, False, ["arm", "time"], n, by),
             )
             if abs(finest - coarser) < 5e-4:
                 return abs(result.llf - finest), True, result.converged

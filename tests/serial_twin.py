@@ -106,7 +106,9 @@ def on_own_grids(family, rows, sd, sd_serial, rho, parameter, truncated, n_nodes
             mass = mass @ steps * np.exp(values - values.max())
             sizes = np.maximum(mass.sum(axis=2, keepdims=True), 1e-300)
             mass, before, last = mass / sizes, path.swapaxes(1, 2), row.time
-            logs = logs + np.log(sizes.ravel() * (grid[1] - grid[0]) / spread) + values.max()
+            logs = (
+                logs + np.log(sizes.ravel() * (grid[1] - grid[0]) / spread) + values.max()
+            )
         total += logsumexp(logs) - len(series) * np.log(2 * np.pi) / 2
     return total
 

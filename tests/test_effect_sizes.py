@@ -11,7 +11,7 @@ import zibrmix
 from tests.conftest import fit
 from zibrmix.cli import main
 from zibrmix.exceptions import FormulaError, ZIBRError
-from zibrmix.taxa.joint import cauchy_combination
+from zibrmix.inference.score.combination import cauchy_combination
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 NUMBERS = ["estimate", "ci_lower", "ci_upper", "pvalue"]

@@ -218,3 +218,37 @@ def load_example_study() -> tuple[pd.DataFrame, pd.DataFrame]:
     table["other"] = depth - table.sum(axis=1)
     table.attrs["source"] = _SIMULATED
     return table.set_axis(names), studies[0].drop(columns="y").set_axis(names)
+
+
+def load_example_course() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a simulated study of 8 taxa in 40 infants, sampled over two years.
+
+    All taxa rise and level off. After a Caesarean, the first is a tenth as abundant at
+    month 5 and then catches up, and the second is three times as abundant throughout.
+
+    Returns
+    -------
+    table : pandas.DataFrame
+        Counts, with samples in rows. The last column, ``other``, has the remaining reads.
+    metadata : pandas.DataFrame
+        Each sample's ``infant``, ``delivery`` and ``month``.
+    """
+    state, depth, n_taxa = np.random.RandomState(6), 20_000, 8
+    infant, visit = np.divmod(np.arange(40 * 8), 8)
+    month = np.round(3 * (visit + state.random_sample(len(visit))), 1)
+    is_caesarean = infant % 2 == 1
+    logs = -9 + 2 * (1 - np.exp(-month / 5))[:, None]
+    logs = logs + state.normal(0, 0.7, (40, n_taxa))[infant]
+    logs[is_caesarean, 0] -= np.log(10) * np.exp(-(((month[is_caesarean] - 5) / 7) ** 2))
+    logs[is_caesarean, 1] += np.log(3)
+    counts = state.poisson(depth * np.exp(logs) * state.gamma(0.7, 1 / 0.7, logs.shape))
+    names = pd.Index([f"sample{k + 1:03}" for k in range(len(month))], name="sample")
+    table = pd.DataFrame(counts, names, [f"taxon{k + 1:02}" for k in range(n_taxa)])
+    table["other"] = depth - table.sum(axis=1)
+    table.attrs["source"] = _SIMULATED
+    columns = {
+        "infant": [f"I{number + 1:02}" for number in infant],
+        "delivery": np.where(is_caesarean, "caesarean", "vaginal"),
+        "month": month,
+    }
+    return table, pd.DataFrame(columns, names)

@@ -10,7 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from zibrmix._checks import check_choice, check_share
-from zibrmix._files import PathLike
+from zibrmix._files import PathLike, replacing
 from zibrmix._notes import warn
 from zibrmix.exceptions import ComparisonError
 from zibrmix.families.parts import PRESENCE
@@ -24,8 +24,9 @@ from zibrmix.inference.hypotheses import comparison, wald
 from zibrmix.inference.hypotheses.ratio_tests import drop1
 from zibrmix.inference.hypotheses.wald_terms import wald_terms
 from zibrmix.inference.intervals.bootstrap import BootstrapResults, bootstrap
-from zibrmix.inference.intervals.effects import effect_sizes, score_intervals
 from zibrmix.inference.intervals.profile import profile_intervals
+from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.tables import effect_sizes, score_intervals
 from zibrmix.inference.prediction import margins
 from zibrmix.inference.prediction import predictor as prediction
 from zibrmix.inference.prediction.predictor import PredictionResults, Predictor
@@ -452,6 +453,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         terms : str or sequence of str, optional
             By default, every term that no higher-order term contains. A named term is
             tested regardless, at zero of the variables that it interacts with.
+            ``"arm + arm:time"`` is one test of both terms.
 
         Returns
         -------
@@ -465,7 +467,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """Test each term by a score test that holds its level when the model is wrong.
 
         Its law comes from the other labels that the subjects, or their rows, could have
-        had. A Beta fit's abundance is scored in the logit-normal family.
+        had. A Beta fit's abundance is scored in the logit-normal family. The p-value of
+        ``"arm + arm:time"`` combines the test of all its columns, whose ``statistic`` and
+        ``df`` are shown, with that of a difference which is the same at all times.
 
         Parameters
         ----------
@@ -487,6 +491,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         terms: Names | None = None,
         *,
         pairwise: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        versus: Any = None,
+        contrasts: Mapping[str, str] | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Return each effect with the interval and the p-value of its score test.
@@ -502,18 +509,28 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         pairwise : str or sequence of str, optional
             ``"arm"`` adds each pair of levels, and ``"arm | visit"`` adds them at each
             visit. Either side may join variables, as in ``"arm:sex"`` and
-            ``"arm | sex + visit"``. Other variables are averaged as in emmeans.
+            ``"arm | sex + visit"``. Other variables are averaged as in emmeans. A number
+            or date with over 30 values gets a round grid, within what both arms have.
+        at : dict, optional
+            The values of a variable after the bar, such as ``{"month": [1, 6, 12]}``.
+        versus : optional
+            A level, such as the control. Only the pairs with it are kept.
+        contrasts : dict, optional
+            Further rows by name, such as ``{"c vs b": "arm[T.c] - arm[T.b]"}``.
         alpha : float
-            One less the coverage of the intervals. Nothing is corrected for multiplicity.
+            One less the coverage of each interval, and of each band.
 
         Returns
         -------
         pandas.DataFrame
             ``term``, ``contrast`` and ``measure``; ``estimate``, ``ci_lower`` and
             ``ci_upper`` on the log scale, where they may be infinite; ``ratio``, which is
-            exp(estimate); ``pvalue``, ``family`` and ``status``.
+            exp(estimate); ``pvalue``, ``family`` and ``status``. A pair also has ``at``,
+            its value of a number after the bar, and ``band_lower`` and ``band_upper``,
+            which hold together for all rows of one ``pairwise`` text and measure.
         """
-        return effect_sizes(self._fit, terms, pairwise, alpha)
+        requests = Requests.checked(pairwise, at, versus, contrasts)
+        return effect_sizes(self._fit, terms, requests, alpha)[0]
 
     def t_test_pairwise(
         self, term: str, part: str = "abundance", method: str = "holm", alpha: float = 0.05
@@ -933,6 +950,30 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """
         return diagnostics.influence(self._fit)
 
+    def write_report(
+        self,
+        path: PathLike,
+        terms: Names | None = None,
+        *,
+        pairwise: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        versus: Any = None,
+    ) -> None:
+        """Write one HTML page: the summary, score tests, effects, residuals and methods.
+
+        Parameters
+        ----------
+        path : str or path
+        terms, pairwise, at, versus
+            As in :meth:`effect_sizes`.
+        """
+        from zibrmix.report.pages import fit_page  # loads Matplotlib
+
+        requests = Requests.checked(pairwise, at, versus, None)
+        text = fit_page(self._fit, self.summary(), terms, requests)
+        with replacing(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+
     def save(self, path: PathLike, remove_data: bool = False) -> None:
         """Write the fit to a file that :func:`zibrmix.load` opens, in later versions too.
 
@@ -974,12 +1015,15 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         )
 
 
-def compare(*results: ZIBRMixedResults, names: Sequence[str] | None = None) -> pd.DataFrame:
+def compare(
+    *results: ZIBRMixedResults | Mapping[str, ZIBRMixedResults],
+    names: Sequence[str] | None = None,
+) -> pd.DataFrame:
     """Compare fits to the same rows, like R's ``anova`` and ``AIC`` together.
 
     Parameters
     ----------
-    *results : ZIBRMixedResults
+    *results : ZIBRMixedResults, or one dict of them by name
     names : sequence of str, optional
         Row labels; the formulas by default.
 
@@ -995,6 +1039,8 @@ def compare(*results: ZIBRMixedResults, names: Sequence[str] | None = None) -> p
     ComparisonError
         If the likelihoods are not comparable.
     """
+    if len(results) == 1 and isinstance(named := results[0], Mapping):
+        results, names = tuple(named.values()), list(named) if names is None else names
     fits = [_fit_of(each) for each in results]
     if not fits or (names is not None and len(names) != len(fits)):
         raise ComparisonError("Give at least one fit, and one name for each if any.")

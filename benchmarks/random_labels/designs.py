@@ -40,6 +40,10 @@ DESIGNS = {
     "spline by arm": Design(
         f"arm * {SPLINE}", f"arm:{SPLINE}", 6, f"({TREATED}) * ({LATE})"
     ),
+    "arm at any time": Design("arm * time", "arm + arm:time", 4, TREATED),
+    "arm anywhere on a spline": Design(
+        f"arm * {SPLINE}", f"arm + arm:{SPLINE}", 6, f"({TREATED}) * ({LATE})"
+    ),
     "before and after": Design("period", "period", 2, "period", "reversed"),
     "short exposure": Design("drug", "drug", 8, "drug", "reversed"),
     "fixed exposure": Design("course", "course", 8, "course", "rotated"),

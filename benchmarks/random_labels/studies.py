@@ -94,8 +94,8 @@ def pvalues_alone():
     """Skip the limits and the rival families: most of the time, and no p-value."""
     with (
         mock.patch(
-            "zibrmix.inference.intervals.effects._Inversion.interval",
-            lambda self, estimate, *_: (estimate, np.nan, np.nan),
+            "zibrmix.inference.intervals.effects._Inversion.intervals",
+            lambda self, estimate, *_: (estimate, np.full((1, 2), np.nan)),
         ),
         mock.patch("zibrmix.taxa.analysis.better_family", lambda fit: None),
     ):

@@ -37,7 +37,7 @@ def _in_flags(message: object) -> str:
     text = text.replace("empty='zero'", "--empty zero")
     text = text.replace(", to read_table or fit_taxa", "")
     return re.sub(
-        r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank|subject|pairwise|zeros)=",
+        r"\b(depth|rarefy|reference|family|groups|ones|scale|method|taxonomy|rank|subject|pairwise|at|versus|zeros)=",
         r"--\1 ",
         text,
     ).replace(" ,", ",")

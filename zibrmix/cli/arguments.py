@@ -17,6 +17,13 @@ def _read_rarefy(text: str) -> str | bool | int:
     return int(text)
 
 
+def _read_assignment(text: str) -> tuple[str, str]:
+    name, _, value = (piece.strip() for piece in text.partition("="))
+    if not name or not value:
+        raise argparse.ArgumentTypeError("give a name, then =, then its value")
+    return name, value
+
+
 class _CommandParser(argparse.ArgumentParser):
     """Takes files before, between or after the options, though one of them is optional."""
 
@@ -63,6 +70,28 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
     )
     add("--one-formula", metavar="TERMS", help="terms for exact ones, with --ones inflate")
     add("--subset", metavar="CONDITION", help="the rows to use, such as 'week > 0'")
+    add = command.add_argument_group("questions").add_argument
+    add(
+        "--test",
+        action="extend",
+        nargs="+",
+        metavar="TERM",
+        help="the terms to test (default all); 'arm + arm:time' is one test of both",
+    )
+    add(
+        "--pairwise",
+        action="append",
+        metavar="FACTOR",
+        help="add the effect of each pair of levels: arm, or 'arm | month'",
+    )
+    add(
+        "--at",
+        action="append",
+        type=_read_assignment,
+        metavar="NAME=VALUES",
+        help="where --pairwise compares, such as month=1,6,12",
+    )
+    add("--versus", metavar="LEVEL", help="keep only the pairs with this level")
     add = command.add_argument_group("fitting").add_argument
     add("--method", choices=["saem", "quad"], default="saem", help="SAEM, or quadrature")
     add(
@@ -123,17 +152,11 @@ def make_parser() -> argparse.ArgumentParser:
         "coefficients.tsv and proportions.tsv",
     )
     add(
-        "--test",
-        action="extend",
-        nargs="+",
-        metavar="TERM",
-        help="the terms to test, separated by spaces (default all)",
-    )
-    add(
-        "--pairwise",
+        "--contrast",
         action="append",
-        metavar="FACTOR",
-        help="add each pair of levels to effects.tsv: arm, or 'arm | visit'",
+        type=_read_assignment,
+        metavar="NAME=SUM",
+        help="add a contrast of your own, such as 'c vs b=arm[T.c] - arm[T.b]'",
     )
     add(
         "--baseline",

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import os
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -54,6 +55,20 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
     )
 
 
+def _tested_terms(arguments: Namespace) -> list[str] | None:
+    """Join the terms of one test that the shell has split at its +."""
+    if arguments.test is None:
+        return None
+    return re.sub(r"\n?\+\n?", "+", "\n".join(arguments.test)).split("\n")
+
+
+def _comparisons(arguments: Namespace) -> dict[str, Any]:
+    at: dict[str, list[str]] = {}
+    for name, values in arguments.at or []:
+        at.setdefault(name, []).extend(value.strip() for value in values.split(","))
+    return {"at": at or None, **_pick(arguments, "pairwise", "versus")}
+
+
 def _check_outputs(
     outputs: Sequence[Path], inputs: Sequence[Path], make_folders: bool
 ) -> None:
@@ -97,18 +112,21 @@ def run_fit(arguments: Namespace) -> None:
         **_pick(arguments, "method", "reml", "cov_type"),
     )
     summary = results.summary()
+    terms, comparisons = _tested_terms(arguments), _comparisons(arguments)
+    answers = []
+    if terms or any(comparisons.values()):
+        tables = results.score_test_terms(terms), results.effect_sizes(terms, **comparisons)
+        answers = [table.to_string(float_format="{:.3g}".format) for table in tables]
     with ExitStack() as stack:
         if report:
+            path = stack.enter_context(replacing(report))
             if method := _REPORT_FORMATS.get(report.suffix.lower()):
-                text = getattr(summary, method)()
+                path.write_text(getattr(summary, method)() + "\n", encoding="utf-8")
             else:
-                from zibrmix.report.pages import fit_page  # loads Matplotlib
-
-                text = fit_page(results._fit, summary)
-            stack.enter_context(replacing(report)).write_text(text + "\n", encoding="utf-8")
+                results.write_report(path, terms, **comparisons)
         if save:
             results.save(save)
-    _print(summary)
+    _print("\n\n".join([str(summary), *answers]))
 
 
 @contextmanager
@@ -151,16 +169,18 @@ def run_taxa(arguments: Namespace) -> None:
             **reading,
         )
     options = _model_options(arguments) | _pick(
-        arguments, "test", "baseline", "scale", "checkpoint", "sample_column"
+        arguments, "baseline", "scale", "checkpoint", "sample_column"
     )
     options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
-    options |= _pick(arguments, "depth", "rarefy", "reference", "pairwise", "subject")
-    options |= _pick(arguments, "rank", "not_taxa")
+    options |= _pick(arguments, "depth", "rarefy", "reference", "subject")
+    options |= _pick(arguments, "rank", "not_taxa") | _comparisons(arguments)
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,
             table,
             metadata,
+            test=_tested_terms(arguments),
+            contrasts=dict(arguments.contrast or []),
             rng=arguments.seed,
             n_jobs=arguments.jobs,
             **options,

@@ -199,7 +199,7 @@ def fit_under_restriction(
     path = refit(rule, start, gain=tolerances.REFIT_GAIN, is_only_maximum=is_only_maximum)
     path += settle_on_boundary(block, rule, path[-1])
     fit = record(problem, block, rule, SaemRun(start[None], 0), path, refined=True)
-    if control == settings.control or not full.mcse or not fit.is_stationary:
+    if for_scores or control == settings.control or not full.mcse or not fit.is_stationary:
         return fit
     # With the full fit's own draws, the two Monte Carlo errors largely cancel.
     sample = scheme_of(block).likelihood(settings.control, seed)

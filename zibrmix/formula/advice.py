@@ -18,10 +18,8 @@ EXPOSURE_ADVICE = (
     "offset=np.log(exposure) with arrays."
 )
 RATE_ADVICE = "For a rate, model the count itself, with + offset(log(exposure))."
+_SMOOTHS = ("s", "te", "ti", "t2", "pb", "lo", "gp")
 _BY_FUNCTION = {
-    ("s", "te", "ti", "t2", "pb", "lo", "gp"): "penalised smooths are not supported. "
-    "A natural spline of set flexibility is: write ns(time, df=4), and compare a few df "
-    "by AIC.",
     ("Surv", "cens", "Cens", "trunc"): CENSORING_ADVICE,
     ("weights",): WEIGHTS_ADVICE,
     ("exposure", "rate", "resp_rate"): EXPOSURE_ADVICE,
@@ -64,9 +62,22 @@ def advice_for(function: str, call: str) -> str | None:
     inside = arguments[1] if arguments else ""
     if term := _random_term(function, inside):
         return f"write this random effect as {term}."
+    if function in _SMOOTHS:
+        return (
+            "penalised smooths are not supported. A natural spline of set flexibility is: "
+            f"write {_as_splines(inside)}, and compare a few df by AIC."
+        )
     if function in _STRUCTURES or len(split_outside_brackets(inside, "|")) > 1:
         return _STRUCTURE_ADVICE
     return next((text for names, text in _BY_FUNCTION.items() if function in names), None)
+
+
+def _as_splines(inside: str) -> str:
+    """Translate a smooth's variables, and its ``by``."""
+    pieces = split_outside_brackets(inside, ",")
+    terms = [f"ns({name}, df=4)" for name in pieces if name and "=" not in name]
+    by = [found[1] for piece in pieces if (found := re.fullmatch(r"by\s*=\s*(.+)", piece))]
+    return " * ".join([*by, *(terms or ["ns(time, df=4)"])])
 
 
 def _random_term(function: str, inside: str) -> str | None:

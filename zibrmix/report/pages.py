@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jinja2
@@ -11,8 +12,21 @@ from matplotlib.figure import Figure
 
 from zibrmix import __version__
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.terms import list_hypotheses
+from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.tables import effect_sizes
+from zibrmix.inference.score.tests import score_test_terms
 from zibrmix.report import plots
+from zibrmix.report.curves import plot_effects
 from zibrmix.report.document import Summary, format_cell
+from zibrmix.report.methods import fit_paragraph, papers_cited
+from zibrmix.report.ratios import (
+    curve_story,
+    list_curves,
+    measure_titles,
+    ratio_text,
+    single_ratios,
+)
 
 
 def render(template: str, **content: Any) -> str:
@@ -45,11 +59,33 @@ def _figure(width: float, height: float) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def fit_page(fit: Fit, summary: Summary) -> str:
-    """Lay out one fit: its summary, its coefficients and its residuals."""
+def fit_page(
+    fit: Fit, summary: Summary, terms: str | Sequence[str] | None, requests: Requests
+) -> str:
+    """Lay out one fit: its summary, tests, effects, residuals and methods."""
+    tests = score_test_terms(fit, terms).reset_index()
+    effects, contrasts = effect_sizes(fit, terms, requests, 0.05)
     forest = _figure(7, 1 + 0.3 * fit.is_coefficient.sum())
     plots.plot_coefficients(fit, forest.add_subplot(), 0.05, False, False)
     residuals = plots.plot_residuals(fit, _figure(9, 4), 250, 0)
+    curves, picture = list_curves(contrasts), None
+    if any(curve.rows(effects)["estimate"].notna().any() for curve in curves):
+        figure = _figure(9, 3.3 * len(curves))
+        picture = image(plot_effects(fit.spec, effects, contrasts, None, figure, 0.05))
+    paragraph = fit_paragraph(fit, list_hypotheses(fit.spec, terms), contrasts)
+    singles = single_ratios(fit.spec, effects, contrasts)
     return render(
-        "fit.html", summary=summary, forest=image(forest), residuals=image(residuals)
+        "fit.html",
+        summary=summary,
+        tests=list(tests.itertuples()),
+        effects=list(singles.itertuples()),
+        hides_bases=len(singles) < len(effects) and not curves,
+        titles=measure_titles(fit.spec),
+        stories=[text for c in curves for text in curve_story(fit.spec, c, effects)],
+        curves=picture,
+        ratio_text=ratio_text,
+        forest=image(forest),
+        residuals=image(residuals),
+        methods=paragraph,
+        papers=papers_cited(paragraph),
     )

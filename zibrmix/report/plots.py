@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -22,6 +23,7 @@ from zibrmix.inference.prediction import margins
 from zibrmix.inference.prediction.grid import check_variable
 from zibrmix.inference.prediction.predictor import Predictor
 from zibrmix.inference.prediction.random_effects import constant_effects, posterior_effects
+from zibrmix.report.ratios import is_basis_column
 
 PART_COLOURS = {
     ABUNDANCE: "#0072B2",
@@ -66,9 +68,10 @@ def _new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
-def _panels(
+def panels(
     fig: FigureBase | None, n: int, columns: int, size: tuple[float, float]
 ) -> tuple[Any, list[Axes]]:
+    """Return a figure, new unless one is given, and n axes in rows of some columns."""
     columns = min(n, columns)
     rows = -(-n // columns)
     fig = fig or _new_figure(size[0] * columns, size[1] * rows)
@@ -81,7 +84,7 @@ def _panels(
 def plot_trace(fit: Fit, fig: FigureBase | None) -> Figure:
     """Draw each parameter's iterates."""
     phases, linear = fit.solution.history()
-    fig, axes = _panels(fig, len(fit.names), 3, (3.3, 1.8))
+    fig, axes = panels(fig, len(fit.names), 3, (3.3, 1.8))
     for ax, name, path in zip(
         axes, fit.names, fit.layout.to_natural(linear).T, strict=True
     ):
@@ -110,7 +113,7 @@ def plot_coefficients(
         if fit.is_coefficient[j]
     ]
     rows = [row for row in rows if intercepts or row[1] != "Intercept"] or rows
-    ax = ax or _panels(None, 1, 1, (6.5, 1.1 + 0.35 * len(rows)))[1][0]
+    ax = ax or panels(None, 1, 1, (6.5, 1.1 + 0.35 * len(rows)))[1][0]
     for height, (part, _, j) in enumerate(rows):
         row = table.iloc[j]
         if np.isnan(row["std_err"]):
@@ -139,7 +142,7 @@ def plot_coefficients(
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xscale("log" if exponentiate else "linear")
     if exponentiate:
-        _plain_log_ticks(ax)
+        plain_log_ticks(ax.xaxis)
     ax.set_xlabel(f"{name} and {100 * (1 - alpha):g}% interval")
     return ax.figure
 
@@ -148,6 +151,8 @@ def _ratio_name(fit: Fit, predictor: str, column: str) -> str:
     """Say what the exponential of a coefficient is."""
     if column == "Intercept":
         return "baseline"
+    if is_basis_column(fit.spec, predictor, column):
+        return "exp(coefficient)"
     if predictor == PRECISION:
         return "ratio of precisions"
     if predictor == ABUNDANCE and not fit.layout.family.support.is_discrete:
@@ -155,20 +160,20 @@ def _ratio_name(fit: Fit, predictor: str, column: str) -> str:
     return fit.layout.family.link.ratio_name if predictor == ABUNDANCE else "odds ratio"
 
 
-def _plain_log_ticks(ax: Axes) -> None:
-    """Label a logarithmic x axis with numbers such as 0.5 and 2."""
-    decades = np.ptp(np.log10(ax.get_xlim()))
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with numbers such as 0.5 and 2."""
+    decades = np.ptp(np.log10(axis.get_view_interval()))
     steps = (1, 1.5, 2, 3, 5, 7) if decades < 1 else (1, 2, 5) if decades < 2.5 else (1,)
-    ax.xaxis.set_major_locator(LogLocator(subs=steps, numticks=7))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_locator(NullLocator())
+    axis.set_major_locator(LogLocator(subs=steps, numticks=7))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Figure:
     """Draw quantile residuals against the uniform, and against the prediction."""
     residuals = diagnostics.quantile_residuals(fit, n_sim, rng).to_numpy()
     checks = diagnostics.residual_checks(fit, n_sim, rng)["pvalue"]
-    fig, (left, right) = _panels(fig, 2, 2, (4.4, 4.0))
+    fig, (left, right) = panels(fig, 2, 2, (4.4, 4.0))
     grid = (np.arange(len(residuals)) + 0.5) / len(residuals)
     left.plot(grid, np.sort(residuals), ".", markersize=3, color=INK)
     left.plot([0, 1], [0, 1], **GUIDE)
@@ -204,7 +209,7 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
     if not (effects := sorted(a for k in groupings for a in constant_effects(fit, k))):
         raise ZIBRError("The model has no random effects to plot.")
     longest = max(n for n in (0, *fit.solution.n_levels) if n <= _MOST_LABELS)
-    fig, axes = _panels(fig, len(effects), 3, (4.0, max(3.5, 1 + 0.11 * longest)))
+    fig, axes = panels(fig, len(effects), 3, (4.0, max(3.5, 1 + 0.11 * longest)))
     for effect, ax in zip(effects, axes, strict=True):
         term = fit.layout.effect_terms[effect]
         levels, means, covariances = posterior_effects(fit, term.grouping)
@@ -243,12 +248,12 @@ def plot_fit(
         )
     support = fit.layout.family.support
     offered = [_ORDERED_PANEL] if fit.layout.family.cuts else _PANELS[support]
-    panels = [panel for panel in offered if panel.part in fit.layout.sizes]
+    shown = [panel for panel in offered if panel.part in fit.layout.sizes]
     is_linked = any(
         len(block.parts) > 1 or block.parts[0].form != Form.AS_IS
         for block in fit.solution.blocks
     )
-    fig, axes = _panels(fig, len(panels), 2, (4.6, 3.6))
+    fig, axes = panels(fig, len(shown), 2, (4.6, 3.6))
     for i, group in enumerate(groups):
         rows = frame if by is None else frame[frame[by] == group]
         y, colour = fit.data.observed[rows.index], INK if by is None else group_colour(i)
@@ -264,14 +269,14 @@ def plot_fit(
             )
         spread = jitter(len(rows), 0.35 / len(groups))
         sample = rows.sample(min(len(rows), _MOST_AVERAGED_ROWS), random_state=0)
-        for ax, panel in zip(axes, panels, strict=True):
+        for ax, panel in zip(axes, shown, strict=True):
             which = panel.linked_quantity if is_linked else panel.part
             means = margins.cell_averages(fit, sample, {x: grid}, which, "marginal")
             table = margins.means_table(fit, means, which, alpha, pd.Index(spots))
             is_spread = levels is not None and panel.draw_data is not _draw_shares
             panel.draw_data(ax, positions + is_spread * spread, y, colour)
             _draw_curve(ax, table, colour, levels is None, literal(f" {group}"))
-    for ax, panel in zip(axes, panels, strict=True):
+    for ax, panel in zip(axes, shown, strict=True):
         ax.set_xlabel(literal(x))
         if levels is not None:
             ax.set_xticks(range(len(levels)), [literal(level) for level in levels])

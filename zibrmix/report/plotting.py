@@ -1,9 +1,12 @@
 """The plot methods of the results. Matplotlib is loaded only when one is called."""
 
+from collections.abc import Mapping
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.tables import effect_sizes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +60,37 @@ class PlotMethods:
         matplotlib.figure.Figure
         """
         return _plots().plot_coefficients(self._fit, ax, alpha, exponentiate, intercepts)
+
+    def plot_effects(
+        self,
+        pairwise: str,
+        fig: "Figure | None" = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        versus: Any = None,
+        measure: str | None = None,
+        alpha: float = 0.05,
+    ) -> "Figure":
+        """Plot the ratio between levels against time, with its interval and its band.
+
+        Parameters
+        ----------
+        pairwise : str
+            Such as ``"arm | month"``.
+        fig : matplotlib.figure.Figure, optional
+        at, versus, alpha
+            As in :meth:`effect_sizes`, whose rows are drawn.
+        measure : str, optional
+            Draw only this one, such as ``"presence"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        requests = Requests.checked(pairwise, at, versus, None)
+        effects, contrasts = effect_sizes(self._fit, [], requests, alpha)
+        curves = import_module("zibrmix.report.curves")
+        return curves.plot_effects(self._fit.spec, effects, contrasts, measure, fig, alpha)
 
     def plot_residuals(
         self, fig: "Figure | None" = None, *, n_sim: int = 250, rng: Any = 0

@@ -17,6 +17,7 @@ _N_BINS = 6
 _CHARACTERS_ACROSS = 44
 _PROPORTION_TICKS = (*(10.0**power for power in range(-12, 0)), 0.5, 0.9, 0.99, 0.9999)
 
+Fits = dict[int, tuple[Array, Array]]  # by colour: pixels, and the fitted values there
 Ticks = list[tuple[int, str]]
 
 
@@ -30,6 +31,11 @@ class Axis:
     colours: Array
     ticks: Ticks
     mark_width: int  # of the fit's mark at each level; 0 joins the bins by a line
+    span: tuple[float, float] = (0, 1)  # of a number's values
+
+    def place(self, values: Array) -> Array:
+        """Return the pixels of a number's values."""
+        return _scaled(values, *self.span, _LEFT + 10, _RIGHT - 10)
 
 
 @dataclass
@@ -39,6 +45,7 @@ class Layer:
     colour: int
     points: str
     fit: str
+    areas: tuple[str, ...] = ()
 
 
 @dataclass
@@ -49,6 +56,7 @@ class Sketch:
     axis: Axis
     ticks: Ticks
     layers: list[Layer] = field(default_factory=list)
+    guide: int | None = None  # the height of a ratio of 1
 
     @property
     def has_fit(self) -> bool:
@@ -74,7 +82,7 @@ def numeric_axis(label: str, values: Array, colours: Array) -> Axis:
     marks = marks[(low <= marks) & (marks <= high)]
     places = _scaled(marks, low, high, _LEFT + 10, _RIGHT - 10)
     ticks = [(round(x), f"{mark:g}") for x, mark in zip(places, marks, strict=True)]
-    return Axis(label, pixels, bins, colours, ticks, 0)
+    return Axis(label, pixels, bins, colours, ticks, 0, (low, high))
 
 
 def level_axis(label: str, codes: Array, levels: list[str], colours: Array | None) -> Axis:
@@ -95,6 +103,12 @@ def level_axis(label: str, codes: Array, levels: list[str], colours: Array | Non
 
 def _shortened(text: str, room: int) -> str:
     return text if len(text) <= room else f"{text[: room - 1]}\N{HORIZONTAL ELLIPSIS}"
+
+
+def binned_fits(axis: Axis, rows: Array, fitted: Array) -> Fits:
+    """Average some rows' fitted values by colour and bin."""
+    colours = np.unique(axis.colours[rows])
+    return {c: _bin_means(axis, rows & (axis.colours == c), fitted) for c in colours}
 
 
 def _bin_means(axis: Axis, rows: Array, values: Array) -> tuple[Array, Array]:
@@ -136,7 +150,7 @@ def _proportion_ticks(low: float, high: float) -> Ticks:
 
 
 def abundance_sketch(
-    axis: Axis, y: Array, fitted_logits: Array, title: str = "Abundance where present"
+    axis: Axis, y: Array, fits: Fits, title: str = "Abundance where present"
 ) -> Sketch | None:
     """Draw the proportions between 0 and 1 on the logit scale, if there are any."""
     inside = PROPORTIONS.is_interior(y)
@@ -144,7 +158,6 @@ def abundance_sketch(
         return None
     logits = logit(y)
     groups = {c: inside & (axis.colours == c) for c in np.unique(axis.colours[inside])}
-    fits = {c: _bin_means(axis, rows, fitted_logits) for c, rows in groups.items()}
     shown = np.concatenate([logits[inside], *(means for _, means in fits.values())])
     low, high = np.nanmin(shown) - 0.3, np.nanmax(shown) + 0.3
     sketch = Sketch(title, axis, _proportion_ticks(low, high))
@@ -156,7 +169,7 @@ def abundance_sketch(
     return sketch
 
 
-def presence_sketch(axis: Axis, y: Array, fitted_chances: Array) -> Sketch:
+def presence_sketch(axis: Axis, y: Array, fits: Fits) -> Sketch:
     """Draw the share of samples with the taxon, bin by bin."""
 
     def height(shares: Array) -> Array:
@@ -168,7 +181,24 @@ def presence_sketch(axis: Axis, y: Array, fitted_chances: Array) -> Sketch:
     for colour in np.unique(axis.colours):
         rows = axis.colours == colour
         x, shares = _bin_means(axis, rows, y > 0)
-        _, chances = _bin_means(axis, rows, fitted_chances)
-        fit = _fit_path(axis, x, height(chances))
+        fit = _fit_path(axis, fits[colour][0], height(fits[colour][1]))
         sketch.layers.append(Layer(colour, _dots(x, height(shares)), fit))
     return sketch
+
+
+def ratio_sketch(
+    title: str, axis: Axis, x: Array, logs: Array, shown: tuple[float, float]
+) -> Sketch:
+    """Draw log ratios: ``logs`` has rows of estimates, interval limits and band limits."""
+    across, (low, high) = axis.place(x), shown
+    down = _scaled(logs.clip(low, high), low, high, _BOTTOM, _TOP)
+    base = 2.0 if high - low < 4.5 else 10.0
+    powers = np.arange(np.ceil(low / np.log(base)), high / np.log(base))
+    heights = _scaled(np.r_[0, powers * np.log(base)], low, high, _BOTTOM, _TOP).round()
+    ticks = [(int(y), f"{base**k:g}") for y, k in zip(heights[1:], powers, strict=True)]
+    areas = tuple(
+        _fit_path(axis, np.r_[across, across[::-1]], np.r_[down[k], down[k + 1, ::-1]])
+        for k in (1, 3)
+    )
+    layer = Layer(0, _dots(across, down[0]), _fit_path(axis, across, down[0]), areas)
+    return Sketch(title, axis, ticks, [layer], int(heights[0]))

@@ -1,4 +1,4 @@
-"""From the JSON of format 3 to that of format 4, which only adds keys.
+"""From the JSON of format 3 to that of format 4.
 
 The names here are those of the two formats, and must never change.
 """
@@ -16,4 +16,22 @@ def migrate(manifest: Json) -> Json:
     if "fit" in manifest:
         blocks = [block | {"stop": ""} for block in manifest["fit"]["blocks"]]
         migrated["fit"] = manifest["fit"] | {"blocks": blocks}
+    if "study" in manifest:
+        migrated["study"] = _study(manifest["study"])
     return migrated
+
+
+def _study(study: Json) -> Json:
+    """List each test's columns, which were a range, and gather what was compared."""
+    hypotheses = [
+        h | {"columns": {name: [*range(*ends)] for name, ends in h["columns"].items()}}
+        for h in study["hypotheses"]
+    ]
+    requests: Json = {
+        "pairwise": study["pairwise"],
+        "at": {},
+        "versus": None,
+        "contrasts": {},
+    }
+    kept = {key: value for key, value in study.items() if key != "pairwise"}
+    return kept | {"hypotheses": hypotheses, "requests": requests}

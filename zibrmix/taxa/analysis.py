@@ -26,9 +26,9 @@ from zibrmix.inference.hypotheses.wald import WALD_COLUMNS, parameter_rows
 from zibrmix.inference.intervals.contrasts import MEASURED
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.inference.prediction.predictor import Predictor
+from zibrmix.inference.score.combination import cauchy_combination
 from zibrmix.inference.score.tests import ScoreTest, ScoreTests, floor_text
 from zibrmix.taxa.effects import Testers, effect_rows
-from zibrmix.taxa.joint import cauchy_combination
 from zibrmix.taxa.overall import fit_overall
 from zibrmix.taxa.reference import WHOLE_TERM, Reference
 from zibrmix.taxa.study import Study

@@ -19,7 +19,7 @@ from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
 
 # Raise it whenever a taxon's numbers, its file or `_run_digest` change.
-CHECKPOINT_FORMAT = 7
+CHECKPOINT_FORMAT = 8
 _RECORD = "zibrmix-inputs.txt"
 
 Proportions = Mapping[Any, Array]
@@ -60,7 +60,7 @@ def _run_digest(study: Study, proportions: Proportions) -> str:
         study.hypotheses,
         study.settings,
         study.cov_type,
-        study.pairwise,
+        study.requests,
         study.ones_by_taxon,
     ]
     if study.reads is not None:

@@ -25,7 +25,7 @@ from zibrmix.formula.structure import TooFewNonZeroError
 from zibrmix.formula.syntax import mentions
 from zibrmix.formula.terms import ONLY_INTERCEPT, Recipe
 from zibrmix.inference.hypotheses.null_fits import NullFits, without_columns
-from zibrmix.inference.hypotheses.terms import Hypothesis
+from zibrmix.inference.hypotheses.terms import Hypothesis, columns_named
 from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.analysis import fit_abundance
@@ -141,9 +141,10 @@ def find_associations(study: Study, depths: Array) -> list[Association]:
         tested = [name for h in study.hypotheses if h.term == label for name in h.columns]
         recipe, matrix = _without_depth_terms(study, own, min(tested, key=PREDICTORS.index))
         reference = study.references.get(label)
-        if (term := recipe.find(label)) is None or not (np.ptp(own) or reference):
+        if not (positions := columns_named(recipe, label)) or not (
+            np.ptp(own) or reference
+        ):
             continue
-        positions = recipe.positions(term)
         hypothesis = Hypothesis(label, ABUNDANCE, {ABUNDANCE: positions})
         if (result := _test_limit(study, y, recipe, matrix, hypothesis)) is None:
             continue

@@ -11,7 +11,7 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix.estimation.schemes import check_grid, check_outer_control, check_serial_control
 from zibrmix.exceptions import FormulaError
-from zibrmix.families.parts import ABUNDANCE, PREDICTORS
+from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.frames import with_chosen_numbers
@@ -22,7 +22,8 @@ from zibrmix.formula.selection import select_subset
 from zibrmix.formula.serial import without_processes
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.syntax import mentions
-from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.hypotheses.terms import list_hypotheses, marginality_texts
+from zibrmix.inference.intervals.contrasts import extrapolation_texts
 from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.baseline import BASELINE, baseline_rows, candidate_subjects
 from zibrmix.taxa.reads import Reads
@@ -75,7 +76,8 @@ def design_study(
     spec, dataset = with_random_terms(spec, dataset, supported)
     if not (hypotheses := list_hypotheses(spec, settings.test)):
         raise FormulaError("The formula has no term to test.")
-    notes += [Note("design", text) for text in texts] + _marginality_notes(spec, hypotheses)
+    notes += [Note("design", text) for text in texts]
+    notes += [Note("interaction", text) for text in marginality_texts(spec, hypotheses)]
     study = Study(
         replace(spec, notes=(*spec.notes, *notes)),
         dataset,
@@ -85,10 +87,13 @@ def design_study(
         settings.fitting,
         settings.cov_type,
         reads=reads,
-        pairwise=settings.pairwise,
+        requests=settings.requests,
         ones_by_taxon=settings.ones_by_taxon,
     )
-    _ = study.contrasts  # pairs that cannot be made are refused before any fit
+    # Pairs that cannot be made are refused here, before any fit.
+    if texts := extrapolation_texts(study.contrasts, dataset, settings.requests):
+        notes = [*study.spec.notes, *(Note("design", text) for text in texts)]
+        study = replace(study, spec=replace(spec, notes=tuple(notes)))
     refuse_spoilt_columns(with_chosen_numbers(metadata, chosen), spec.bare_variables())
     _check_grid(study)
     unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
@@ -218,31 +223,3 @@ def _without_summands(options: Options, texts: list[str]) -> Options:
         ]
         parts.append(" ".join(kept).removeprefix("+ ") or "1")
     return replace(options, formula=f"~ {' | '.join(parts)}")
-
-
-def _marginality_notes(spec: Specification, hypotheses: list[Hypothesis]) -> list[Note]:
-    """Say where a term is tested, if an interaction contains it."""
-    texts = []
-    for h in (h for h in hypotheses if h.part in PREDICTORS):
-        recipe = spec.recipes[h.part]
-        term = next(t for t in recipe.terms if recipe.positions(t) == h.columns[h.part])
-        larger = [t for t in recipe.terms if set(term.factors) < set(t.factors)]
-        keys = dict.fromkeys(k for t in larger for k in t.factors if k not in term.factors)
-        if places := [_origin(spec, key) for key in keys]:
-            texts.append(
-                f"{h.term} interacts with other terms, so its test and its effect hold "
-                f"only where {' and '.join(places)}. For its average effect, leave out the "
-                "interaction, or use pairwise= if it is a factor."
-            )
-    return [Note("interaction", text) for text in dict.fromkeys(texts)]
-
-
-def _origin(spec: Specification, key: str) -> str:
-    """Describe the value at which a variable's columns are zero."""
-    factor = spec.factors[key]
-    if factor.levels is None:
-        return f"{factor.name} = 0"
-    is_zero = ~np.asarray(factor.contrasts).any(axis=1)
-    if is_zero.any():
-        return f"{factor.name} is {factor.levels[is_zero.argmax()]}"
-    return f"the contrasts of {factor.name} are zero"

@@ -5,8 +5,9 @@ from typing import Any
 
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.intervals.contrasts import Contrast
-from zibrmix.inference.intervals.effects import OVERALL, Effect, estimate_effect, measure_of
+from zibrmix.inference.intervals.bands import estimate_effects
+from zibrmix.inference.intervals.contrasts import Contrast, Key
+from zibrmix.inference.intervals.effects import OVERALL, Effect, measure_of
 from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.taxa.study import Study
 
@@ -29,36 +30,49 @@ def effect_rows(
 
     ``contrasts`` are those that this taxon's design has. ``reach`` is as in `NullValue`.
     """
-    own, rows = {(each.term, each.label): each for each in contrasts}, []
+    wanted = {each.key for each in study.contrasts}
+    contrasts = [each for each in contrasts if each.key in wanted]
+    found: dict[str, dict[Key, Effect]] = {}
+    rows = []
     for shared in study.contrasts:
-        contrast = own.get((shared.term, shared.label))
         for measure, predictor in measures(study.spec, shared).items():
-            tests, family = testers[measure], None
-            if isinstance(tests, str):
-                effect = Effect(status=tests)
-            elif contrast is None or predictor not in contrast.weights:
-                effect = Effect(status="not_estimable")
-            else:
-                effect = _effect(study, tests, contrast, measure, predictor, reach)
-                family = tests.fit.layout.part_of(predictor).law.name
-            rows.append([shared.term, shared.label, measure, family, *astuple(effect)])
+            if isinstance(tests := testers[measure], str):
+                rows.append([*shared.key, measure, None, *astuple(Effect(status=tests))])
+                continue
+            if measure not in found:
+                found[measure] = _effects(
+                    study, tests, contrasts, measure, predictor, reach
+                )
+            effect = found[measure].get(shared.key)
+            family = effect and tests.fit.layout.part_of(predictor).law.name
+            effect = effect or Effect(status="not_estimable")
+            rows.append([*shared.key, measure, family, *astuple(effect)])
     return rows
 
 
-def _effect(
+def _effects(
     study: Study,
     tests: ScoreTests,
-    contrast: Contrast,
+    contrasts: list[Contrast],
     measure: str,
     predictor: str,
     reach: dict[str, float],
-) -> Effect:
+) -> dict[Key, Effect]:
     # Presence is never relative to the reference, but may share its error.
     scale = OVERALL if measure == OVERALL else ABUNDANCE
-    key, null_value = (scale, contrast.term, contrast.label), None
-    if predictor in reach and key in study.effect_references:
-        if (reference := study.effect_references[key]) is None:
-            return Effect(status="no_reference")
-        if (null_value := reference.as_null_value(tests.fit, reach)) is None:
-            return Effect(status="reference")
-    return estimate_effect(tests, predictor, contrast.weights[predictor], ALPHA, null_value)
+    null_values, missing = {}, {}
+    for each in contrasts:
+        key = (scale, *each.key)
+        if (
+            predictor in reach
+            and predictor in each.weights
+            and key in study.effect_references
+        ):
+            if (reference := study.effect_references[key]) is None:
+                missing[each.key] = Effect(status="no_reference")
+            elif (null_value := reference.as_null_value(tests.fit, reach)) is None:
+                missing[each.key] = Effect(status="reference")
+            else:
+                null_values[each.key] = null_value
+    usable = [each for each in contrasts if each.key not in missing]
+    return missing | estimate_effects(tests, predictor, usable, ALPHA, null_values)

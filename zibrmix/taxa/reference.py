@@ -11,6 +11,7 @@ from zibrmix._arrays import Array
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.terms import columns_named
 from zibrmix.inference.hypotheses.units import unit_labels
 from zibrmix.inference.robust import unit_influences
 from zibrmix.inference.score.tests import NullValue
@@ -41,8 +42,8 @@ class Reference:
 
     def for_fit(self, fit: Fit, term: str, reach: dict[str, float]) -> NullValue | None:
         """Return it as one taxon's null value; None if that taxon cannot be compared."""
-        found = fit.spec.recipes[ABUNDANCE].find(term)
-        if found is None or found.columns != self.columns:
+        recipe = fit.spec.recipes[ABUNDANCE]
+        if tuple(recipe.columns[j] for j in columns_named(recipe, term)) != self.columns:
             return None
         return self.as_null_value(fit, reach)
 

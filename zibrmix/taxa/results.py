@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,21 @@ from zibrmix._files import PathLike, replacing
 from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError
+from zibrmix.inference.intervals.tables import with_curve_columns
 from zibrmix.io.clade_names import full_name
 from zibrmix.model import restore_results
 from zibrmix.report.document import Summary
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.storage.archive import write_archive
 from zibrmix.taxa.analysis import full_fit
+from zibrmix.taxa.effects import ALPHA
 from zibrmix.taxa.record import SUFFIXES, StudyRecord
 from zibrmix.taxa.saved import write_study
 from zibrmix.taxa.summary import summarise_study
 from zibrmix.taxa.tables import recomputed_effects, table_of_effects
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class TaxaResults:
@@ -79,12 +84,13 @@ class TaxaResults:
     def _record_with_effects(self) -> StudyRecord:
         """Return the study with its effect sizes, or with none and a warning of why."""
         try:
-            return replace(self._record, effect_sizes=self.effect_sizes)
+            effects = with_curve_columns(self.effect_sizes, self._study.contrasts)
+            return replace(self._record, effect_sizes=effects)
         except DataError as error:
             warn([Note("specification", str(error))])
-            return replace(self._record, effect_sizes=table_of_effects({}))
+            return replace(self._record, effect_sizes=table_of_effects({}, []))
 
-    def __getitem__(self, taxon: Any) -> ZIBRMixedResults:
+    def _fitted_name(self, taxon: Any) -> Any:
         taxon = full_name(taxon, self.taxa.index)
         if taxon not in self._proportions:
             if taxon in self.taxa.index:
@@ -94,6 +100,10 @@ class TaxaResults:
             raise KeyError(
                 f"No taxon {taxon!r}. {suggest(str(taxon), map(str, self._proportions))}"
             )
+        return taxon
+
+    def __getitem__(self, taxon: Any) -> ZIBRMixedResults:
+        taxon = self._fitted_name(taxon)
         return restore_results(full_fit(self._study, taxon, self._proportions[taxon]))
 
     def __iter__(self) -> Iterator[Any]:
@@ -167,6 +177,58 @@ class TaxaResults:
         """
         check_share("fdr", fdr)
         return summarise_study(self._record.of_interest(), fdr)
+
+    def plot_effects(
+        self, taxon: Any, fig: "Figure | None" = None, *, measure: str | None = None
+    ) -> "Figure":
+        """Plot a taxon's difference curves, which ``pairwise="arm | month"`` asks for.
+
+        Parameters
+        ----------
+        taxon
+        fig : matplotlib.figure.Figure, optional
+        measure : str, optional
+            Draw only this one, such as ``"overall"``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The ratio against time, with its 95% interval and band.
+        """
+        from zibrmix.report.curves import plot_effects  # loads Matplotlib
+
+        taxon, study, effects = self._fitted_name(taxon), self._study, self.effect_sizes
+        own = with_curve_columns(effects, study.contrasts)
+        own = own[[name == taxon for name in own["taxon"]]]
+        return plot_effects(study.spec, own, study.contrasts, measure, fig, ALPHA)
+
+    def plot_fit(
+        self,
+        taxon: Any,
+        x: str | None = None,
+        by: str | None = None,
+        fig: "Figure | None" = None,
+    ) -> "Figure":
+        """Plot a taxon's data and fitted curves, as :meth:`ZIBRMixedResults.plot_fit` does.
+
+        Parameters
+        ----------
+        taxon
+        x, by : str, optional
+            The variable along the axis, and the factor whose levels get a curve each. By
+            default, those of ``pairwise``, or else of the first tested term.
+        fig : matplotlib.figure.Figure, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from zibrmix.taxa.report.figures import default_view  # loads Matplotlib
+
+        if x is None:
+            x, usual = default_view(self._study)
+            by = by or usual
+        return self[taxon].plot_fit(x, by, fig)
 
     def write_report(self, path: PathLike, fdr: float = 0.05, n_panels: int = 8) -> None:
         """Write one self-contained HTML page.

@@ -17,7 +17,7 @@ from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.hypotheses.units import too_few_text
-from zibrmix.inference.intervals.contrasts import as_requests
+from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
 from zibrmix.taxa.baseline import BASELINE
@@ -44,6 +44,9 @@ def fit_taxa(
     zeros: str | None = None,
     test: str | Sequence[str] | None = None,
     pairwise: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    versus: Any = None,
+    contrasts: Mapping[str, str] | None = None,
     baseline: Any = None,
     subject: Any = None,
     scale: str | None = None,
@@ -88,9 +91,10 @@ def fit_taxa(
         The subject of each row of the metadata, or several grouping factors.
     test : str or sequence of str, optional
         The terms to test; by default those of :meth:`ZIBRMixedResults.drop1`.
-    pairwise : str or sequence of str, optional
-        ``"arm"`` adds the effect of each pair of levels to ``effect_sizes``, and
-        ``"arm | visit"`` adds them at each visit.
+        ``"arm + arm:time"`` is one test of both: whether the arms differ at any time.
+    pairwise, at, versus, contrasts
+        Further rows of ``effect_sizes``, as in :meth:`ZIBRMixedResults.effect_sizes`.
+        ``pairwise="arm | month"`` gives each taxon's difference curve.
     baseline : str, optional
         A condition, such as ``"week == 0"``, that picks one sample of each subject. The
         taxon's value there becomes the covariate ``baseline``, and that sample is left
@@ -187,7 +191,7 @@ def fit_taxa(
         n_jobs=n_jobs,
         checkpoint=checkpoint,
         disp=disp,
-        pairwise=as_requests(pairwise),
+        requests=Requests.checked(pairwise, at, versus, contrasts),
         ones_by_taxon=ones in (None, "squeeze"),
     )
     samples = read_samples(table, metadata, settings)
@@ -275,7 +279,7 @@ def _record(
         ),
         tests=table_of_tests(outcomes),
         coefficients=coefficient_table(outcomes),
-        effect_sizes=table_of_effects(outcomes),
+        effect_sizes=table_of_effects(outcomes, study.contrasts),
         taxa=taxa,
         left_out=pd.DataFrame(
             [*data.left_out, *prepared.unused], columns=["sample", "reason"]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.inference.hypotheses.terms import Hypothesis
+from zibrmix.inference.intervals.requests import Requests
 from zibrmix.storage import schema
 from zibrmix.storage.schema import Document
 from zibrmix.taxa.reads import Reads
@@ -30,12 +31,12 @@ def _read_table(table: Document) -> pd.DataFrame:
 
 
 def _write_hypothesis(hypothesis: Hypothesis) -> Document:
-    columns = {name: [span.start, span.stop] for name, span in hypothesis.columns.items()}
+    columns = dict(hypothesis.columns)
     return {"term": hypothesis.term, "part": hypothesis.part, "columns": columns}
 
 
 def _read_hypothesis(hypothesis: Document) -> Hypothesis:
-    columns = {name: range(*ends) for name, ends in hypothesis["columns"].items()}
+    columns = dict(hypothesis["columns"])
     return Hypothesis(term=hypothesis["term"], part=hypothesis["part"], columns=columns)
 
 
@@ -69,6 +70,26 @@ def _read_reads(reads: Document) -> Reads:
     return Reads(totals=reads["totals"], depths=reads["depths"], name=reads["name"])
 
 
+def _write_requests(requests: Requests) -> Document:
+    return {
+        "pairwise": list(requests.pairwise),
+        "at": {
+            name: pd.Series(values, dtype=object) for name, values in requests.at.items()
+        },
+        "versus": requests.versus,
+        "contrasts": dict(requests.contrasts),
+    }
+
+
+def _read_requests(requests: Document) -> Requests:
+    return Requests(
+        pairwise=tuple(requests["pairwise"]),
+        at={name: list(values) for name, values in requests["at"].items()},
+        versus=requests["versus"],
+        contrasts=requests["contrasts"],
+    )
+
+
 def write_study(saved: StudyRecord) -> Document:
     """Describe a study."""
     study, taxonomy, effects = saved.study, saved.taxonomy, saved.effect_sizes
@@ -96,7 +117,7 @@ def write_study(saved: StudyRecord) -> Document:
             "coefficients": _write_table(saved.coefficients),
             "effect_sizes": None if effects is None else _write_table(effects),
             "ones_by_taxon": study.ones_by_taxon,
-            "pairwise": list(study.pairwise),
+            "requests": _write_requests(study.requests),
             "taxa": _write_table(saved.taxa),
             "left_out": _write_table(saved.left_out),
             "taxonomy": None if taxonomy is None else _write_table(taxonomy),
@@ -120,7 +141,7 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
         matched_depths=own["matched_depths"],
         reads=own["reads"] and _read_reads(own["reads"]),
         ones_by_taxon=own["ones_by_taxon"],
-        pairwise=tuple(own["pairwise"]),
+        requests=_read_requests(own["requests"]),
     )
     return StudyRecord(
         study=study,

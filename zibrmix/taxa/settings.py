@@ -13,6 +13,7 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.specification import Options
+from zibrmix.inference.intervals.requests import Requests
 from zibrmix.io.empty_cells import check_empty
 
 
@@ -43,7 +44,7 @@ class StudySettings:
     reference: Any = None
     # Fitting and testing them.
     test: str | Sequence[str] | None = None
-    pairwise: tuple[str, ...] = ()
+    requests: Requests = field(default_factory=Requests)
     ones_by_taxon: bool = True
     cov_type: str = "nonrobust"
     n_jobs: int | None = None

@@ -23,6 +23,7 @@ from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
 from zibrmix.inference.hypotheses.units import UnitChoice, choose_units, unit_labels
 from zibrmix.inference.intervals.contrasts import Contrast, list_contrasts
+from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.score.target import Splits
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.reads import Reads, Unthinned
@@ -44,7 +45,7 @@ class Study:
     # If rarefying gave the reference equal reads: what turns each response into reads.
     matched_depths: Array | None = None
     reads: Reads | None = None  # if they are known
-    pairwise: tuple[str, ...] = ()
+    requests: Requests = field(default_factory=Requests)
     ones_by_taxon: bool = False  # True treats exact ones only in the taxa that have some
     # By measure, term and contrast; None if too few taxa have that effect.
     effect_references: dict[tuple[str, str, str], Reference | None] = field(
@@ -55,7 +56,7 @@ class Study:
     @cached_property
     def contrasts(self) -> list[Contrast]:
         """What each taxon gets effect sizes for."""
-        return list_contrasts(self.spec, self.dataset, self.hypotheses, self.pairwise)
+        return list_contrasts(self.spec, self.dataset, self.hypotheses, self.requests)
 
     def hypotheses_of(self, spec: Specification) -> list[Hypothesis]:
         """Return those of a taxon, which may have lost a level and with it some columns."""
@@ -67,7 +68,7 @@ class Study:
 
     def contrasts_of(self, spec: Specification, dataset: Dataset) -> list[Contrast]:
         """Return those of a taxon's contrasts that mean what the study's do."""
-        depends_on_baseline = self.pairwise and self.baseline_rows is not None
+        depends_on_baseline = self.requests.pairwise and self.baseline_rows is not None
         if spec.recipes == self.spec.recipes and not depends_on_baseline:
             return self.contrasts
         intact = [
@@ -75,7 +76,10 @@ class Study:
             for own, shared in zip(self.hypotheses_of(spec), self.hypotheses, strict=True)
             if [*map(len, own.columns.values())] == [*map(len, shared.columns.values())]
         ]
-        return list_contrasts(spec, dataset, intact, self.pairwise)
+        requests = self.requests
+        if any(spec.recipes[n].columns != r.columns for n, r in self.spec.recipes.items()):
+            requests = replace(requests, contrasts={})
+        return list_contrasts(spec, dataset, intact, requests, self.dataset)
 
     @cached_property
     def _splits(self) -> Splits:

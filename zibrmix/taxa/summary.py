@@ -14,7 +14,8 @@ from zibrmix.taxa.record import StudyRecord, main_part
 
 def summarise_study(record: StudyRecord, fdr: float) -> Summary:
     """List each term's discoveries, and what was read and left out."""
-    study, found, sections = record.study, record.discoveries(fdr), {}
+    study, found = record.study, record.discoveries(fdr)
+    sections: dict[str, pd.DataFrame] = {}
     notes = []
     if not record.provenance.relabels:
         notes.append(
@@ -29,22 +30,11 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
         if hits.empty:
             notes.append(f"No taxon is discovered for {term}.")
         else:
-            title, table = _discovery_section(term, tests, hits)
-            sections[title] = table
+            sections |= _discovery_sections(term, tests, hits)
     notes += one_sided_notes(study, record.coefficients)
     notes += [*_family_notes(record), *_left_out_notes(record), *record.notes]
     title = f"{study.spec.title} mixed models by taxon"
     return Summary(title, _facts(record, fdr), sections, notes)
-
-
-def ratio_text(estimate: float, lower: float, upper: float) -> str:
-    """Write a log ratio and its limits as ratios, or a dash if there is no estimate."""
-    with np.errstate(over="ignore"):
-        ratios = np.exp([estimate, lower, upper])
-    texts = [f"{x:.0f}" if 100 <= x < 1e5 else f"{x:#.3g}" if x else "0" for x in ratios]
-    if np.isnan(estimate):
-        return "-"
-    return texts[0] if np.isnan(lower) else f"{texts[0]} ({texts[1]} to {texts[2]})"
 
 
 def _facts(record: StudyRecord, fdr: float) -> dict[str, str]:
@@ -63,10 +53,10 @@ def _facts(record: StudyRecord, fdr: float) -> dict[str, str]:
     return facts
 
 
-def _discovery_section(
+def _discovery_sections(
     term: str, tests: pd.DataFrame, hits: pd.DataFrame
-) -> tuple[str, pd.DataFrame]:
-    """Return the title and the table of q-values for one term's discoveries."""
+) -> dict[str, pd.DataFrame]:
+    """Tabulate the q-values of one term's discoveries, and of those in one part only."""
     parts = list(tests["part"].unique())
     main = main_part(tests)
     qvalues = tests.pivot(index="taxon", columns="part", values="qvalue_robust")
@@ -76,11 +66,11 @@ def _discovery_section(
     if main == JOINT and own["estimate"].notna().any():
         with np.errstate(over="ignore"):
             table.insert(0, "fold change", np.exp(own["estimate"]))
-    title = (
-        f"{term}: {(hits['part'] == main).sum()} taxa by the {main} test, "
-        f"{hits['taxon'].nunique()} by any"
-    )
-    return title, table.loc[hits["taxon"].unique()].sort_values(f"q {main}", kind="stable")
+    table = table.loc[hits["taxon"].unique()].sort_values(f"q {main}", kind="stable")
+    is_listed = table.index.isin(hits.loc[hits["part"] == main, "taxon"])
+    sections = {f"{term}: {is_listed.sum()} taxa by the {main} test": table[is_listed]}
+    sections[f"{term}: {(~is_listed).sum()} more in one part only"] = table[~is_listed]
+    return {title: rows for title, rows in sections.items() if len(rows)}
 
 
 def _family_notes(record: StudyRecord) -> list[str]:

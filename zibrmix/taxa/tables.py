@@ -8,7 +8,8 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
 from zibrmix.inference.hypotheses.wald import adjust_pvalues
-from zibrmix.inference.intervals.effects import effect_table
+from zibrmix.inference.intervals.contrasts import Contrast
+from zibrmix.inference.intervals.tables import effect_table
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, analyse
 from zibrmix.taxa.composition import with_effect_references
@@ -23,10 +24,12 @@ def coefficient_table(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["taxon", *COEFFICIENT_COLUMNS])
 
 
-def table_of_effects(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
+def table_of_effects(
+    outcomes: Mapping[Any, Outcome], contrasts: list[Contrast]
+) -> pd.DataFrame:
     """Return a row for each taxon, contrast and measure, with q-values across the taxa."""
     rows = [[name, *row] for name, each in outcomes.items() for row in each.effects]
-    effects = effect_table(rows, ["taxon"])
+    effects = effect_table(rows, contrasts, ["taxon"])
     pvalues = effects.groupby(["term", "contrast", "measure"])["pvalue"]
     position = effects.columns.get_loc("pvalue") + 1
     effects.insert(position, "qvalue", pvalues.transform(adjust_pvalues, "fdr_bh"))
@@ -47,7 +50,7 @@ def recomputed_effects(study: Study, proportions: dict[Any, Array]) -> pd.DataFr
         study = with_effect_references(study, taxon or MEDIAN, members, None)
     names = slow_progress("Effect sizes", list(proportions))
     return table_of_effects(
-        {name: analyse(study, name, proportions[name]) for name in names}
+        {name: analyse(study, name, proportions[name]) for name in names}, study.contrasts
     )
 
 

@@ -1,7 +1,7 @@
 """The limit in which a serial process takes all the noise of its rows.
 
-The likelihood is finite there, but the parameters are not: a precision grows without bound
-or, for yes or no, the process does and all coefficients with it. One parameter is then held.
+The likelihood is finite there, but a precision grows without bound. For yes or no, the
+process does, and all coefficients with it. That one parameter is then held.
 """
 
 import numpy as np

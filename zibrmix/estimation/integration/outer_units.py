@@ -108,7 +108,9 @@ def averaged_paths(rule: OuterRule, found: Sets) -> Paths:
         for weights, thetas in rule.weighted_nodes(mode)
     )
     slopes = inner.moments(mode.thetas)[1][:, None]
-    outer = (mode.loading @ _posterior_root(found))[sets[:, None], block.local_places[owners]]
+    outer = (mode.loading @ _posterior_root(found))[
+        sets[:, None], block.local_places[owners]
+    ]
     paths = Paths.from_moments(
         np.asarray(moments), (slopes @ _kernel_slopes(block, found)[owners])[:, 0]
     )

@@ -45,7 +45,7 @@ def climb_rivals(
     margin = search.margin(likelihood)
 
     def height() -> float:
-        """Value the best so far, on the present nodes if it stopped before it had enough."""
+        """Value the best so far, anew if it stopped before it had enough nodes."""
         if block.process and search.nears_a_limit(path[-1]):
             return likelihood.value_at(path[-1].theta).value
         return path[-1].value

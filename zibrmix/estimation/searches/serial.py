@@ -80,7 +80,9 @@ class SerialSearch(Search):
             gap, j = np.array([process.typical_gap]), process.rho_position
             has_variance = abs(theta[process.sd_position]) > tolerances.SAME_MAXIMUM
             if self.block.is_binary:  # its scale is all but free
-                theta[:j] *= _LOGISTIC_SD / np.hypot(theta[process.sd_position], _LOGISTIC_SD)
+                theta[:j] *= _LOGISTIC_SD / np.hypot(
+                    theta[process.sd_position], _LOGISTIC_SD
+                )
             theta[j] = 2 + has_variance * process.rho.over(theta[j], gap)[0][0]
         return gain < 1 and np.ptp(abs(pair), axis=0).max() < tolerances.SAME_MAXIMUM
 

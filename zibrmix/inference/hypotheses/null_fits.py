@@ -23,8 +23,7 @@ from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import ABUNDANCE, Part
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit
-
-Columns = dict[str, range]  # of each predictor's design, dropped columns included
+from zibrmix.inference.hypotheses.terms import Columns
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,8 @@ class NullFits:
         for full in self.fit.solution.blocks:
             touched = {name: columns[name] for name in full.predictors if name in columns}
             shift = values if ABUNDANCE in touched else None
-            key = (full.parts, *touched.items(), shift is None or shift.tobytes())
+            held = [(name, *positions) for name, positions in touched.items()]
+            key = (full.parts, *held, shift is None or shift.tobytes())
             if touched and key not in self._nulls:
                 self._nulls[key] = self._fit_null(full, touched, shift)
             if touched and (null := self._nulls[key]):
@@ -92,7 +92,7 @@ class NullFits:
 
     def recoded(self, predictor: str, basis: Array) -> "NullFits":
         """Return those of the same model, with one design multiplied by ``basis``."""
-        nulls = NullFits(self.fit, self._for_scores)
+        nulls = NullFits(self.fit, for_scores=True)
         nulls._blocks, nulls.bases = self._blocks, {predictor: basis}
         return nulls
 
@@ -158,9 +158,9 @@ class NullFits:
         return reduced, columns, tested, theta
 
 
-def without_columns(matrix: Array, columns: range) -> Array:
-    """Return the columns before and after a range."""
-    return np.concatenate([matrix[:, : columns.start], matrix[:, columns.stop :]], axis=1)
+def without_columns(matrix: Array, columns: list[int]) -> Array:
+    """Return the other columns."""
+    return matrix[:, [j for j in range(matrix.shape[1]) if j not in columns]]
 
 
 def _nearest_likely(

@@ -12,7 +12,7 @@ from zibrmix.exceptions import ComparisonError
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.comparison import noise_allowance
 from zibrmix.inference.hypotheses.null_fits import NullFits
-from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses.terms import Hypothesis, hypotheses_to_test, term_table
 from zibrmix.inference.parallel import slow_progress
 
 
@@ -46,7 +46,7 @@ def drop1(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
             "REML likelihoods with different fixed effects cannot be compared. Refit with "
             "reml=False for drop1(), or use wald_test_terms()."
         )
-    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    hypotheses = hypotheses_to_test(fit, terms)
     nulls = NullFits(fit)
     tests = [
         ratio_test(nulls, hypothesis) for hypothesis in slow_progress("Refits", hypotheses)

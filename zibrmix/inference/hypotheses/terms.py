@@ -1,16 +1,18 @@
 """The hypotheses about each term: in each part, and in abundance and presence jointly."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import permutations, product
 
+import numpy as np
 import pandas as pd
 
+from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some, suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PREDICTORS, PRESENCE
 from zibrmix.formula.specification import Specification
-from zibrmix.formula.syntax import normal_form
+from zibrmix.formula.syntax import normal_form, split_outside_brackets
 from zibrmix.formula.terms import Recipe, Term
 from zibrmix.inference.fit import Fit
 
@@ -25,19 +27,59 @@ _TESTED = {
 }
 
 
+Columns = dict[str, list[int]]  # of each predictor's design, dropped columns included
+
+
 @dataclass(frozen=True)
 class Hypothesis:
-    """That a term's columns are zero in some parts."""
+    """That the columns of a term, or of several, are zero in some parts."""
 
     term: str
     part: str
-    columns: dict[str, range]
+    columns: Columns
 
-    def within(self, fit: Fit) -> dict[str, range]:
+    def within(self, fit: Fit) -> Columns:
         """Return its columns in the parts that were fitted."""
         return {
             name: self.columns[name] for name in self.columns if name in fit.layout.sizes
         }
+
+
+def terms_at(recipe: Recipe, columns: Sequence[int]) -> list[Term]:
+    """Return the terms that some columns belong to."""
+    return [term for term in recipe.terms if set(recipe.positions(term)) & set(columns)]
+
+
+def columns_of(recipe: Recipe, terms: Iterable[Term]) -> list[int]:
+    """Return the columns of some terms, in the design's order."""
+    return sorted({j for term in terms for j in recipe.positions(term)})
+
+
+def columns_named(recipe: Recipe, label: str) -> list[int]:
+    """Return those of a hypothesis's label that a design has."""
+    terms = map(recipe.find, split_outside_brackets(label, "+"))
+    return columns_of(recipe, filter(None, terms))
+
+
+def main_effects(recipe: Recipe, columns: Sequence[int]) -> list[int]:
+    """Return the columns of ``arm`` among those of ``arm + arm:time``.
+
+    They are those of the terms that contain no other; all, unless some term does.
+    """
+    terms = terms_at(recipe, columns)
+    larger = [t for t in terms if any(set(o.factors) < set(t.factors) for o in terms)]
+    return sorted(set(columns) - set(columns_of(recipe, larger)))
+
+
+def variables_of(spec: Specification, hypothesis: Hypothesis) -> list[str]:
+    """List the variables of the tested terms."""
+    keys = (
+        key
+        for name, columns in hypothesis.columns.items()
+        for term in terms_at(spec.recipes[name], columns)
+        for key in term.factors
+    )
+    return list(dict.fromkeys(v for key in keys for v in spec.factors[key].variables))
 
 
 def _spellings(spec: Specification, term: Term) -> set[str]:
@@ -79,34 +121,84 @@ def _find_by_variables(
     return dict(matches)
 
 
+def _find(spec: Specification, recipes: dict[str, Recipe], label: str) -> dict[str, Term]:
+    """Return one term in each part that has it."""
+    found = {p: term for p, recipe in recipes.items() if (term := recipe.find(label))}
+    if found := found or _find_by_variables(spec, recipes, label):
+        return found
+    labels = (t.label for recipe in recipes.values() for t in recipe.terms if t.factors)
+    advice = suggest(label, dict.fromkeys(labels))
+    if "*" in label.partition("(")[0]:
+        advice = "To test several terms at once, join them with +, as in 'arm + arm:time'."
+    raise FormulaError(f"The formula has no term {label!r}. {advice}")
+
+
 def list_hypotheses(
     spec: Specification, terms: str | Sequence[str] | None
 ) -> list[Hypothesis]:
-    """List the tests of the named terms, or of all that no higher-order term contains."""
+    """List the tests of the named terms, or of all that no higher-order term contains.
+
+    Terms that are joined by + make one hypothesis.
+    """
     recipes = {name: spec.recipes[name] for name in PREDICTORS if name in spec.recipes}
     labels = [t.label for recipe in recipes.values() for t in recipe.terms if t.factors]
     hypotheses, seen = [], set()
-    for label in labels if terms is None else [terms] if isinstance(terms, str) else terms:
-        found = {p: term for p, recipe in recipes.items() if (term := recipe.find(label))}
-        if not found:
-            found = _find_by_variables(spec, recipes, label)
-        if not found:
-            raise FormulaError(
-                f"The formula has no term {label!r}. "
-                f"{suggest(label, dict.fromkeys(labels))}"
-            )
-        first = next(iter(found.values()))
-        if frozenset(first.factors) in seen:
+    for text in labels if terms is None else [terms] if isinstance(terms, str) else terms:
+        found = [_find(spec, recipes, label) for label in split_outside_brackets(text, "+")]
+        firsts = (next(iter(each.values())) for each in found)
+        named = {frozenset(term.factors): term.label for term in firsts}
+        if frozenset(named) in seen:
             continue
-        seen.add(frozenset(first.factors))
+        seen.add(frozenset(named))
         for name, tested in _TESTED.items():
-            parts = [part for part in tested if part in found]
-            if parts and (
-                terms is not None
-                or not any(recipes[p].is_marginal(found[p]) for p in parts)
-            ):
-                columns = {part: recipes[part].positions(found[part]) for part in parts}
-                hypotheses.append(Hypothesis(first.label, name, columns))
+            own = {p: ts for p in tested if (ts := [f[p] for f in found if p in f])}
+            is_contained = any(recipes[p].is_marginal(ts[0]) for p, ts in own.items())
+            if own and (terms is not None or not is_contained):
+                columns = {p: columns_of(recipes[p], ts) for p, ts in own.items()}
+                hypotheses.append(Hypothesis(" + ".join(named.values()), name, columns))
+    return hypotheses
+
+
+def marginality_texts(spec: Specification, hypotheses: list[Hypothesis]) -> list[str]:
+    """Say where a term is tested if an interaction contains it, and offer the whole."""
+    texts = []
+    for h in (h for h in hypotheses if h.part in PREDICTORS):
+        recipe = spec.recipes[h.part]
+        tested = terms_at(recipe, h.columns[h.part])
+        pairs = [
+            (term, larger)
+            for larger in recipe.terms
+            for term in tested
+            if larger not in tested and set(term.factors) < set(larger.factors)
+        ]
+        own = {key for term in tested for key in term.factors}
+        keys = dict.fromkeys(k for _, t in pairs for k in t.factors if k not in own)
+        if places := [_origin(spec, key) for key in keys]:
+            whole = " + ".join(dict.fromkeys([h.term, *(t.label for _, t in pairs)]))
+            texts.append(
+                f"{h.term} interacts with other terms, so its test and its effect hold "
+                f"only where {' and '.join(places)}. For a difference anywhere, test "
+                f"{whole!r}. For its average effect, leave out the interaction, or use "
+                "pairwise= if it is a factor."
+            )
+    return list(dict.fromkeys(texts))
+
+
+def _origin(spec: Specification, key: str) -> str:
+    """Describe the value at which a variable's columns are zero."""
+    factor = spec.factors[key]
+    if factor.levels is None:
+        return f"{factor.name} = 0"
+    is_zero = ~np.asarray(factor.contrasts).any(axis=1)
+    if is_zero.any():
+        return f"{factor.name} is {factor.levels[is_zero.argmax()]}"
+    return f"the contrasts of {factor.name} are zero"
+
+
+def hypotheses_to_test(fit: Fit, terms: str | Sequence[str] | None) -> list[Hypothesis]:
+    """List those that a fit can test, and warn of any that hold in one place only."""
+    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    warn(Note("specification", text) for text in marginality_texts(fit.spec, hypotheses))
     return hypotheses
 
 

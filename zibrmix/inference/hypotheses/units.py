@@ -11,7 +11,7 @@ from zibrmix.estimation.random_terms import (
     parent_levels,
 )
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.inference.hypotheses.terms import Hypothesis
+from zibrmix.inference.hypotheses.terms import Hypothesis, variables_of
 
 FEWEST_UNITS = 6  # with fewer, no arrangement of them has a chance below 5%
 _ENOUGH_UNITS = 10
@@ -49,9 +49,7 @@ def _is_called_for(
     spec: Specification, dataset: Dataset, hypothesis: Hypothesis, position: int
 ) -> bool:
     """Tell whether one of a term's variables is constant, or has a slope, there."""
-    terms = [spec.recipes[name].find(hypothesis.term) for name in hypothesis.columns]
-    keys = {key for term in terms if term for key in term.factors}
-    variables = {name for key in keys for name in spec.factors[key].variables}
+    variables = set(variables_of(spec, hypothesis))
     designs = [term.design_name for term in spec.random_terms if term.grouping == position]
     if designs and variables & set(spec.variables(designs)):
         return True

@@ -17,6 +17,7 @@ from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.terms import Columns
 from zibrmix.inference.hypotheses.tukey import tukey_pvalue
 from zibrmix.inference.prediction.grid import difference
 
@@ -177,7 +178,7 @@ def wald_test(
     )
 
 
-def term_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
+def term_test(fit: Fit, columns: Columns) -> tuple[float, int, float]:
     """Return the statistic, df and p-value for columns of some parts being zero."""
     structure = fit.structure
     chosen = [j for part in columns for j in structure.parameters(part, columns[part])]

@@ -12,7 +12,14 @@ from zibrmix.estimation.rank import find_basis, is_estimable
 from zibrmix.exceptions import ZIBRError
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses import wald
-from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses.terms import (
+    Columns,
+    Hypothesis,
+    hypotheses_to_test,
+    list_hypotheses,
+    term_table,
+    terms_at,
+)
 from zibrmix.inference.hypotheses.type_three import term_contrasts
 
 
@@ -41,14 +48,13 @@ class WaldTable(pd.DataFrame):
         return self.table
 
 
-def _term_rows(fit: Fit, predictor: str, columns: range) -> Array:
+def _term_rows(fit: Fit, predictor: str, columns: list[int]) -> Array:
     """Return a term's differences, with every other factor averaged over the grid."""
-    recipe = fit.spec.recipes[predictor]
-    term = next(term for term in recipe.terms if recipe.positions(term) == columns)
-    return term_contrasts(fit.joint_grid, predictor, term)
+    terms = terms_at(fit.spec.recipes[predictor], columns)
+    return np.vstack([term_contrasts(fit.joint_grid, predictor, term) for term in terms])
 
 
-def _type_three_contrasts(fit: Fit, predictor: str, columns: range) -> Array:
+def _type_three_contrasts(fit: Fit, predictor: str, columns: list[int]) -> Array:
     """Return those of a term's differences that the data determine, in all parameters."""
     rows = _blind_to(_term_rows(fit, predictor, columns), fit.structure.null[predictor])
     contrasts = np.zeros((len(rows), len(fit.params)))
@@ -68,7 +74,7 @@ def _blind_to(contrasts: Array, undetermined: Array) -> Array:
     return np.where(abs(combined) > 1e-9 * abs(contrasts).max(), combined, 0)
 
 
-def _type_three_test(fit: Fit, columns: dict[str, range]) -> tuple[float, int, float]:
+def _type_three_test(fit: Fit, columns: Columns) -> tuple[float, int, float]:
     """Test what the data determine of a term; an empty cell leaves averages undefined."""
     matrix = np.vstack([_type_three_contrasts(fit, *pair) for pair in columns.items()])
     if not len(matrix):
@@ -118,7 +124,10 @@ def wald_terms(
     if kind is not None and terms is None:
         recipes = [fit.spec.recipes[name] for name in fit.layout.sizes]
         terms = [term.label for recipe in recipes for term in recipe.terms if term.factors]
-    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    if kind is None:
+        hypotheses = hypotheses_to_test(fit, terms)
+    else:
+        hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
     if skip_single:
         hypotheses = [h for h in hypotheses if sum(map(len, h.within(fit).values())) > 1]
     test = wald.term_test if kind is None else _type_three_test

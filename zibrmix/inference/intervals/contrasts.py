@@ -1,28 +1,29 @@
-"""The contrasts that effect sizes are given for: columns of terms, and pairs of levels."""
+"""The contrasts that effect sizes are given for: columns, pairs, and the user's own."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
+from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.formula.syntax import normal_form, split_outside_brackets
-from zibrmix.inference.hypotheses.terms import Hypothesis
-from zibrmix.inference.prediction.grid import (
-    MOST_LEVELS,
-    ReferenceGrid,
-    check_variable,
-    difference,
+from zibrmix.inference.hypotheses.terms import Hypothesis, terms_at
+from zibrmix.inference.intervals.pairs import (
+    Pair,
+    compared_cells,
+    extrapolations,
+    list_pairs,
+    name_of,
+    read_pairwise,
 )
+from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.prediction.grid import ReferenceGrid, difference
 
 MEASURED = (ABUNDANCE, PRESENCE, ONE)  # the predictors that have effect sizes
-_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.DOTALL)
+Key = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Contrast:
     term: str
     label: str
     weights: dict[str, Array]  # for all columns of the predictor's design
+    pair: Pair | None = None
+
+    @property
+    def key(self) -> Key:
+        """What tells it from the others."""
+        return self.term, self.label
 
 
 def column_contrasts(spec: Specification, hypotheses: list[Hypothesis]) -> list[Contrast]:
@@ -49,108 +56,99 @@ def column_contrasts(spec: Specification, hypotheses: list[Hypothesis]) -> list[
     return [Contrast(*key, found[key]) for key in keys]
 
 
-def as_requests(pairwise: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Return the texts that ``pairwise=`` gives."""
-    requests = [pairwise] if isinstance(pairwise, str) else pairwise or []
-    if not isinstance(requests, Sequence) or not all(isinstance(r, str) for r in requests):
-        raise FormulaError(
-            f"pairwise must be text such as 'arm' or 'arm | visit', not {pairwise!r}."
-        )
-    return tuple(dict.fromkeys(requests))
-
-
-def pair_contrasts(spec: Specification, dataset: Dataset, request: str) -> list[Contrast]:
-    """Return the pairs of ``"arm"`` or ``"arm | visit"``, on emmeans' reference grid."""
-    compared, within = _read_request(spec, request)
-    grid = ReferenceGrid.of(spec, dataset)
-    cells = _cells(dataset, compared, grid, is_compared=True)
-    strata = _cells(dataset, within, grid, is_compared=False)
-    predictors = [name for name in MEASURED if name in spec.recipes]
-
+def pair_contrasts(grid: ReferenceGrid, pairs: list[Pair]) -> list[Contrast]:
+    """Return the pairs of one ``pairwise=`` text, on emmeans' reference grid."""
+    cells = [pair.cell(own) for pair in pairs for own in (pair.level, pair.base)]
+    predictors = [name for name in MEASURED if name in grid.spec.recipes and cells]
+    rows = {name: grid.design(name, cells, strict=True) for name in predictors}
     contrasts = []
-    for stratum in strata:
-        where = ", ".join(f"{name} = {value}" for name, value in stratum.items())
-        held = [cell | stratum for cell in cells]
-        rows = {p: grid.design(p, held, strict=True) for p in predictors}
-        names = [":".join(map(str, cell.values())) for cell in cells]
-        for a, b in combinations(range(len(cells)), 2):
-            weights = {p: difference(own, b, a) for p, own in rows.items()}
-            label = f"{names[b]} - {names[a]}" + f" | {where}" * bool(where)
-            if weights := {p: own for p, own in weights.items() if own.any()}:
-                contrasts.append(Contrast(":".join(compared), label, weights))
-    if not contrasts:
-        raise FormulaError(f"pairwise={request!r} names no variable of the fixed terms.")
+    for k, pair in enumerate(pairs):
+        weights = {name: difference(own, 2 * k, 2 * k + 1) for name, own in rows.items()}
+        if weights := {name: own for name, own in weights.items() if own.any()}:
+            contrasts.append(Contrast(":".join(pair.level), pair.label, weights, pair))
     return contrasts
 
 
-def _split_names(side: str) -> list[str]:
-    """Split at each :, * or + that is outside brackets and quotes."""
-    texts, depth = [""], 0
-    for token in _TOKENS.findall(side):
-        depth += (token in "([{") - (token in ")]}")
-        if token in ":*+" and not depth:
-            texts.append("")
-        else:
-            texts[-1] += token
-    return [text.strip() for text in texts]
-
-
-def _read_request(spec: Specification, request: str) -> tuple[list[str], list[str]]:
-    """Return the variables whose levels are compared, and those that are held."""
-    sides = split_outside_brackets(request.strip().removeprefix("~"), "|")
-    if len(sides) > 2 or not all(sides):
-        raise FormulaError(f"Write pairwise as 'arm' or 'arm | visit', not {request!r}.")
-    by_call = {
-        normal_form(f.name): f.variables[0]
-        for f in spec.factors.values()
-        if len(f.variables) == 1 and f.name != f.variables[0]
-    }
-    found = []
-    for side in sides:
-        if not all(texts := _split_names(side)):
-            raise FormulaError(
-                f"pairwise={request!r} lacks a name. Join variables as in 'arm:sex' or "
-                "'arm | sex + visit'."
-            )
-        found.append([by_call.get(normal_form(text), text.strip("`")) for text in texts])
-    names = [name for side in found for name in side]
-    for name in names:
-        check_variable(spec, name)
-    if len(set(names)) < len(names):
-        raise FormulaError(f"pairwise={request!r} names a variable twice.")
-    return found[0], found[1] if len(found) > 1 else []
-
-
-def _cells(
-    dataset: Dataset,
-    names: list[str],
-    grid: ReferenceGrid,
-    is_compared: bool,
-) -> list[dict[str, Any]]:
-    """Cross some variables' values. A number, such as a visit, can be held at each."""
-    axes = []
-    for name in names:
-        levels = grid.levels(name)
-        values = levels or sorted(dataset.columns[name].drop_duplicates())
-        if levels is None and (is_compared or len(values) > MOST_LEVELS):
-            raise FormulaError(
-                f"pairwise needs levels, and {name!r} is a number with {len(values)} "
-                f"values. If they are levels, write factor({name}) in the formula."
-            )
-        axes.append(values)
-    return [dict(zip(names, cell, strict=True)) for cell in product(*axes)]
+def own_contrast(spec: Specification, name: str, text: str) -> Contrast:
+    """Read a sum of columns, such as ``arm[T.c] - arm[T.b]``, in each part that has all."""
+    weights, errors = {}, []
+    for predictor in (each for each in MEASURED if each in spec.recipes):
+        columns = spec.recipes[predictor].columns
+        for names in (columns, [f"{predictor}_{column}" for column in columns]):
+            try:
+                matrix, values = read_hypotheses(text, names)
+            except FormulaError as error:
+                errors.append(error)
+                continue
+            if len(matrix) > 1 or values.any():
+                raise FormulaError(
+                    f"The contrast {name!r} must be one sum of columns, without a constant."
+                )
+            weights[predictor] = matrix[0]
+    if not weights:
+        raise FormulaError(f"In the contrast {name!r}: {errors[0]}")
+    first, own = next(iter(weights.items()))
+    terms = terms_at(spec.recipes[first], np.flatnonzero(own).tolist())
+    return Contrast(" + ".join(term.label for term in terms), name, weights)
 
 
 def list_contrasts(
     spec: Specification,
     dataset: Dataset,
     hypotheses: list[Hypothesis],
-    pairwise: tuple[str, ...],
+    requests: Requests,
+    whole: Dataset | None = None,
 ) -> list[Contrast]:
-    """Return the tested terms' columns, and then the pairs."""
-    pairs = [each for text in pairwise for each in pair_contrasts(spec, dataset, text)]
-    distinct = {(each.term, each.label): each for each in pairs}
-    return [*column_contrasts(spec, hypotheses), *distinct.values()]
+    """Return the tested terms' columns, the pairs, and the user's own contrasts.
+
+    A taxon that lacks some samples is compared at the times of the ``whole`` study.
+    """
+    found = {each.key: each for each in column_contrasts(spec, hypotheses)}
+    if requests.pairwise:
+        grid = ReferenceGrid.of(spec, dataset)
+        if whole is None:
+            _check_requests(grid, dataset, requests)
+    for text in requests.pairwise:
+        pairs = list(list_pairs(grid, whole or dataset, text, requests))
+        if not (contrasts := pair_contrasts(grid, pairs)) and whole is None:
+            reason = "names no variable of the fixed terms"
+            if not pairs:
+                reason = "compares levels that share no time. To extrapolate, give at="
+            raise FormulaError(f"pairwise={text!r} {reason}.")
+        found |= {each.key: each for each in contrasts}
+    for name, text in requests.contrasts.items():
+        if any(label == name for _, label in found):
+            raise FormulaError(f"Another effect is called {name!r}. Rename the contrast.")
+        contrast = own_contrast(spec, name, text)
+        found[contrast.term, name] = contrast
+    return list(found.values())
+
+
+def _check_requests(grid: ReferenceGrid, dataset: Dataset, requests: Requests) -> None:
+    """Refuse an ``at`` or a ``versus`` that no ``pairwise`` text would use."""
+    sides = [read_pairwise(grid.spec, text) for text in requests.pairwise]
+    for name in requests.at:
+        if not any(name in held for _, held in sides):
+            raise FormulaError(
+                f"at names {name!r}, which pairwise must have after its bar, as in "
+                f"'{':'.join(sides[0][0])} | {name}'."
+            )
+    levels = [
+        name_of(c) for names, _ in sides for c in compared_cells(grid, dataset, names)
+    ]
+    if requests.versus is not None and requests.versus not in levels:
+        raise FormulaError(
+            f"versus={requests.versus!r} is no level that pairwise compares. "
+            f"{suggest(requests.versus, levels)}"
+        )
+
+
+def extrapolation_texts(
+    contrasts: list[Contrast], dataset: Dataset, requests: Requests
+) -> list[str]:
+    """Warn of the values of ``at`` that the data do not reach."""
+    pairs = [each.pair for each in contrasts if each.pair and requests.at]
+    return extrapolations(pairs, dataset)
 
 
 def recoding(weights: Array) -> tuple[int, Array | None]:

@@ -1,51 +1,41 @@
 """Effect sizes: an estimate, an interval and a p-value from one model and one test."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._checks import check_share
-from zibrmix._notes import Note, warn
-from zibrmix._wording import list_some
 from zibrmix.estimation.optimise.paths import Path, Station
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.tolerances import RUNAWAY_SD
 from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.hypotheses.null_fits import Null, NullFits
-from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.hypotheses.null_fits import Null
+from zibrmix.inference.hypotheses.terms import Hypothesis
 from zibrmix.inference.hypotheses.wald import critical_value
-from zibrmix.inference.intervals.contrasts import as_requests, list_contrasts, recoding
+from zibrmix.inference.intervals.contrasts import (
+    recoding,
+)
 from zibrmix.inference.intervals.influence import few_units_decide
-from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.inversion import Search, Trial, deviate
 from zibrmix.inference.score.projection import efficient_directions
 from zibrmix.inference.score.target import Target
 from zibrmix.inference.score.tests import (
-    WHY_MISSING,
     NullValue,
     ScoreTests,
-    floor_text,
-    warn_of_reference,
 )
 
 OVERALL = "overall"
 FEW_DECIDE = "few_subjects_decide"
-EFFECT_COLUMNS = [
-    *("term", "contrast", "measure", "family"),
-    *("estimate", "ci_lower", "ci_upper", "pvalue", "status"),
-]
 _USUAL_INFLATION = 1.1  # of the model's standard error, in a score interval
 _LARGEST_CHANGE = 12.0  # on the link's scale, a factor of 160,000
 _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close an interval
 _MOST_FOR_A_CLOSED_FORM = 50.0
+# In the deviate. With these, one trial mostly places both a limit and its band.
+_BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.025
 
 
 @dataclass(frozen=True)
@@ -57,6 +47,8 @@ class Effect:
     ci_upper: float = np.nan
     pvalue: float = np.nan
     status: str = "ok"
+    band_lower: float = np.nan
+    band_upper: float = np.nan
 
 
 def measure_of(spec: Specification, predictor: str) -> str:
@@ -65,7 +57,8 @@ def measure_of(spec: Specification, predictor: str) -> str:
     return OVERALL if predictor == ABUNDANCE and is_whole_mean else predictor
 
 
-def _on_linear_vector(fit: Fit, predictor: str, weights: Array) -> Array:
+def on_linear_vector(fit: Fit, predictor: str, weights: Array) -> Array:
+    """Turn weights on a design's columns into weights on the linear vector."""
     row = np.zeros(fit.layout.n_params)
     row[fit.layout.slices[predictor]] = weights[list(fit.structure.kept[predictor])]
     return row
@@ -75,7 +68,7 @@ def contrast_estimate(fit: Fit, predictor: str, weights: Array) -> float:
     """Return a contrast's estimate: infinite under separation, and NaN if it has none."""
     if not is_estimable(weights, fit.structure.null[predictor]):
         return np.nan
-    row = _on_linear_vector(fit, predictor, weights)
+    row = on_linear_vector(fit, predictor, weights)
     estimate = float(row @ fit.solution.linear)
     return estimate if is_estimable(row, fit.solution.separated) else np.inf
 
@@ -86,8 +79,12 @@ def estimate_effect(
     weights: Array,
     alpha: float,
     null_value: NullValue | None = None,
+    band_level: float | None = None,
 ) -> Effect:
-    """Estimate a contrast of one predictor's coefficients, less the null value."""
+    """Estimate a contrast of one predictor's coefficients, less the null value.
+
+    Its band is the interval at ``band_level``.
+    """
     fit = tests.fit
     if np.isnan(estimate := contrast_estimate(fit, predictor, weights)):
         return Effect(status="not_estimable")
@@ -96,7 +93,7 @@ def estimate_effect(
         tests = tests.recoded(predictor, basis)
     recipe = fit.spec.recipes[predictor]
     term = next(term for term in recipe.terms if column in recipe.positions(term))
-    hypothesis = Hypothesis(term.label, predictor, {predictor: range(column, column + 1)})
+    hypothesis = Hypothesis(term.label, predictor, {predictor: [column]})
     values = None if null_value is None else null_value.values
     shift = float(values[0]) if values is not None and predictor == ABUNDANCE else 0.0
 
@@ -112,15 +109,17 @@ def estimate_effect(
     if np.isinf(estimate):
         estimate, status = np.copysign(np.inf, test.sign), "separation"
     elif status == "ok" and fit.layout.part_of(predictor).law.has_heavy_tails:
-        row = _on_linear_vector(fit, predictor, weights)
+        row = on_linear_vector(fit, predictor, weights)
         if few_units_decide(fit.problem, null.block, null.full, row, shift):
             status = FEW_DECIDE
+    levels = [alpha] if band_level in (None, alpha) else [alpha, band_level]
     target = tests.target(hypothesis, null)
     inversion = _Inversion(tests, predictor, target, null, null_value, test.df_resid)
     at_null = Trial(shift, deviate(test, test.df_resid), inversion.station_of(null, shift))
-    found = inversion.interval(estimate, at_null, alpha, test.pvalue < alpha)
-    estimate, lower, upper = (value - shift for value in found)
-    return Effect(estimate, lower, upper, test.pvalue, status)
+    estimate, limits = inversion.intervals(estimate, at_null, test.pvalue, levels)
+    lower, upper = limits.T - shift
+    band = (lower.min(), upper.max()) if band_level else (np.nan, np.nan)
+    return Effect(estimate - shift, lower[0], upper[0], test.pvalue, status, *band)
 
 
 class _Inversion:
@@ -203,38 +202,48 @@ class _Inversion:
             self._trial, [near] if near is at_null else [near, at_null], std_err, reach
         )
 
-    def interval(
-        self, estimate: float, at_null: Trial, alpha: float, is_rejected: bool
-    ) -> tuple[float, float, float]:
-        """Return the estimate and its limits, which hold the null value unless rejected."""
-        critical = critical_value(alpha, self._df)
+    def intervals(
+        self,
+        estimate: float,
+        at_null: Trial,
+        pvalue: float,
+        levels: Sequence[float],
+    ) -> tuple[float, Array]:
+        """Return the estimate, and limits that hold the null value unless it is rejected.
+
+        Each level has a row of them, and the first is the least strict.
+        """
+        criticals = [critical_value(level, self._df) for level in levels]
+        limits = np.full((len(levels), 2), estimate)
         if np.isinf(estimate):
             side, search = -int(np.sign(estimate)), self._search(at_null, at_null)
-            ends = (None, at_null) if is_rejected else (at_null, None)
-            lower, upper = sorted((search.limit(side, critical, *ends), estimate))
-            return estimate, lower, upper
+            for row, level, critical in zip(limits, levels, criticals, strict=True):
+                ends = (None, at_null) if pvalue < level else (at_null, None)
+                row[int(side > 0)] = search.limit(side, critical, *ends)
+            return estimate, limits
 
         centre = self._at_estimate(estimate, at_null)
         search = self._search(centre, at_null)
-        if abs(centre.deviate) > critical:
+        if abs(centre.deviate) > criticals[0]:
             centre = self._where_score_is_zero(search, centre)
-        if not abs(centre.deviate) <= critical:
+        if not abs(centre.deviate) <= criticals[0]:
             centre = replace(centre, deviate=0.0)
         # As a standard deviation grows without bound, so can any coefficient.
         runs_away = self._null.block.largest_factor(centre.station.theta) > RUNAWAY_SD
-        limits = []
-        for side in (-1, 1):
-            inner, outer = centre, None
-            if side * (at_null.value - centre.value) > 0:
-                if is_rejected:
-                    outer = at_null
+        if len(levels) > 1 and not runs_away:
+            search = replace(search, near=_BAND_NEAR, tolerance=_BAND_TOLERANCE)
+            for side in (-1, 1):
+                search.aim(side, float(np.mean(criticals)), centre)
+        for side, column in zip((-1, 1), limits.T, strict=True):
+            for k, (level, critical) in enumerate(zip(levels, criticals, strict=True)):
+                inner, outer = centre, None
+                if side * (at_null.value - centre.value) > 0:
+                    inner, outer = (centre, at_null) if pvalue < level else (at_null, None)
+                if (runs_away and not outer) or np.isinf(column[:k]).any():
+                    column[k] = side * np.inf if not outer else at_null.value
                 else:
-                    inner = at_null
-            if runs_away and not outer:
-                limits.append(side * np.inf)
-            else:
-                limits.append(search.limit(side, critical, inner, outer))
-        return centre.value, limits[0], limits[1]
+                    column[k] = search.limit(side, critical, inner, outer)
+        return centre.value, limits
 
     def _where_score_is_zero(self, search: Search, rejected: Trial) -> Trial:
         """Move an estimate that its own test rejects.
@@ -243,68 +252,3 @@ class _Inversion:
         """
         value = search.limit(int(np.sign(rejected.deviate)), 0.0, rejected, None)
         return search.trial(value) if np.isfinite(value) else rejected
-
-
-def effect_table(rows: list[list[Any]], leading: Sequence[str] = ()) -> pd.DataFrame:
-    """Put rows of ``leading`` and EFFECT_COLUMNS in the public order, with their ratios."""
-    numbers = ["estimate", "ci_lower", "ci_upper", "pvalue"]
-    table = pd.DataFrame(rows, columns=[*leading, *EFFECT_COLUMNS])
-    table = table.astype(dict.fromkeys(numbers, float))
-    with np.errstate(over="ignore"):
-        table["ratio"] = np.exp(table["estimate"])
-    numbers.insert(3, "ratio")
-    return table[[*leading, "term", "contrast", "measure", *numbers, "family", "status"]]
-
-
-def _warn(fit: Fit, labels: Sequence[str], statuses: Sequence[str]) -> None:
-    warn_of_reference(fit)
-    if floored := [a for a, b in zip(labels, statuses, strict=True) if b == "at_floor"]:
-        warn([Note("unidentified", floor_text(floored))])
-    for status, reason in WHY_MISSING.items():
-        if names := [a for a, b in zip(labels, statuses, strict=True) if b == status]:
-            kind = "not_converged" if status == "not_converged" else "unidentified"
-            warn(
-                [
-                    Note(
-                        kind,
-                        f"There is no sound interval for {list_some(names)}: {reason}.",
-                    )
-                ]
-            )
-
-
-def effect_sizes(
-    fit: Fit,
-    terms: str | Sequence[str] | None,
-    pairwise: str | Sequence[str] | None,
-    alpha: float,
-) -> pd.DataFrame:
-    """Tabulate the effects in each part of one fit."""
-    check_share("alpha", alpha)
-    hypotheses = list_hypotheses(fit.spec, terms)
-    contrasts = list_contrasts(fit.spec, fit.data, hypotheses, as_requests(pairwise))
-    tests, rows = ScoreTests(NullFits(fit), working_fit(fit)), []
-    for contrast in slow_progress("Intervals", contrasts):
-        for name, weights in contrast.weights.items():
-            if name in fit.layout.sizes:
-                effect = estimate_effect(tests, name, weights, alpha)
-                law = tests.fit.layout.part_of(name).law.name
-                measure = measure_of(fit.spec, name)
-                rows.append([contrast.term, contrast.label, measure, law, *astuple(effect)])
-    _warn(fit, [f"{row[1]} ({row[2]})" for row in rows], [row[-1] for row in rows])
-    return effect_table(rows)
-
-
-def score_intervals(fit: Fit, alpha: float, chosen: Sequence[int]) -> Array:
-    """Return some parameters' limits in the fit's own family; NaN but for coefficients."""
-    tests, effects = ScoreTests(NullFits(fit), fit), []
-    for j in slow_progress("Intervals", chosen):
-        if not fit.is_coefficient[j]:
-            effects.append(Effect())
-            continue
-        name = next(name for name, span in fit.layout.slices.items() if j < span.stop)
-        column = fit.structure.kept[name][j - fit.layout.slices[name].start]
-        weights = np.eye(1, len(fit.spec.recipes[name].columns), column)[0]
-        effects.append(estimate_effect(tests, name, weights, alpha))
-    _warn(fit, [fit.names[j] for j in chosen], [each.status for each in effects])
-    return np.reshape([[each.ci_lower, each.ci_upper] for each in effects], (-1, 2))

@@ -248,7 +248,9 @@ class Predictor:
                 lambda z: finite_link(None, z), np.zeros(fit.layout.q), _STEP
             )
             variance += row_variances(fit.solution, self.levels, slopes)
-            variance += sum(path.added_variance(self.levels, slopes) for path in self._paths)
+            variance += sum(
+                path.added_variance(self.levels, slopes) for path in self._paths
+            )
         limits = partial(
             self._limits, link, from_parameters if self._is_sampled else np.sqrt(variance)
         )

@@ -42,6 +42,8 @@ class Search:
     trials: list[Trial]
     std_err: float  # a rough one, for a first step
     reach: float  # a limit that is further off counts as infinite
+    near: float = _NEAR
+    tolerance: float = _TOLERANCE
 
     def trial(self, value: float) -> Trial:
         """Test a value, starting from the nearest maximum."""
@@ -57,8 +59,9 @@ class Search:
         ``inner`` is known to be below the level and ``outer`` above it. One may be None.
         The answer lies between them, and a test that cannot be made rejects nothing.
         """
-        latest = origin = inner or outer
-        assert origin is not None and latest is not None
+        origin = inner or outer
+        assert origin is not None
+        latest, inner, outer = self._narrowed(side, level, inner, outer)
         for _ in range(_MOST_TRIALS):
             value, is_settled = self._interpolate(latest, -side * level)
             if inner and outer:
@@ -89,6 +92,23 @@ class Search:
             return (inner.value + outer.value) / 2
         return outer.value if outer else side * inf
 
+    def aim(self, side: int, level: float, centre: Trial) -> None:
+        """Test the value at which the deviate may reach a level, to serve two limits."""
+        if all(abs(t.deviate + side * level) > self.near / 4 for t in self.trials):
+            self.trial(centre.value + (side * level + centre.deviate) * self.std_err)
+
+    def _narrowed(
+        self, side: int, level: float, inner: Trial | None, outer: Trial | None
+    ) -> tuple[Trial, Trial | None, Trial | None]:
+        """Return the trial that is nearest to a level, and the known ones around it."""
+        for trial in sorted(self.trials, key=lambda trial: side * trial.value):
+            is_between = inner and side * inner.value < side * trial.value
+            if is_between and not (outer and side * trial.value >= side * outer.value):
+                is_beyond = -side * trial.deviate > level
+                inner, outer = (inner, trial) if is_beyond else (trial, outer)
+        ends = [trial for trial in (inner, outer) if trial]
+        return min(ends, key=lambda t: abs(t.deviate + side * level)), inner, outer
+
     def _interpolate(self, latest: Trial, wanted: float) -> tuple[float, bool]:
         """Return where the trials near the latest put a deviate, and if that is exact."""
         others = [
@@ -107,7 +127,7 @@ class Search:
         local_slope = slope + bend * (2 * on_line - latest.value - others[0].value)
         if not local_slope < slope / 2:
             return on_line, False
-        is_settled = abs(gap) < _NEAR and abs(distance) < _TOLERANCE
+        is_settled = abs(gap) < self.near and abs(distance) < self.tolerance
         return on_line - distance / local_slope, is_settled
 
 

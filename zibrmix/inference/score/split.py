@@ -1,6 +1,7 @@
 """Splitting a hypothesis into labels of the units, times a pattern within the units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
@@ -22,6 +23,12 @@ class Split:
     strata: Array | None  # each unit's level of the next grouping out
     pattern: Array  # time, as combinations of the design's columns
     other_patterns: Array  # which the labels also multiply, and which are not tested
+
+    @cached_property
+    def of_units(self) -> tuple[bytes, ...]:
+        """What it says of the units, which the times along a curve have in common."""
+        strata = b"" if self.strata is None else self.strata.tobytes()
+        return self.labels.round(12).tobytes(), self.covariates.round(12).tobytes(), strata
 
 
 def split_hypothesis(

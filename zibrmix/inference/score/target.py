@@ -1,6 +1,6 @@
 """What a null hypothesis tests in one block, as far as the design settles it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from zibrmix.estimation.rank import orthonormal
 from zibrmix.estimation.row_scores import Series, row_scores
 from zibrmix.families.parts import CUTS, PRECISION
 from zibrmix.inference.hypotheses.null_fits import Null, NullFits, without_columns
+from zibrmix.inference.hypotheses.terms import main_effects
 from zibrmix.inference.score.between import Comparison, Residuals, pattern_residuals
 from zibrmix.inference.score.design_weights import DesignHessians
 from zibrmix.inference.score.projection import UnitScores
@@ -109,7 +110,7 @@ def make_target(nulls: NullFits, null: Null, grouping: int | None, known: Known)
     cuts = [name for name in CUTS if name in block.positions]
     names = dict.fromkeys([*block.locations, *null.columns, *cuts])
     directions = {name: nulls.directions(block, name) for name in names}
-    others = [without_columns(directions[n], null.columns.get(n, range(0))) for n in names]
+    others = [without_columns(directions[n], null.columns.get(n, [])) for n in names]
     comparisons = design_hessians = None
     if grouping is not None:
         comparisons = _comparisons(nulls, null, directions, grouping, known.splits)
@@ -131,6 +132,29 @@ def make_target(nulls: NullFits, null: Null, grouping: int | None, known: Known)
         design_hessians,
         known,
     )
+
+
+def for_main_effects(nulls: NullFits, null: Null, target: Target) -> Target | None:
+    """Aim the test of ``arm + arm:time`` at a difference that is the same at all times.
+
+    The null fit stays the same. Return None if the hypothesis has no such part.
+    """
+    recipes = nulls.fit.spec.recipes
+    columns = {name: main_effects(recipes[name], own) for name, own in null.columns.items()}
+    if columns == null.columns:
+        return None
+    directions = {name: nulls.directions(null.block, name) for name in columns}
+    tested = orthonormal(np.hstack([directions[n][:, own] for n, own in columns.items()]))
+    comparisons = None
+    if target.comparisons is not None and target.grouping is not None:
+        narrow = replace(null, columns=columns)
+        own = _comparisons(nulls, narrow, directions, target.grouping, target.known.splits)
+        # The other patterns of the hypothesis are held at zero, and not projected out.
+        comparisons = own and [
+            replace(each, other_patterns=whole.other_patterns)
+            for each, whole in zip(own, target.comparisons, strict=True)
+        ]
+    return replace(target, tested=tested, comparisons=comparisons)
 
 
 def _comparisons(

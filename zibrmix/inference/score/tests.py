@@ -13,14 +13,21 @@ from zibrmix.families.parts import PRECISION
 from zibrmix.inference.family_choice import aic_gain, working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.null_fits import Null, NullFits
-from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses, term_table
+from zibrmix.inference.hypotheses.terms import Hypothesis, hypotheses_to_test, term_table
 from zibrmix.inference.hypotheses.units import choose_units, too_few_text
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.between import Residuals, between_evidence
+from zibrmix.inference.score.combination import cauchy_combination
 from zibrmix.inference.score.permutation import Labels, have_same_labels
 from zibrmix.inference.score.projection import UnitScores
 from zibrmix.inference.score.pvalues import Evidence, with_errors
-from zibrmix.inference.score.target import Known, Splits, Target, make_target
+from zibrmix.inference.score.target import (
+    Known,
+    Splits,
+    Target,
+    for_main_effects,
+    make_target,
+)
 from zibrmix.inference.score.within import RowScore, within_evidence
 
 Pieces = list[tuple[Target, UnitScores, Residuals | RowScore]]
@@ -72,13 +79,14 @@ class ScoreTests:
         self._own_nulls = nulls
         self.nulls = nulls if working is nulls.fit else nulls.for_family(working)
         self._targets: dict[tuple[int, int | None], Target] = {}
+        self._narrowed: dict[int, Target] = {}
         self._scores: dict[tuple[int, bool], Pieces | None] = {}
         self._labels: dict[tuple[object, ...], Labels] = {}
 
     def recoded(self, predictor: str, basis: Array) -> "ScoreTests":
         """Return the tests of the same fit, with one design multiplied by ``basis``."""
         tests = ScoreTests(self.nulls.recoded(predictor, basis), self.fit)
-        tests._known = self._known
+        tests._known, tests._labels = self._known, self._labels
         return tests
 
     def test(
@@ -95,6 +103,31 @@ class ScoreTests:
             return ScoreTest(np.nan, 0, np.nan, "not_estimable")
         df = sum(null.tested.shape[1] for null in nulls)
         targets = [self.target(hypothesis, null) for null in nulls]
+        whole = self._test(targets, nulls, df, null_value)
+        narrow = [self._main_effects(*pair) for pair in zip(nulls, targets, strict=True)]
+        if all(a is b for a, b in zip(narrow, targets, strict=True)):
+            return whole
+        # A difference of one sign is the usual case, and few columns show it best.
+        steady = self._test(narrow, nulls, df, null_value)
+        if steady.status != "ok":
+            return whole
+        pvalue = cauchy_combination([whole.pvalue, steady.pvalue])
+        shown = whole if whole.status == "ok" else steady
+        return replace(shown, pvalue=pvalue, sign=np.nan, is_at_floor=steady.is_at_floor)
+
+    def _main_effects(self, null: Null, target: Target) -> Target:
+        if id(target) not in self._narrowed:
+            narrow = for_main_effects(self.nulls, null, target)
+            self._narrowed[id(target)] = narrow or target
+        return self._narrowed[id(target)]
+
+    def _test(
+        self,
+        targets: list[Target],
+        nulls: list[Null],
+        df: int,
+        null_value: NullValue | None,
+    ) -> ScoreTest:
         is_between = _compare_the_same_units(targets)
         found = []
         for target, null in zip(targets, nulls, strict=True):
@@ -135,7 +168,8 @@ class ScoreTests:
             return None
         splits = [part.comparison.split for part in parts]
         units = np.flatnonzero(sum(part.shrinkage for part in parts))
-        if (key := (*splits, units.tobytes())) not in self._labels:
+        key = (*(split.of_units for split in splits), units.tobytes())
+        if key not in self._labels:
             self._labels[key] = Labels.of(splits, units)
         return between_evidence(parts, self._labels[key])
 
@@ -206,7 +240,7 @@ def warn_of_reference(fit: Fit) -> None:
 
 def score_test_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
     """Tabulate score tests."""
-    hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
+    hypotheses = hypotheses_to_test(fit, terms)
     tester = ScoreTests(NullFits(fit), working_fit(fit))
     tests = [tester.test(hypothesis) for hypothesis in slow_progress("Refits", hypotheses)]
     for status, reason in WHY_MISSING.items():

@@ -11,8 +11,20 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.formula.specification import Specification
+from zibrmix.inference.hypotheses.terms import variables_of
+from zibrmix.inference.intervals.contrasts import Key
+from zibrmix.report.methods import reference_levels
+from zibrmix.report.ratios import (
+    Curve,
+    band_signs,
+    list_curves,
+    place_text,
+    single_ratios,
+    strongest,
+    times_apart,
+)
 from zibrmix.taxa.record import StudyRecord, main_part
-from zibrmix.taxa.report.methods import reference_levels
+from zibrmix.taxa.study import Study
 
 UP, DOWN, MIXED, UNCLEAR = "up", "down", "mixed", "unclear"
 ARROWS = {UP: "▲ rise", DOWN: "▼ fall", MIXED: "both ways", UNCLEAR: "unclear"}
@@ -20,14 +32,24 @@ DIRECTION_COLOURS = {UP: "#B2182B", DOWN: "#01665E"}
 
 
 @dataclass(frozen=True)
-class Discovery:
-    """One contrast of a term for which a taxon is discovered in some part."""
+class Line:
+    """One contrast of a discovery, or its curve at the time of the smallest p-value."""
 
-    taxon: Any
     contrast: str
     direction: str
     effects: dict[str, Any]  # rows of the effect sizes, by measure
-    qvalue: float  # of the term's joint test, or of its only one
+    when: str = ""  # the times at which a curve's band excludes 1
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """A taxon that is on a term's list, with the q-value of that list's test."""
+
+    taxon: Any
+    term: str
+    part: str
+    qvalue: float
+    lines: list[Line]
 
 
 def direction_of(effects: Iterable[Any]) -> str:
@@ -38,17 +60,38 @@ def direction_of(effects: Iterable[Any]) -> str:
     return MIXED if len(ways) > 1 else next(iter(ways), UNCLEAR)
 
 
+def joint_list(record: StudyRecord, fdr: float) -> pd.DataFrame:
+    """Return the discoveries of each term's joint test, or of its only one."""
+    found = record.discoveries(fdr)
+    main = {term: main_part(own) for term, own in record.tests.groupby("term", sort=False)}
+    return found[found["part"] == found["term"].map(main)]
+
+
+def terms_about(study: Study) -> dict[Key, list[str]]:
+    """Name the tests that each contrast gives a size to: a pair's are its variable's."""
+    variables = {h.term: set(variables_of(study.spec, h)) for h in study.hypotheses}
+    return {
+        each.key: [
+            term
+            for term, own in variables.items()
+            if (own >= each.pair.level.keys() if each.pair else term == each.term)
+        ]
+        for each in study.contrasts
+    }
+
+
 def with_marks(record: StudyRecord, fdr: float) -> pd.DataFrame:
-    """Return the effect sizes, with ``is_marked`` for those that are shown as discoveries.
+    """Return the single ratios, with ``is_marked`` for those shown as discoveries.
 
     A contrast is none unless its term is one: several contrasts are several chances.
     """
     assert record.effect_sizes is not None
-    found = record.discoveries(fdr)
-    listed = set(zip(found["taxon"], found["term"], strict=True))
-    effects = record.effect_sizes
+    study, found = record.study, record.discoveries(fdr)
+    listed, about = set(zip(found["taxon"], found["term"], strict=True)), terms_about(study)
+    effects = single_ratios(study.spec, record.effect_sizes, study.contrasts)
     is_listed = [
-        key in listed for key in zip(effects["taxon"], effects["term"], strict=True)
+        any((row.taxon, term) in listed for term in about.get((row.term, row.contrast), []))
+        for row in effects.itertuples()
     ]
     return effects.assign(
         is_marked=(effects["qvalue"] <= fdr) & np.array(is_listed, dtype=bool)
@@ -64,21 +107,68 @@ def _in_words(spec: Specification, contrast: str) -> str:
     return contrast
 
 
-def list_discoveries(record: StudyRecord, fdr: float) -> list[Discovery]:
-    """Return each term's discoveries in turn, with the smallest q-value first."""
-    assert record.effect_sizes is not None
-    effects: dict[tuple[Any, str], dict[str, dict[str, Any]]] = defaultdict(dict)
-    for row in record.effect_sizes.itertuples(index=False):
-        effects[row.taxon, row.term].setdefault(row.contrast, {})[row.measure] = row
-    found, words = [], cache(partial(_in_words, record.study.spec))
-    for term, tests in record.tests.groupby("term", sort=False):
-        main = tests[tests["part"] == main_part(tests)]
-        main = main[main["taxon"].isin(tests["taxon"][tests["qvalue_robust"] <= fdr])]
-        for test in main.sort_values("pvalue_robust", kind="stable").itertuples():
-            for contrast, own in (effects[test.taxon, term] or {term: {}}).items():
-                shown = {m: e for m, e in own.items() if not np.isnan(e.estimate)}
-                way = direction_of(shown.values())
-                found.append(
-                    Discovery(test.taxon, words(contrast), way, shown, test.qvalue_robust)
-                )
-    return found
+def list_discoveries(
+    record: StudyRecord, fdr: float
+) -> tuple[list[Discovery], list[Discovery]]:
+    """Return the joint list, and the taxa that only one part's list has.
+
+    Each has the terms in turn, with the smallest q-value first.
+    """
+    joint, order = joint_list(record, fdr), list(record.tests["term"].unique())
+    listed = set(zip(joint["taxon"], joint["term"], strict=True))
+    others = [
+        t for t in record.discoveries(fdr).itertuples() if (t.taxon, t.term) not in listed
+    ]
+    lines = _Lines(record)
+
+    def described(tests: Iterable[Any]) -> list[Discovery]:
+        return [
+            Discovery(t.taxon, t.term, t.part, t.qvalue_robust, lines.of(t.taxon, t.term))
+            for t in sorted(tests, key=lambda test: order.index(test.term))
+        ]
+
+    return described(joint.itertuples()), described(others)
+
+
+class _Lines:
+    """What the table says of the size of each discovery."""
+
+    def __init__(self, record: StudyRecord) -> None:
+        assert record.effect_sizes is not None
+        study, self._effects = record.study, record.effect_sizes
+        self._study, self._about = study, terms_about(study)
+        self._curves = list_curves(study.contrasts)
+        self._words = cache(partial(_in_words, study.spec))
+        self._rows: dict[Any, list[int]] = defaultdict(list)
+        for k, taxon in enumerate(self._effects["taxon"]):
+            self._rows[taxon].append(k)
+
+    def of(self, taxon: Any, term: str) -> list[Line]:
+        study, effects = self._study, self._effects.iloc[self._rows[taxon]]
+        singles: dict[str, dict[str, Any]] = defaultdict(dict)
+        for row in single_ratios(study.spec, effects, study.contrasts).itertuples():
+            if row.term == term and not np.isnan(row.estimate):
+                singles[row.contrast][row.measure] = row
+        lines = [
+            Line(self._words(contrast), direction_of(own.values()), own)
+            for contrast, own in singles.items()
+        ]
+        curves = (curve for curve in self._curves if term in self._about[curve.keys[0]])
+        lines += filter(None, (_curve_line(curve, effects) for curve in curves))
+        return lines or [Line(term, UNCLEAR, {})]
+
+
+def _curve_line(curve: Curve, effects: pd.DataFrame) -> Line | None:
+    """Describe a curve by the measure whose band excludes 1 most often."""
+    rows = curve.rows(effects).dropna(subset=["estimate", "pvalue"])
+    if rows.empty:
+        return None
+    by_measure = (own for _, own in rows.groupby("measure", sort=False))
+    leading = max(
+        by_measure, key=lambda own: (abs(band_signs(own)).sum(), -own["pvalue"].min())
+    )
+    best, signs = strongest(leading), set(band_signs(leading)) - {0}
+    way = MIXED if len(signs) > 1 else UNCLEAR if not signs else UP if 1 in signs else DOWN
+    shown = {row.measure: row for row in rows[rows["at"] == best.at].itertuples()}
+    label = f"{curve.title}, at {curve.along} {place_text(best.at)}"
+    return Line(label, way, shown, times_apart(curve, leading))

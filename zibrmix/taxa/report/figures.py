@@ -9,23 +9,31 @@ import pandas as pd
 from scipy.special import logit
 
 from zibrmix._arrays import Array
+from zibrmix.estimation.problem import Design
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import HURDLE
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
 from zibrmix.families.supports import PROPORTIONS
-from zibrmix.formula.dates import as_times, in_days, is_time
+from zibrmix.formula.dates import as_times, from_days, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.formula.structure import find_structure
+from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.terms import variables_of
 from zibrmix.inference.prediction.predictor import Predictor
 from zibrmix.inference.prediction.response import Response
+from zibrmix.inference.prediction.rows import make_rows
 from zibrmix.report import sketches
+from zibrmix.report.curves import shown_range
 from zibrmix.report.plots import GROUP_COLOURS
+from zibrmix.report.ratios import Curve, list_curves, measure_titles
+from zibrmix.report.sketches import Fits
 from zibrmix.taxa.analysis import fit_abundance
+from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.study import Study
 
 _MOST_COLOURS = 6
 _N_DRAWS = 100
+_CURVE_POINTS, _MOST_AVERAGED_ROWS = 16, 100
 
 
 @dataclass(frozen=True)
@@ -52,26 +60,24 @@ def taxon_figures(
     ``tested_in`` is the family in which its abundance was tested.
     """
     spec, dataset = study.for_taxon(taxon, proportions)
-    shares, title = _as_shares(study, spec, dataset, dataset.y)
-    logits, chances = np.full((2, len(shares)), np.nan)
+    shares, title = _as_shares(study, spec, dataset.positions, dataset.y)
+    fit = None
     if any(name.startswith(f"{ABUNDANCE}_") for name in estimates):
         fit = fit_abundance(spec, dataset, study.settings, tested_in or spec.family.name)
-        logits, chances = expected_points(study, fit)
-    if spec.options.zero_part == HURDLE:
-        chances = fitted_presence(spec, dataset, estimates)
-    views = dict.fromkeys(_choose_view(spec, dataset, term) for term in terms)
+    model = _Model(study, spec, dataset, fit, estimates)
     figures = []
-    for x, by in views:
-        if x is None:
-            continue
+    has_variables = {h.term for h in study.hypotheses if variables_of(study.spec, h)}
+    for x, by in dict.fromkeys(_choose_view(study, t) for t in terms if t in has_variables):
         colours, legend = (None, []) if by is None else _codes(spec, dataset, by)
         if _is_discrete(spec, dataset, x):
             axis = sketches.level_axis(x, *_codes(spec, dataset, x), colours)
+            logits, chances = model.in_bins(axis, PROPORTIONS.is_interior(shares))
         else:
             if colours is None:
                 colours = np.zeros(len(dataset.y), dtype=int)
             label, values = _as_numbers(x, dataset.columns[x])
             axis = sketches.numeric_axis(label, values, colours)
+            logits, chances = model.along(axis, x, values)
         presence = None
         if not dataset.y.all():
             presence = sketches.presence_sketch(axis, dataset.y, chances)
@@ -80,31 +86,122 @@ def taxon_figures(
     return figures
 
 
+def ratio_sketches(
+    spec: Specification, curve: Curve, effects: pd.DataFrame
+) -> list[sketches.Sketch]:
+    """Draw one taxon's difference curve in each measure that has it."""
+    columns = ["estimate", "ci_lower", "ci_upper", "band_lower", "band_upper"]
+    rows, found = curve.rows(effects).dropna(subset=columns[:3]), []
+    for measure, title in measure_titles(spec).items():
+        if len(own := rows[rows["measure"] == measure]):
+            label, x = _as_numbers(curve.along, own["at"])
+            axis = sketches.numeric_axis(label, x, np.zeros(len(x), dtype=int))
+            logs = own[columns].to_numpy(float).T
+            found.append(sketches.ratio_sketch(title, axis, x, logs, shown_range(own)))
+    return found
+
+
+@dataclass(frozen=True)
+class _Model:
+    """Where one taxon's model expects its points, and its share of samples with it."""
+
+    study: Study
+    spec: Specification
+    dataset: Dataset
+    fit: Fit | None  # of abundance, in the family that was tested
+    estimates: Mapping[str, float]
+
+    def in_bins(self, axis: sketches.Axis, is_shown: Array) -> tuple[Fits, Fits]:
+        """Average over the rows of each level."""
+        logits, chances = self._expected(np.arange(len(is_shown)), {})
+        return (
+            sketches.binned_fits(axis, is_shown, logits),
+            sketches.binned_fits(axis, np.ones_like(is_shown), chances),
+        )
+
+    def along(self, axis: sketches.Axis, name: str, values: Array) -> tuple[Fits, Fits]:
+        """Move a number over each colour's range, and average over that colour's rows."""
+        column, logits, chances = self.dataset.columns[name], {}, {}
+        if name == BASELINE or not self._can_move(name):
+            return self.in_bins(axis, PROPORTIONS.is_interior(self._shares()))
+        for colour in np.unique(axis.colours):
+            own = np.flatnonzero(axis.colours == colour)
+            grid = np.linspace(values[own].min(), values[own].max(), _CURVE_POINTS)
+            rows = own[:: -(-len(own) // _MOST_AVERAGED_ROWS)]
+            days = grid.repeat(len(rows)) + (in_days(column).iloc[0] - values[0])
+            found = self._expected(
+                np.tile(rows, len(grid)), {name: from_days(days, column)}
+            )
+            logits[colour], chances[colour] = (
+                (axis.place(grid), each.reshape(len(grid), -1).mean(axis=1))
+                for each in found
+            )
+        return logits, chances
+
+    def _can_move(self, name: str) -> bool:
+        """Tell whether the formula's terms can be computed between a number's values."""
+        factors = self.spec.factors.values()
+        return all(f.is_rowwise and not (f.levels and name in f.variables) for f in factors)
+
+    def _shares(self) -> Array:
+        return _as_shares(self.study, self.spec, self.dataset.positions, self.dataset.y)[0]
+
+    def _design(self, structure: Structure, rows: Array, moved: dict[str, Any]) -> Design:
+        if not moved:
+            return structure.problem(self.dataset).design.take(rows)
+        frame = self.dataset.frame.iloc[rows].reset_index(drop=True).assign(**moved)
+        return make_rows(self.spec, structure, frame, PREDICTORS).design
+
+    def _expected(self, rows: Array, moved: dict[str, Any]) -> tuple[Array, Array]:
+        """Return the logit at which some rows' points are expected, and P(y > 0)."""
+        logits, chances = np.full((2, len(rows)), np.nan)
+        if self.fit is not None:
+            z = Predictor(self.fit, None, "mean", "subject").z
+            assert z is not None
+            design = self._design(self.fit.structure, rows, moved)
+            response = Response(self.fit.layout, self.fit.solution.linear, design, z[rows])
+            positions = self.dataset.positions[rows]
+            logits, chances = expected_points(self.study, self.spec, positions, response)
+        if self.spec.options.zero_part == HURDLE:
+            chances = self._presence(rows, moved)
+        return logits, chances
+
+    def _presence(self, rows: Array, moved: dict[str, Any]) -> Array:
+        """Return the chance of presence from the stored estimates, without a refit."""
+        structure = find_structure(self.spec, self.dataset, with_abundance=bool(self.fit))
+        if list(self.estimates) != structure.names:
+            raise ZIBRError("The stored estimates are not those of this taxon's model.")
+        linear = structure.layout.to_linear(np.array(list(self.estimates.values())))
+        design = self._design(structure, rows, moved)
+        return Response(structure.layout, linear, design, None).value(PRESENCE)
+
+
 def _as_shares(
-    study: Study, spec: Specification, dataset: Dataset, y: Array
+    study: Study, spec: Specification, positions: Array, y: Array
 ) -> tuple[Array, str]:
     """Return a response as the shares that are plotted, and what to call them."""
     if not spec.family.support.is_discrete:
         return y, "Abundance where present"
     assert study.reads is not None
-    depths = study.reads.depths[dataset.positions]
+    depths = study.reads.depths[positions]
     shares = np.clip(y, 0.5, depths - 0.5) / depths
     if spec.options.zero_part == HURDLE:
         return shares * (y > 0), "Abundance where present"
     return shares, "Abundance, with zeros at half a read"
 
 
-def expected_points(study: Study, fit: Fit) -> tuple[Array, Array]:
+def expected_points(
+    study: Study, spec: Specification, positions: Array, response: Response
+) -> tuple[Array, Array]:
     """Return the logit at which the model expects each row's point, and P(y > 0).
 
     Both are for the row's own subject. The logit of a mean would float above the points,
     whose average is a mean of logits.
     """
-    response = Predictor(fit, None, "mean", "subject", parts=PREDICTORS).response()
     rng, totals = np.random.default_rng(0), np.zeros((3, response.n_rows))
     for _ in range(_N_DRAWS):
         y = response.draw(rng)
-        shares = _as_shares(study, fit.spec, fit.data, y)[0]
+        shares = _as_shares(study, spec, positions, y)[0]
         is_shown = PROPORTIONS.is_interior(shares)
         totals += [logit(np.where(is_shown, shares, 0.5)), is_shown, y > 0]
     logits, n_shown, n_positive = totals
@@ -112,19 +209,6 @@ def expected_points(study: Study, fit: Fit) -> tuple[Array, Array]:
     return np.where(
         n_shown > 0, logits / np.maximum(n_shown, 1), fallback
     ), n_positive / _N_DRAWS
-
-
-def fitted_presence(
-    spec: Specification, dataset: Dataset, estimates: Mapping[str, float]
-) -> Array:
-    """Return each row's chance of presence from the stored estimates, without a refit."""
-    has_abundance = any(name.startswith(f"{ABUNDANCE}_") for name in estimates)
-    structure = find_structure(spec, dataset, with_abundance=has_abundance)
-    if list(estimates) != structure.names:
-        raise ZIBRError("The stored estimates are not those of this taxon's model.")
-    linear = structure.layout.to_linear(np.array(list(estimates.values())))
-    response = Response(structure.layout, linear, structure.problem(dataset).design, None)
-    return response.value(PRESENCE)
 
 
 def _classes(spec: Specification, dataset: Dataset, by: str | None) -> list[str]:
@@ -150,15 +234,22 @@ def _as_numbers(name: str, column: pd.Series) -> tuple[str, Array]:
     return f"{name}, in days from {as_times(column).min():%Y-%m-%d}", values - values.min()
 
 
-def _choose_view(
-    spec: Specification, dataset: Dataset, label: str
-) -> tuple[str | None, str | None]:
+def default_view(study: Study) -> tuple[str, str | None]:
+    """Return the view of the first curve's variables, or else of the first test."""
+    held = {name for curve in list_curves(study.contrasts)[:1] for name in curve.variables}
+    about = (h for h in study.hypotheses if held & set(variables_of(study.spec, h)))
+    return _choose_view(study, next(about, study.hypotheses[0]).term)
+
+
+def _choose_view(study: Study, label: str) -> tuple[str, str | None]:
     """Return the variable along the axis, and the one that colours."""
+    spec, dataset = study.spec, study.dataset
     fixed = [name for name in PREDICTORS if name in spec.recipes]
-    terms = [t for name in fixed for t in spec.recipes[name].terms if t.label == label]
-    own = [v for term in terms for key in term.factors for v in spec.factors[key].variables]
-    if not own:
-        return None, None
+    own = [v for h in study.hypotheses if h.term == label for v in variables_of(spec, h)]
+    for curve in list_curves(study.contrasts):
+        if curve.variables[0] in own:
+            return curve.along, curve.variables[0]
+    own = list(dict.fromkeys(own))
     numeric = [name for name in own if not _is_discrete(spec, dataset, name)]
     x = numeric[0] if numeric else own[-1]
     candidates = [*own, *spec.variables(fixed)] if numeric else own

@@ -11,10 +11,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from zibrmix._arrays import Array
-from zibrmix.families.base import INFLATE
-from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
-from zibrmix.formula.specification import Specification
-from zibrmix.inference.intervals.effects import OVERALL
 from zibrmix.report import plots
 from zibrmix.taxa.report.discoveries import DIRECTION_COLOURS, DOWN, UP
 
@@ -23,25 +19,6 @@ _GREY = "#8A8A8A"
 _MOST_LABELS = 4
 _LONGEST_NAME = 40
 _WIDEST = np.log(1e4)  # an axis shows no larger ratio
-
-
-def measure_titles(spec: Specification) -> dict[str, str]:
-    """Say what each measure's ratio is in a study's model."""
-    abundance = "Fold change where present"
-    if spec.options.zero_part == INFLATE:
-        return {
-            OVERALL: "Fold change, overall",
-            ABUNDANCE: "Fold change without excess zeros",
-            PRESENCE: "Odds ratio of no excess zero",
-        }
-    if PRESENCE not in spec.recipes:
-        abundance = "Fold change of y / (1 - y)"
-    return {
-        OVERALL: "Fold change, overall",
-        ABUNDANCE: abundance,
-        PRESENCE: "Odds ratio of presence",
-        ONE: "Odds ratio of being alone",
-    }
 
 
 def _colours(effects: pd.DataFrame) -> list[str]:

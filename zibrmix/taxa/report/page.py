@@ -11,8 +11,10 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.inference.family_choice import in_family
 from zibrmix.inference.hypotheses.terms import JOINT
-from zibrmix.report import pages, plots
+from zibrmix.report import pages, plots, sketches
 from zibrmix.report.document import Summary
+from zibrmix.report.methods import papers_cited, reference_levels
+from zibrmix.report.ratios import curve_story, list_curves, measure_titles, ratio_text
 from zibrmix.report.summary import summarise
 from zibrmix.taxa.analysis import full_fit
 from zibrmix.taxa.record import StudyRecord
@@ -24,12 +26,14 @@ from zibrmix.taxa.report.discoveries import (
     MIXED,
     UP,
     direction_of,
+    joint_list,
     list_discoveries,
     with_marks,
 )
-from zibrmix.taxa.report.figures import Figure, taxon_figures
-from zibrmix.taxa.report.overview import measure_titles, taxon_forest, volcano
-from zibrmix.taxa.summary import ratio_text, summarise_study
+from zibrmix.taxa.report.figures import Figure, ratio_sketches, taxon_figures
+from zibrmix.taxa.report.overview import taxon_forest, volcano
+from zibrmix.taxa.report.timelines import FOLDS, timelines
+from zibrmix.taxa.summary import summarise_study
 
 _MOST_IN_FOREST = 25
 _SHADE_STEPS = (1, 0.1, 0.001)  # the heat map darkens at these multiples of the FDR
@@ -46,10 +50,12 @@ class Card:
     n_samples: int
     n_non_zero: int
     discovered_for: list[str]
+    in_one_part: list[str]  # the terms for which only a part's own list has it
     message: str
     effects: list[Any]
     tests: list[Any]
     figures: list[Figure]
+    curves: list[tuple[list[str], list[sketches.Sketch]]]  # each one's story and ratios
     problem: str
     summary: Summary | None
 
@@ -73,6 +79,7 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
         if any(row.part == ABUNDANCE for row in coefficients[taxon])
     )
     top, discovered = set(list(with_abundance)[:n_panels]), set(found["taxon"])
+    joint = _by_taxon(joint_list(record, fdr))
     cards = [
         _card(
             record,
@@ -80,6 +87,7 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
             tests[taxon],
             effects[taxon],
             coefficients[taxon],
+            [test.term for test in joint[taxon]],
             fdr,
             taxon in top,
         )
@@ -93,22 +101,28 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
     for hypothesis in study.hypotheses:
         parts[hypothesis.term].append(hypothesis.part)
     paragraph = methods.methods_paragraph(record, fdr)
-    measured = set(marked["measure"])
+    assert record.effect_sizes is not None
+    measured, curves = set(record.effect_sizes["measure"]), list_curves(study.contrasts)
+    discoveries, in_one_part = list_discoveries(record, fdr)
     titles = {m: title for m, title in measure_titles(study.spec).items() if m in measured}
     return pages.render(
         "study.html",
         summary=summarise_study(record, fdr),
         fdr=fdr,
         methods=paragraph,
-        papers=methods.papers_cited(paragraph),
-        levels=methods.reference_levels(study.spec),
+        papers=papers_cited(paragraph),
+        levels=reference_levels(study.spec),
         has_reference=bool(study.references),
         family=study.spec.family,
         has_presence=PRESENCE in study.spec.recipes,
         parts=parts,
         thresholds=[fdr * step for step in _SHADE_STEPS],
         heat_rows=heat_rows,
-        discoveries=list_discoveries(record, fdr),
+        discoveries=discoveries,
+        in_one_part=in_one_part,
+        timelines=[timelines(record.effect_sizes, curve, ranked) for curve in curves],
+        folds=FOLDS,
+        hides_bases=len(marked) < len(record.effect_sizes) and not curves,
         measure_titles=titles,
         arrows=ARROWS,
         directions=DIRECTION_COLOURS,
@@ -186,6 +200,7 @@ def _card(
     tests: list[Any],
     effects: list[Any],
     coefficients: list[Any],
+    listed_for: list[str],
     fdr: float,
     with_summary: bool,
 ) -> Card:
@@ -211,16 +226,23 @@ def _card(
             )
     except ZIBRError as error:  # a loaded study may lack a function that its formula calls
         problem = str(error)
+    assert record.effect_sizes is not None
+    own = record.effect_sizes[[name == taxon for name in record.effect_sizes["taxon"]]]
     return Card(
         taxon=taxon,
         lineage=_lineage(record.taxonomy, taxon),
         n_samples=int(is_used.sum()),
         n_non_zero=int((y[is_used] > 0).sum()),
-        discovered_for=terms,
+        discovered_for=listed_for,
+        in_one_part=[term for term in terms if term not in listed_for],
         message=record.taxa["message"].iloc[record.taxa.index.get_loc(taxon)],
         effects=effects,
         tests=tests,
         figures=figures,
+        curves=[
+            (curve_story(study.spec, curve, own), ratio_sketches(study.spec, curve, own))
+            for curve in list_curves(study.contrasts)
+        ],
         problem=problem,
         summary=summary,
     )

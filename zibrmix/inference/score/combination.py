@@ -1,8 +1,8 @@
-"""A study's joint test: Cauchy's combination of a taxon's score tests of one term.
+"""Cauchy's combination of several score tests of one hypothesis.
 
-The test of both parts at once spends degrees of freedom on a part that may not change.
-The combination (Liu and Xie, 2020) stays near the best of its tests, and its tail is
-right however they are correlated.
+A test of everything at once spends degrees of freedom on what may not change. The
+combination (Liu and Xie, 2020) stays near the best of its tests, and its tail is right
+however they are correlated.
 """
 
 from collections.abc import Sequence
