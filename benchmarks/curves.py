@@ -10,6 +10,7 @@ from benchmarks import public_data
 from benchmarks.common import make_parser, replicate, report, start, with_error
 from benchmarks.random_labels.designs import choose_series, reordered
 from benchmarks.random_labels.studies import pvalues_alone
+from zibrmix.planning.planting import chances_kept, thin
 
 N_SUBJECTS, N_VISITS, N_TAXA, FOLD = 40, 6, 12, 6
 SPLINE = "ns(time, df=3)"
@@ -35,11 +36,10 @@ def planted(rng, folder, shape):
     table = public_data.counts(folder, name)[0].loc[runs]
     common = table.columns[(table > 0).mean() > 0.3]
     counts = table[rng.choice(common, min(N_TAXA, len(common)), replace=False)]
-    # Both arms lose the same reads, so that the treated one can also rise.
     highest = max(shape(np.linspace(0, 1, 101)).max(), 0)
-    kept = float(FOLD) ** (arm * shape(times) - highest)
+    kept = chances_kept(FOLD, arm * shape(times), highest)
     depth = table.sum(axis=1)
-    shares = pd.DataFrame(rng.binomial(counts, kept[:, None]), runs, counts.columns)
+    shares = pd.DataFrame(thin(counts, kept, rng), runs, counts.columns)
     columns = {"subject": subject, "arm": arm, "time": times, "depth": depth}
     return shares.div(depth, axis=0), pd.DataFrame(columns, runs)
 

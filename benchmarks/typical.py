@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from zibrmix.planning.planting import chances_kept, thin
+
 N_SUBJECTS, MOST_SAMPLES, N_TAXA = 40, 6, 60
 CHANGES = ["eighth"] * 6 + ["lost"] * 3 + ["never zero"] * 3
 FOLD, SHARE_LOST = 8, 0.75
@@ -80,7 +82,7 @@ def changed(counts, change, exposed, subject, rng, fold=FOLD):
         threshold = rng.random(subject.max() + 1)[subject]
         return np.where(threshold < SHARE_LOST * np.minimum(exposed, 1), 0, counts)
     spared = np.minimum(counts, 1) if change == "never zero" else 0
-    return spared + rng.binomial(counts - spared, float(fold) ** -exposed)
+    return spared + thin(counts - spared, chances_kept(1 / fold, exposed), rng)
 
 
 def moved_by_age(counts, age, rng):

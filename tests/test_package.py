@@ -14,7 +14,7 @@ import zibrmix
 PACKAGE = Path(zibrmix.__file__).parent
 LAYERS = [
     {"__main__", "cli"},
-    {"loading"},
+    {"loading", "planning"},
     {"taxa", "io", "datasets"},
     {"model", "results"},
     {"report", "storage"},

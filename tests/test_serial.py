@@ -401,3 +401,18 @@ def test_a_slope_beside_a_process_of_counts_has_the_plain_filters_likelihood():
         total += logsumexp(given, b=0.4 * stats.norm.pdf(nodes))
     assert min(sd_slope, process[0]) > 0.3
     assert fit.llf == pytest.approx(total, abs=3e-3)
+
+
+def test_outliers_in_a_beta_binomials_convex_tail_leave_the_likelihood_exact():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"subject": np.arange(60) // 15, "time": np.arange(60) % 15})
+    rows = rows.assign(
+        trials=5000, y=rng.poisson(np.exp(rng.normal(2.5, 2, 60))).clip(0, 999)
+    )
+    model = ZIBRMixed.from_formula(
+        "cbind(y, trials - y) ~ 1", rows, "subject", family="betabinomial", serial="time"
+    )
+    plain = serial_twin.on_own_grids(
+        "betabinomial", rows.assign(eta=-10.0), 0.9, 2.2, 0.5, 19000, False, 121
+    )
+    assert model.loglike([-10, 19000, 0.9, 2.2, 0.5]) == pytest.approx(plain, abs=2e-3)

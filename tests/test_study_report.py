@@ -14,7 +14,7 @@ import zibrmix
 from zibrmix.cli.outputs import write_study
 from zibrmix.exceptions import ZIBRError
 from zibrmix.report import sketches
-from zibrmix.taxa.report.figures import fitted_presence, taxon_figures
+from zibrmix.taxa.report.figures import taxon_figures
 from zibrmix.taxa.report.methods import methods_paragraph, reference_levels
 from zibrmix.taxa.report.overview import volcano
 
@@ -101,14 +101,20 @@ def test_names_stay_text_and_links_stay_inside(tmp_path):
 def test_the_plotted_fit_is_the_models_prediction(options):
     results = study(table=ONE, family="logitnormal", **options)
     one = results["taxon01"]
-    rows = results._study.for_taxon("taxon01", ONE["taxon01"].to_numpy())
     estimates = results.coefficients.set_index("parameter")["estimate"].to_dict()
-    assert_allclose(
-        fitted_presence(*rows, estimates), one.predict(None, "presence"), atol=1e-9
-    )
+
+    def drawn():
+        shares = ONE["taxon01"].to_numpy()
+        return taxon_figures(results._study, "taxon01", shares, estimates, ["arm"], None)[0]
+
+    sketch = drawn().presence
+    heights = np.array(re.findall(r" ([\d.]+)h", sketch.layers[0].fit), float)
+    (bottom, _), _, (top, _) = sketch.ticks
+    expected = one.predict(None, "presence").groupby(sketch.axis.bins).mean()
+    assert_allclose((bottom - heights) / (bottom - top), expected, atol=1e-3)
     del estimates["abundance_Intercept"]
     with pytest.raises(zibrmix.exceptions.ZIBRError, match="stored estimates"):
-        fitted_presence(*rows, estimates)
+        drawn()
 
 
 @pytest.mark.parametrize("family", ["beta", "logitnormal", "ordbeta", "negbin"])

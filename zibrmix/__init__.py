@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from zibrmix.io.tables import read_table
     from zibrmix.loading import load
     from zibrmix.model import ZIBRMixed
+    from zibrmix.planning.results import StudyPlan
+    from zibrmix.planning.run import plan_study
     from zibrmix.results import ZIBRMixedResults, compare
     from zibrmix.taxa.results import TaxaResults
     from zibrmix.taxa.run import fit_taxa
@@ -20,6 +22,7 @@ __version__ = "0.4.0"
 __all__ = [
     "QuadControl",
     "SAEMControl",
+    "StudyPlan",
     "TaxaResults",
     "ZIBRMixed",
     "ZIBRMixedResults",
@@ -28,6 +31,7 @@ __all__ = [
     "exceptions",
     "fit_taxa",
     "load",
+    "plan_study",
     "read_metadata",
     "read_table",
     "simulate_data",
@@ -37,12 +41,14 @@ __all__ = [
 _HOMES = {
     "QuadControl": "estimation.control",
     "SAEMControl": "estimation.control",
+    "StudyPlan": "planning.results",
     "TaxaResults": "taxa.results",
     "ZIBRMixed": "model",
     "ZIBRMixedResults": "results",
     "compare": "results",
     "fit_taxa": "taxa.run",
     "load": "loading",
+    "plan_study": "planning.run",
     "read_metadata": "io.metadata",
     "read_table": "io.tables",
     "simulate_data": "datasets",

@@ -869,6 +869,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         exog: Any = None,
         effects: str = "marginal",
         groups: Any = None,
+        params: Any = None,
         rng: Any = 0,
     ) -> pd.Series | pd.DataFrame:
         """Draw responses from the fitted model.
@@ -881,6 +882,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             As in :meth:`predict`.
         effects : {"marginal", "zero", "subject"}
             Draw new random effects, set them to zero, or keep each subject's.
+        params : dict, Series or array_like, optional
+            Values to draw with, as in :attr:`params`. Any that a dict or Series leaves out
+            keep their estimates. Power from such draws is too high; see :func:`plan_study`.
         rng : int, numpy.random.Generator or None
             The default is a fixed seed, so two calls give the same draws.
 
@@ -891,7 +895,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         """
         count = 1 if n_sim is None else n_sim
         draws = prediction.simulate_responses(
-            self._fit, self._frame(exog), count, effects, groups, rng
+            self._fit, self._frame(exog), count, effects, groups, rng, params
         )
         return draws[0].rename(self._fit.spec.response) if n_sim is None else draws
 

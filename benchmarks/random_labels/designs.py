@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import public_data, typical
+from zibrmix.planning.planting import chances_kept, thin
 
 SHARE_MISSED, DEPTH_RATIO, MICE_IN_A_CAGE, SAMPLES_EXPOSED = 0.2, 4, 2, 3
 PREVALENCE = {"sparse": (0.15, 0.4), "common": (0.4, 1), "any": (0.15, 1)}
@@ -146,9 +147,9 @@ def draw(cell, n_taxa, folder, rng):
         counts[:] = typical.moved_by_age(counts, samples["age"], rng)
     if cell["depth"] == "follows":
         exposed = exposure(samples, cell["design"])
-        kept = float(DEPTH_RATIO) ** -(exposed if rng.random() < 0.5 else 1 - exposed)
-        others = rng.binomial(depth - counts.sum(axis=1), kept)
-        counts[:] = rng.binomial(counts, kept[:, None])
+        kept = chances_kept(DEPTH_RATIO ** (-1 if rng.random() < 0.5 else 1), exposed)
+        others = thin(depth - counts.sum(axis=1), kept, rng)
+        counts[:] = thin(counts, kept, rng)
         depth = counts.sum(axis=1).to_numpy() + others
     truth = pd.DataFrame({"change": "none", "sign": 0, "prevalence": prevalence[taxa]})
     return name, typical.Typical(counts, samples.assign(depth=depth), truth)

@@ -9,6 +9,10 @@ from libc.math cimport isfinite
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored
 from .sweeps cimport BATCH, EXPECTED, OBSERVED, PAD
 
+# The observed curvature, less that of points in a convex tail. The other points must keep
+# theirs, or the search would miss their peaks.
+cdef int CONCAVE_ROWS = -1
+
 
 cdef Py_ssize_t series_size(Py_ssize_t n, int m, int p) noexcept nogil:
     return (4 + 2 * m + p) * n + m * p
@@ -56,6 +60,7 @@ cdef double at_path(
     cdef double *border = s.spare + 2 * s.n
     cdef double value = -0.5 * dot(s.z, s.z, m), pull
     cdef bint is_concave = True
+    cdef int kind = OBSERVED if order == CONCAVE_ROWS else order
     copy(effects, s.z, m)
     clear(s.z_root, m * m)
     for a in range(m):
@@ -65,7 +70,9 @@ cdef double at_path(
         effects[m], pull = s.w[t], prior_product(s, s.w, t, 0)
         clear(gradient, q)
         clear(curvature, q * q)
-        value += kernel.sweeps.at_point(&w.rows[0], effects, order, gradient, curvature)
+        value += kernel.sweeps.at_point(&w.rows[0], effects, kind, gradient, curvature)
+        if order == CONCAVE_ROWS and curvature[m * q + m] < 0:
+            clear(curvature, q * q)
         value -= 0.5 * s.w[t] * pull
         of_w[t] = gradient[m] - pull
         s.curvatures[t] = s.pivots[t] = prior_diagonal(s, t, 0) + curvature[m * q + m]
@@ -82,8 +89,9 @@ cdef double at_path(
         solve_path(s, s.on_z + a * s.n)
         for b in range(a + 1):
             s.z_root[a * m + b] -= dot(s.on_z + a * s.n, border + b * s.n, s.n)
-    if not (is_concave and cholesky(s.z_root, m)) and order == OBSERVED:
-        return at_path(kernel, w, s, EXPECTED, of_z, of_w)
+    if not (is_concave and cholesky(s.z_root, m)) and order != EXPECTED:
+        kind = CONCAVE_ROWS if order == OBSERVED else EXPECTED
+        return at_path(kernel, w, s, kind, of_z, of_w)
     return value
 
 

@@ -12,6 +12,11 @@ _FLAGS = {"n_jobs": "--jobs", "rng": "--seed"} | {
     name: "--" + name.replace("_", "-")
     for name in (
         "serial",
+        "fold_change",
+        "n_subjects",
+        "n_visits",
+        "n_sim",
+        "share_changed",
         "re_formula",
         "one_formula",
         "re_cov",

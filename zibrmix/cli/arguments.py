@@ -39,7 +39,133 @@ class _CommandParser(argparse.ArgumentParser):
             self._is_parsing = False
 
 
-def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
+def _add_common(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("response").add_argument
+    add("--family", default="beta", help="the law, such as beta (the default) or negbin")
+    add(
+        "--zeros",
+        choices=["hurdle", "inflate", "none"],
+        help="the part for zeros; with none, terms after a bar are the precision's",
+    )
+    add(
+        "--ones",
+        choices=["error", "inflate", "squeeze"],
+        help="what to do with exact ones; by default a fit refuses them, and a study gives "
+        "them a part",
+    )
+    add("--subset", metavar="CONDITION", help="the rows to use, such as 'week > 0'")
+    add = command.add_argument_group("running").add_argument
+    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
+    add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
+    add = command.add_argument_group("files that leave it open").add_argument
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="the first file's sheet, member, R object, assay or label")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/03/2021 is in March",
+    )
+
+
+def _add_table(command: argparse.ArgumentParser) -> None:
+    command.add_argument("table", type=Path, help="counts, percentages or proportions")
+    command.add_argument(
+        "metadata", type=Path, nargs="?", help="the sample sheet, unless the table holds it"
+    )
+    add = command.add_argument_group("table").add_argument
+    add(
+        "--taxonomy",
+        metavar="FILE",
+        help="the features' taxonomy: a file, or a column of the table",
+    )
+    add("--rank", help="add features up to this rank, or pick it from stacked ranks")
+    add(
+        "--not-taxa",
+        nargs="*",
+        metavar="NAME",
+        help="rows or columns of the table that are not taxa; no name says that all are",
+    )
+    add(
+        "--scale",
+        choices=["counts", "percentages", "proportions"],
+        help="by default, read from the values",
+    )
+    add(
+        "--empty",
+        choices=["missing", "zero"],
+        default="missing",
+        help="what the table's empty cells mean (default missing)",
+    )
+    add("--depth", metavar="COLUMN", help="the metadata's reads; with counts, the totals")
+    add("--min-prevalence", type=float, default=0.1, metavar="SHARE", help="default 0.1")
+    add(
+        "--min-abundance",
+        type=float,
+        default=0.0,
+        metavar="SHARE",
+        help="the least mean proportion",
+    )
+    add("--sample-column", metavar="COLUMN", help="the metadata's sample names")
+    add("--metadata-sheet", metavar="SHEET", help="as --sheet, for the metadata")
+    add(
+        "--row-names",
+        action=argparse.BooleanOptionalAction,
+        help="whether the table's first column holds names",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_plan(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("plan").add_argument
+    add("--groups", required=True, metavar="COLUMN", help="the subject of each sample")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="gets power.tsv, sample_size.tsv and report.html",
+    )
+    add(
+        "--fold-change",
+        type=float,
+        nargs="+",
+        required=True,
+        metavar="RATIO",
+        help="the second arm's abundance over the first's",
+    )
+    add(
+        "--n-subjects",
+        type=int,
+        nargs="+",
+        required=True,
+        metavar="N",
+        help="in both arms together",
+    )
+    add("--n-visits", type=int, nargs="+", metavar="N", help="samples of each subject")
+    add("--time", metavar="COLUMN", help="orders each subject's samples")
+    add(
+        "--design", default="arm", help="arm (default), 'arm by time' or 'before and after'"
+    )
+    add("--alpha", type=float, default=0.05, help="the level, and the FDR (default 0.05)")
+    add("--power", type=float, default=0.8, help="for the sample sizes (default 0.8)")
+    add("--n-sim", type=int, default=200, metavar="N", help="draws for each size (200)")
+    for flag, default, meaning in (
+        ("--share-changed", 0.1, "of the taxa"),
+        ("--allocation", 0.5, "of the subjects, in the second arm"),
+        ("--dropout", 0.0, "of the subjects, who leave early"),
+    ):
+        add(
+            flag,
+            type=float,
+            default=default,
+            metavar="SHARE",
+            help=f"{meaning} ({default})",
+        )
+    add("--read-depth", type=float, metavar="READS", help="if fewer than the pilot's")
+    add("--taxa", nargs="+", metavar="NAME", help="plan for these alone")
+
+
+def _add_model(command: argparse.ArgumentParser, example: str) -> None:
     add = command.add_argument_group("model").add_argument
     add("--formula", required=True, help=f"such as '{example}'")
     add(
@@ -47,12 +173,6 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
         nargs="+",
         metavar="COLUMN",
         help="the subject of each row, or several factors",
-    )
-    add("--family", default="beta", help="the law, such as beta (the default) or negbin")
-    add(
-        "--zeros",
-        choices=["hurdle", "inflate", "none"],
-        help="the part for zeros; with none, terms after a bar are the precision's",
     )
     add("--serial", metavar="COLUMN", help="times, along which each subject drifts")
     add("--re-formula", metavar="TERMS", help="random terms, such as '1 + time'")
@@ -62,14 +182,7 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
         default="block",
         help="which random effects are correlated",
     )
-    add(
-        "--ones",
-        choices=["error", "inflate", "squeeze"],
-        help="what to do with exact ones; by default a fit refuses them, and a study gives "
-        "them a part",
-    )
     add("--one-formula", metavar="TERMS", help="terms for exact ones, with --ones inflate")
-    add("--subset", metavar="CONDITION", help="the rows to use, such as 'week > 0'")
     add = command.add_argument_group("questions").add_argument
     add(
         "--test",
@@ -100,21 +213,10 @@ def _add_shared(command: argparse.ArgumentParser, example: str) -> None:
         default="nonrobust",
         help="the standard errors",
     )
-    add("--seed", type=int, default=0, help="of the random numbers (default 0)")
-    add("--jobs", type=int, metavar="N", help="cores to use; -1 for all")
-    add = command.add_argument_group("files that leave it open").add_argument
-    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
-    add("--encoding", help="such as cp1250")
-    add("--sheet", help="the first file's sheet, member, R object, assay or label")
-    add(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/03/2021 is in March",
-    )
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """Describe both commands."""
+    """Describe the commands."""
     parser = argparse.ArgumentParser(
         prog="zibrmix", description="Zero-inflated Beta mixed models."
     )
@@ -125,7 +227,8 @@ def make_parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit one response, and print the summary")
     fit.add_argument("data", type=Path, help="a table with the response and the covariates")
-    _add_shared(fit, "y ~ treat + time")
+    _add_model(fit, "y ~ treat + time")
+    _add_common(fit)
     fit.add_argument(
         "--reml", action="store_true", help="use restricted maximum likelihood"
     )
@@ -137,11 +240,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     taxa = commands.add_parser("taxa", help="fit and test every taxon of a table")
-    taxa.add_argument("table", type=Path, help="counts, percentages or proportions")
-    taxa.add_argument(
-        "metadata", type=Path, nargs="?", help="the sample sheet, unless the table holds it"
-    )
-    _add_shared(taxa, "~ week + treatment")
+    _add_model(taxa, "~ week + treatment")
+    _add_common(taxa)
+    _add_table(taxa)
     add = taxa.add_argument_group("study").add_argument
     add(
         "--out",
@@ -169,30 +270,6 @@ def make_parser() -> argparse.ArgumentParser:
         help="whose baseline it is, if --groups leaves that open",
     )
     add(
-        "--taxonomy",
-        metavar="FILE",
-        help="the features' taxonomy: a file, or a column of the table",
-    )
-    add("--rank", help="add features up to this rank, or pick it from stacked ranks")
-    add(
-        "--not-taxa",
-        nargs="*",
-        metavar="NAME",
-        help="rows or columns of the table that are not taxa; no name says that all are",
-    )
-    add(
-        "--scale",
-        choices=["counts", "percentages", "proportions"],
-        help="by default, read from the values",
-    )
-    add(
-        "--empty",
-        choices=["missing", "zero"],
-        default="missing",
-        help="what the table's empty cells mean (default missing)",
-    )
-    add("--depth", metavar="COLUMN", help="the metadata's reads; with counts, the totals")
-    add(
         "--rarefy",
         type=_read_rarefy,
         default="auto",
@@ -200,27 +277,16 @@ def make_parser() -> argparse.ArgumentParser:
         help="auto (if depth differs with a tested term), yes, no, or a number of reads",
     )
     add("--reference", metavar="TAXON", help="test abundance against it, or 'median'")
-    add("--min-prevalence", type=float, default=0.1, metavar="SHARE", help="default 0.1")
-    add(
-        "--min-abundance",
-        type=float,
-        default=0.0,
-        metavar="SHARE",
-        help="the least mean proportion",
-    )
     add("--fdr", type=float, default=0.05, help="the false discovery rate (default 0.05)")
-    add("--sample-column", metavar="COLUMN", help="the metadata's sample names")
-    add("--metadata-sheet", metavar="SHEET", help="as --sheet, for the metadata")
-    add(
-        "--row-names",
-        action=argparse.BooleanOptionalAction,
-        help="whether the table's first column holds names",
-    )
     add(
         "--checkpoint",
         type=Path,
         metavar="DIR",
         help="keep finished taxa here, and resume from them",
     )
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+    plan = commands.add_parser("plan", help="estimate a future study's power from a pilot")
+    _add_plan(plan)
+    _add_common(plan)
+    _add_table(plan)
     return parser

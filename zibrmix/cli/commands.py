@@ -13,7 +13,7 @@ import joblib
 
 from zibrmix._checks import check_share
 from zibrmix._files import replacing
-from zibrmix.cli.outputs import STUDY_FILES, write_study
+from zibrmix.cli.outputs import PLAN_FILES, STUDY_FILES, write_plan, write_study
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.selection import select_subset
@@ -26,6 +26,7 @@ from zibrmix.io.metadata import (
 from zibrmix.io.tables import load_table
 from zibrmix.io.taxonomy import with_taxonomy
 from zibrmix.model import ZIBRMixed
+from zibrmix.planning.run import plan_study
 from zibrmix.taxa.run import fit_taxa
 
 _REPORT_FORMATS = {
@@ -146,12 +147,11 @@ def _backend(scheduler: str | None) -> Iterator[None]:
         yield
 
 
-def run_taxa(arguments: Namespace) -> None:
-    """Analyse a study."""
-    outputs = [arguments.out / name for name in STUDY_FILES]
+def _read_study(arguments: Namespace, files: Sequence[str]) -> dict[str, Any]:
+    """Check the outputs, and return the table, the metadata and how to use them."""
+    outputs = [arguments.out / name for name in files if arguments.out]
     inputs = (arguments.table, arguments.metadata, arguments.taxonomy)
     _check_outputs(outputs, [Path(path) for path in inputs if path], make_folders=True)
-    check_share("--fdr", arguments.fdr)
     table = load_table(
         arguments.table,
         **_pick(arguments, "row_names", "decimal", "encoding", "sheet", "empty"),
@@ -168,23 +168,42 @@ def run_taxa(arguments: Namespace) -> None:
             sheet=arguments.metadata_sheet,
             **reading,
         )
-    options = _model_options(arguments) | _pick(
-        arguments, "baseline", "scale", "checkpoint", "sample_column"
+    options = _pick(arguments, "scale", "sample_column", "depth", "rank", "not_taxa")
+    options |= _pick(arguments, "min_prevalence", "min_abundance")
+    running = {"rng": arguments.seed, "n_jobs": arguments.jobs}
+    return {"table": table, "metadata": metadata, **options, **running}
+
+
+def run_taxa(arguments: Namespace) -> None:
+    """Analyse a study."""
+    check_share("--fdr", arguments.fdr)
+    options = _read_study(arguments, STUDY_FILES) | _model_options(arguments)
+    options |= _pick(arguments, "baseline", "subject", "rarefy", "reference")
+    options |= _pick(arguments, "checkpoint", "method", "cov_type") | _comparisons(
+        arguments
     )
-    options |= _pick(arguments, "min_prevalence", "min_abundance", "method", "cov_type")
-    options |= _pick(arguments, "depth", "rarefy", "reference", "subject")
-    options |= _pick(arguments, "rank", "not_taxa") | _comparisons(arguments)
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,
-            table,
-            metadata,
             test=_tested_terms(arguments),
             contrasts=dict(arguments.contrast or []),
-            rng=arguments.seed,
-            n_jobs=arguments.jobs,
             **options,
         )
     write_study(results, arguments.out, arguments.fdr)
     _print(results.summary(arguments.fdr))
     _print(f"Wrote {', '.join(STUDY_FILES)} to {arguments.out}.")
+
+
+def run_plan(arguments: Namespace) -> None:
+    """Plan a study."""
+    check_share("--power", arguments.power)
+    options = _read_study(arguments, PLAN_FILES)
+    options |= _pick(arguments, "groups", "family", "zeros", "ones", "subset", "taxa")
+    options |= _pick(arguments, "fold_change", "n_subjects", "n_visits", "time", "design")
+    options |= _pick(arguments, "alpha", "n_sim", "share_changed", "allocation")
+    with _backend(arguments.scheduler):
+        plan = plan_study(**options, **_pick(arguments, "dropout", "read_depth"))
+    _print(plan.sample_size(arguments.power).to_string(index=False, na_rep="-"))
+    if arguments.out:
+        write_plan(plan, arguments.out, arguments.power)
+        _print(f"Wrote {', '.join(PLAN_FILES)} to {arguments.out}.")

@@ -171,23 +171,23 @@ def _fit_from(
 def fit_under_restriction(
     problem: Problem,
     block: Block,
-    full: BlockFit,
+    full: BlockFit | None,
     start: Array,
     settings: Settings,
-    for_scores: bool = False,
 ) -> BlockFit:
     """Fit a block that has a restriction by the fastest exact rule, from ``start``.
 
-    A fit ``for_scores`` seeks no other maximum, and its log-likelihood is less exact.
+    Without the ``full`` fit it serves only a score test: it seeks no other maximum, and its
+    log-likelihood is less exact.
     """
     is_quick = settings.control.is_exact and len(block.groupings) == 1
     control = exact_control(block.q) if is_quick else settings.control
     seed = settings.block_seed(block.parts)
     scheme = scheme_of(block)
-    rule = scheme.path_likelihood() if for_scores else scheme.likelihood(control, seed)
+    rule = scheme.likelihood(control, seed) if full else scheme.path_likelihood()
 
     def is_only_maximum(end: Point) -> bool:
-        if for_scores:
+        if full is None:
             return end.remaining_gain < tolerances.CONVERGED_GAIN
         return (
             not full.has_rivals
@@ -199,7 +199,12 @@ def fit_under_restriction(
     path = refit(rule, start, gain=tolerances.REFIT_GAIN, is_only_maximum=is_only_maximum)
     path += settle_on_boundary(block, rule, path[-1])
     fit = record(problem, block, rule, SaemRun(start[None], 0), path, refined=True)
-    if for_scores or control == settings.control or not full.mcse or not fit.is_stationary:
+    if (
+        full is None
+        or control == settings.control
+        or not full.mcse
+        or not fit.is_stationary
+    ):
         return fit
     # With the full fit's own draws, the two Monte Carlo errors largely cancel.
     sample = scheme_of(block).likelihood(settings.control, seed)

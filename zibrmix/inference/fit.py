@@ -256,3 +256,12 @@ def run_fit(
     problem = structure.problem(dataset)
     solution = solve(problem, settings, start, n_threads, progress, keep_blocks)
     return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)
+
+
+def unfitted(
+    spec: Specification, dataset: Dataset, structure: Structure, settings: Settings
+) -> Fit:
+    """Return a model without estimates, which is all that its score tests need."""
+    problem = structure.problem(dataset)
+    solution = Solution(problem.layout, problem.n_levels, problem.unit_grouping, ())
+    return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)

@@ -1,5 +1,7 @@
 """One taxon's fit and tests, as plain rows. Trouble becomes a status, never an error."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +20,7 @@ from zibrmix.formula.structure import TooFewNonZeroError, find_structure
 from zibrmix.inference.checks.notes import fit_notes
 from zibrmix.inference.checks.ones import ones_notes
 from zibrmix.inference.family_choice import better_family, working_fit
-from zibrmix.inference.fit import Fit, run_fit
+from zibrmix.inference.fit import Fit, run_fit, unfitted
 from zibrmix.inference.hypotheses.null_fits import NullFits
 from zibrmix.inference.hypotheses.ratio_tests import ratio_test
 from zibrmix.inference.hypotheses.terms import JOINT, Hypothesis
@@ -29,7 +31,7 @@ from zibrmix.inference.prediction.predictor import Predictor
 from zibrmix.inference.score.combination import cauchy_combination
 from zibrmix.inference.score.tests import ScoreTest, ScoreTests, floor_text
 from zibrmix.taxa.effects import Testers, effect_rows
-from zibrmix.taxa.overall import fit_overall
+from zibrmix.taxa.overall import fit_overall, overall_model
 from zibrmix.taxa.reference import WHOLE_TERM, Reference
 from zibrmix.taxa.study import Study
 
@@ -113,18 +115,57 @@ def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
         return _without_fit(study, "failed", f"{cause}{error}")
 
 
+def joint_pvalue(study: Study, name: Any, proportions: Array) -> float:
+    """Return the p-value that lists a taxon for the study's one term, from null fits alone.
+
+    It is that of :func:`analyse`, for a study without a reference.
+    """
+    try:
+        spec, dataset = study.for_taxon(name, proportions)
+        working = replace(
+            spec, options=replace(spec.options, family=reference_family(spec))
+        )
+        fit = _fit_what_can_be(study, working, dataset, _unfitted)[0]
+        counts = None
+        if fit is None or measure_of(spec, ABUNDANCE) != OVERALL:
+            with suppress(ZIBRError):
+                counts = _unfitted(study, *overall_model(study, spec, dataset, proportions))
+        scores, overall = (
+            each and ScoreTests(NullFits(each, True), each, study.splits_of(dataset))
+            for each in (fit, counts)
+        )
+        hypotheses = study.hypotheses_of(spec)
+        pvalues = _robust_pvalues(study, hypotheses, scores, overall or "failed", {})[0]
+        return pvalues.get((hypotheses[0].term, JOINT), np.nan)
+    except (
+        ZIBRError,
+        np.linalg.LinAlgError,
+    ):  # for which a study gives the status "failed"
+        return np.nan
+
+
+def _unfitted(
+    study: Study, spec: Specification, dataset: Dataset, with_abundance: bool = True
+) -> Fit:
+    structure = find_structure(spec, dataset, with_abundance=with_abundance)
+    return unfitted(spec, dataset, structure, study.settings)
+
+
 def _fit_what_can_be(
-    study: Study, spec: Specification, dataset: Dataset
+    study: Study,
+    spec: Specification,
+    dataset: Dataset,
+    fit: Callable[..., Fit] = _fit_for_tests,
 ) -> tuple[Fit | None, tuple[str, str] | None]:
     """Return the whole fit, or that of presence, and the obstacle to the rest."""
     if (obstacle := abundance_obstacle(spec, dataset)) is None:
         try:
-            return _fit_for_tests(study, spec, dataset), None
+            return fit(study, spec, dataset), None
         except TooFewNonZeroError as error:
             obstacle = "too_few_nonzero", str(error)
     if dataset.y.all() or not dataset.y.any() or spec.options.zero_part != HURDLE:
         return None, obstacle
-    return _fit_for_tests(study, spec, dataset, with_abundance=False), obstacle
+    return fit(study, spec, dataset, with_abundance=False), obstacle
 
 
 def _without_fit(study: Study, status: str, message: str) -> Outcome:

@@ -43,6 +43,19 @@ def fit_overall(
     study: Study, spec: Specification, dataset: Dataset, proportions: Array
 ) -> Fit | None:
     """Fit the terms of a taxon's abundance part to its counts; None if that fails."""
+    spec, dataset = overall_model(study, spec, dataset, proportions)
+    try:
+        structure = find_structure(spec, dataset)
+        settings = Settings(exact_control(structure.layout.q), False, study.settings.seed)
+        return run_fit(spec, dataset, structure, settings, keep_blocks=True)
+    except ZIBRError:
+        return None
+
+
+def overall_model(
+    study: Study, spec: Specification, dataset: Dataset, proportions: Array
+) -> tuple[Specification, Dataset]:
+    """Return that model, and its counts."""
     rows = dataset.positions
     counts, depths = counts_and_depths(study, proportions, rows)
     offset = dataset.offsets[ABUNDANCE]
@@ -72,9 +85,4 @@ def fit_overall(
         matrices=dataset.matrices | {PRECISION: np.ones((len(counts), 1))},
         offsets=dataset.offsets | offsets,
     )
-    try:
-        structure = find_structure(spec, dataset)
-        settings = Settings(exact_control(structure.layout.q), False, study.settings.seed)
-        return run_fit(spec, dataset, structure, settings, keep_blocks=True)
-    except ZIBRError:
-        return None
+    return spec, dataset

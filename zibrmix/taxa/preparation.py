@@ -40,7 +40,7 @@ class Prepared:
 def prepare(samples: Samples, settings: StudySettings) -> Prepared:
     """Design the study, filter the taxa, and rarefy them if that is asked for or needed."""
     data, depths, is_automatic = samples.data, samples.depths, settings.rarefies_if_needed
-    study, unused = _design_with_reads(samples, settings)
+    study, unused = design_with_reads(samples, settings)
     prepared = _select(study, unused, samples, settings)
     can_need_thinning = Role.THINNING in depth_roles(settings.options).values()
     if depths is None or not settings.rarefy or (is_automatic and not can_need_thinning):
@@ -64,7 +64,7 @@ def prepare(samples: Samples, settings: StudySettings) -> Prepared:
     return replace(prepared, notes=notes, cautions=(caution,))
 
 
-def _design_with_reads(
+def design_with_reads(
     samples: Samples, settings: StudySettings
 ) -> tuple[Study, list[tuple[Any, str]]]:
     """Design the study before any rarefying, with its depths if they can be used."""
@@ -210,12 +210,21 @@ def _select(
     return Prepared(study, unused, taxa, proportions, members)
 
 
+def _prevalence_and_mean(proportions: Array) -> tuple[Array, Array]:
+    known = np.maximum((~np.isnan(proportions)).sum(axis=0), 1)
+    return (proportions > 0).sum(axis=0) / known, np.nansum(proportions, axis=0) / known
+
+
+def passes_filters(proportions: Array, settings: StudySettings) -> Array:
+    """Mask the taxa, which are in columns, that are common enough to fit."""
+    prevalence, mean = _prevalence_and_mean(proportions)
+    return (prevalence >= settings.min_prevalence) & (mean >= settings.min_abundance)
+
+
 def filter_taxa(data: Abundances, rows: Array, settings: StudySettings) -> pd.DataFrame:
     """Describe each taxon in some samples, with the status "filtered" if it is too rare."""
     min_prevalence, min_abundance = settings.min_prevalence, settings.min_abundance
-    values = data.proportions[rows]
-    known = np.maximum((~np.isnan(values)).sum(axis=0), 1)
-    prevalence, mean = (values > 0).sum(axis=0) / known, np.nansum(values, axis=0) / known
+    prevalence, mean = _prevalence_and_mean(data.proportions[rows])
     messages = np.select(
         [prevalence < min_prevalence, mean < min_abundance],
         [

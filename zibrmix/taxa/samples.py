@@ -1,6 +1,7 @@
 """The first stage of a study: reading its table and sheet, and matching their samples."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,15 +37,20 @@ class Samples:
     reference: Any  # "median", a taxon's name in full, or None
 
 
-def read_samples(table: Any, metadata: Any, settings: StudySettings) -> Samples:
-    """Read, orient, match and normalise a table. Nothing is filtered or fitted."""
+def read_samples(
+    table: Any, metadata: Any, settings: StudySettings, also_read: Sequence[Any] = ()
+) -> Samples:
+    """Read, orient, match and normalise a table. Nothing is filtered or fitted.
+
+    ``also_read`` names columns of the metadata that the settings do not.
+    """
     table, sheet = _as_frames(table, metadata, settings.sample_column, settings.empty)
     data = read_abundances(
         table,
         sheet,
         settings.scale,
         settings.sample_column,
-        _mentioned_columns(sheet, settings),
+        _mentioned_columns(sheet, settings, also_read),
         settings.taxonomy,
         settings.rank,
         settings.not_taxa,
@@ -61,11 +67,14 @@ def read_samples(table: Any, metadata: Any, settings: StudySettings) -> Samples:
     return Samples(data, sheet, depths, groups, subject, subset, baseline, reference)
 
 
-def _mentioned_columns(sheet: pd.DataFrame, settings: StudySettings) -> list[str]:
+def _mentioned_columns(
+    sheet: pd.DataFrame, settings: StudySettings, also_read: Sequence[Any]
+) -> list[str]:
     groups, options = settings.groups, settings.options
     is_list = isinstance(groups, list | tuple) and len(groups) != len(sheet)
     texts = [options.formula, options.re_formula, *(groups if is_list else [groups])]
     texts += [
+        *also_read,
         options.serial,
         settings.subject,
         settings.baseline,

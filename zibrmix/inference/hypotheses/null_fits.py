@@ -8,13 +8,14 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._core.matrices import principal_axes
 from zibrmix._core.steps import Point
-from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.blocks.block import Block, block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block, fit_under_restriction
 from zibrmix.estimation.integration.likelihood import sharpened
 from zibrmix.estimation.optimise.paths import Station
+from zibrmix.estimation.optimise.search import fit_fixed_effects
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import inverse_root, orthonormal
@@ -58,7 +59,8 @@ class NullFits:
     """Fits only the blocks that a hypothesis touches, and each reduced block once.
 
     Score tests need neither the highest maximum nor its exact value. Fits that are
-    ``for_scores`` take the maximum next to the full model's, with fewer nodes.
+    ``for_scores`` take the maximum next to the full model's, with fewer nodes. They
+    need no full fit at all, so the ``fit`` may be one that was never run.
     """
 
     def __init__(self, fit: Fit, for_scores: bool = False) -> None:
@@ -67,19 +69,25 @@ class NullFits:
         self._nulls: dict[tuple[object, ...], Null | None] = {}
         self.bases: dict[str, Array] = {}  # by predictor: what multiplies its design
 
+    @cached_property
+    def _full_fits(self) -> dict[tuple[Part, ...], BlockFit | None]:
+        fitted = {block.parts: block for block in self.fit.solution.blocks}
+        return dict(fitted) or dict.fromkeys(block_parts(self.fit.layout))
+
     def under(self, columns: Columns, values: Array | None = None) -> list[Null]:
         """Return the blocks that change, with the columns' coefficients held at zero.
 
         ``values`` holds those of the abundance part elsewhere.
         """
         found = []
-        for full in self.fit.solution.blocks:
-            touched = {name: columns[name] for name in full.predictors if name in columns}
+        for parts, full in self._full_fits.items():
+            names = (name for part in parts for name in part.predictors)
+            touched = {name: columns[name] for name in names if name in columns}
             shift = values if ABUNDANCE in touched else None
             held = [(name, *positions) for name, positions in touched.items()]
-            key = (full.parts, *held, shift is None or shift.tobytes())
+            key = (parts, *held, shift is None or shift.tobytes())
             if touched and key not in self._nulls:
-                self._nulls[key] = self._fit_null(full, touched, shift)
+                self._nulls[key] = self._fit_null(parts, full, touched, shift)
             if touched and (null := self._nulls[key]):
                 found.append(null)
         return found
@@ -104,12 +112,16 @@ class NullFits:
         return inverse @ self.bases[predictor] if predictor in self.bases else inverse
 
     def _fit_null(
-        self, full: BlockFit, columns: Columns, values: Array | None
+        self,
+        parts: tuple[Part, ...],
+        full: BlockFit | None,
+        columns: Columns,
+        values: Array | None,
     ) -> Null | None:
         fit, settings = self.fit, self.fit.settings
-        if full.parts not in self._blocks:
-            self._blocks[full.parts] = full.block or make_block(fit.problem, full.parts)
-        block = self._blocks[full.parts]
+        if parts not in self._blocks:
+            self._blocks[parts] = (full and full.block) or make_block(fit.problem, parts)
+        block = self._blocks[parts]
         tested, anchor = np.zeros((block.n_params, 0)), np.zeros(block.n_params)
         for name, positions in columns.items():
             directions = self.directions(block, name)
@@ -126,6 +138,8 @@ class NullFits:
         if not tested.size:
             return None
 
+        if full is None:
+            return self._null_alone(block, columns, tested)
         is_refined = isinstance(settings.control, QuadControl) or settings.control.refine
         # A mixture's other maxima, and its limits, are found only by a whole fit.
         has_same_maxima = not full.separated.size and (
@@ -135,10 +149,22 @@ class NullFits:
             smaller = block.under(Restriction.without(tested, anchor))
             start = _nearest_likely(block, full, fit.solution.linear, tested, anchor)
             reduced = fit_under_restriction(
-                fit.problem, smaller, full, start, settings, self._for_scores
+                fit.problem, smaller, None if self._for_scores else full, start, settings
             )
             return Null(block, full, reduced, columns, tested, reduced.theta)
         return Null(block, full, *self._fit_afresh(block, columns, tested))
+
+    def _null_alone(self, block: Block, columns: Columns, tested: Array) -> Null:
+        """Fit the smaller model from scratch; it stands in for the full one."""
+        if block.is_mixture:
+            reduced, _, _, theta = self._fit_afresh(block, columns, tested)
+            return Null(block, reduced, reduced, columns, tested, theta)
+        smaller = block.under(Restriction.without(tested, np.zeros(block.n_params)))
+        start = first_start(smaller, fit_fixed_effects(smaller).theta, None)
+        reduced = fit_under_restriction(
+            self.fit.problem, smaller, None, start, self.fit.settings
+        )
+        return Null(block, reduced, reduced, columns, tested, reduced.theta)
 
     def _fit_afresh(
         self, block: Block, columns: Columns, tested: Array

@@ -1,6 +1,6 @@
 """Predictions, with delta-method errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from zibrmix.estimation.tolerances import NO_INFLATION
 from zibrmix.families.base import INFLATE
 from zibrmix.families.links import LOGIT
 from zibrmix.families.parts import PREDICTORS, PRESENCE
+from zibrmix.inference.arguments import read_params
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value
 from zibrmix.inference.prediction.paths import PathPosterior, path_posterior
@@ -289,7 +290,13 @@ class Predictor:
 
 
 def simulate_responses(
-    fit: Fit, frame: pd.DataFrame | None, n_sim: int, effects: str, groups: Any, rng: Any
+    fit: Fit,
+    frame: pd.DataFrame | None,
+    n_sim: int,
+    effects: str,
+    groups: Any,
+    rng: Any,
+    params: Any = None,
 ) -> pd.DataFrame:
     """Draw responses: for new subjects, for subjects at zero, or for the fitted ones."""
     check_count("n_sim", n_sim, 1)
@@ -302,13 +309,19 @@ def simulate_responses(
             if frame is None
             else [pd.factorize(labels)[0] for labels in new_labels(fit.spec, frame, groups)]
         )
-    draws = np.empty((len(unknown), n_sim))
+    linear, design = fit.solution.linear, predictor.rows.design
+    if params is not None:
+        if isinstance(params, Mapping | pd.Series) and isinstance(
+            next(iter(params.keys()), ""), str
+        ):
+            params = dict(zip(fit.names, fit.params, strict=True)) | dict(params)
+        linear = fit.layout.to_linear(read_params(params, fit.structure))
+    draws, z = np.empty((len(unknown), n_sim)), predictor.z
     for column in draws.T:
         if codes is not None:
-            predictor.z = draw_effects(
-                fit.layout, fit.solution.linear, predictor.rows.design, codes, generator
-            )
+            z = draw_effects(fit.layout, linear, design, codes, generator)
             # The spare draw keeps a seed's results what they have always been.
             generator.standard_normal(fit.layout.q)
-        column[:] = np.where(unknown, np.nan, predictor.response().draw(generator))
+        drawn = Response(fit.layout, linear, design, z).draw(generator)
+        column[:] = np.where(unknown, np.nan, drawn)
     return pd.DataFrame(draws, predictor.rows.index)
