@@ -1,6 +1,6 @@
 """Invented data with the grouping factors that ecologists and psychologists have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,15 @@ class Design:
     terms: str
     presence: str | None = None
     reml: bool = False
+    response: str = "y"
+    options: dict = field(default_factory=dict)
+    r_family: str = "beta_family"
 
     @property
     def formula(self):
-        return f"y ~ {self.terms}" + (f" | {self.presence}" if self.presence else "")
+        return f"{self.response} ~ {self.terms}" + (
+            f" | {self.presence}" if self.presence else ""
+        )
 
 
 def effects(rng, data, **sds):
@@ -113,5 +118,62 @@ def farms(rng):
     return Design(with_response(rng, data, eta, 8, presence), terms, terms)
 
 
+def _answers(rng, terms):
+    """28 people answer 8 items, nearly always with yes, and differ in little else."""
+    data = nested(rng, 896, 0, subject=28).assign(item=np.arange(896) % 8)
+    data = data.assign(a=np.arange(896) // 8 % 2 - 0.5, b=np.arange(896) // 16 % 2 - 0.5)
+    eta = 3.2 + 0.8 * data["a"] + effects(rng, data, subject=0.7) * (1 + data["a"])
+    eta += effects(rng, data, item=0.3)
+    data = data.assign(y=1 * (rng.random(896) < expit(eta))).sample(859, random_state=rng)
+    return Design(
+        data, f"a * b + {terms}", options={"family": "binomial"}, r_family="binomial"
+    )
+
+
+def maximal(rng):
+    return _answers(rng, "(1 + a * b | subject) + (1 + b | item)")
+
+
+def pruned(rng):
+    return _answers(rng, "(1 + a | subject) + (1 | item) + (0 + b | item)")
+
+
+def litters(rng):
+    """Counts above zero, with two slopes that do not vary."""
+    data = nested(rng, 1021, 2, subject=171)
+    mean = np.exp(1.6 + 0.2 * data["x0"] + effects(rng, data, subject=0.4))
+    data["y"] = rng.poisson(mean * rng.gamma(5, 0.2, 1021))
+    return Design(
+        data[data["y"] > 0],
+        "x0 + x1 + (1 | subject) + (0 + x0 | subject) + (0 + x1 | subject)",
+        options={"family": "negbin", "zeros": "hurdle"},
+        r_family="truncated_nbinom2",
+    )
+
+
+def _successes(rng, data, eta, terms):
+    data = data.assign(n=1 + rng.poisson(12, len(data)))
+    data["y"] = rng.binomial(data["n"], expit(eta))
+    return Design(
+        data, terms, None, False, "cbind(y, n - y)", {"family": "binomial"}, "binomial"
+    )
+
+
+def huts(rng):
+    """Seven sleepers take turns in seven huts, with an effect for each night."""
+    data = nested(rng, 343, hut=7, night=343).assign(sleeper=np.arange(343) % 7)
+    eta = 0.4 * data["x0"] - 0.7 + effects(rng, data, hut=0.3, sleeper=0.2, night=0.7)
+    return _successes(rng, data, eta, "x0 + (1 | hut) + (1 | sleeper) + (1 | night)")
+
+
+def experiments(rng):
+    data = nested(rng, 288, experiment=2, unit=36)
+    eta = 0.5 * data["x0"] + effects(rng, data, unit=0.6)
+    return _successes(
+        rng, data, eta, "x0 + (1 | experiment) + (1 | unit) + (0 + x0 | unit)"
+    )
+
+
+SINGULAR = [maximal, litters, huts, pruned, experiments]
 BY_ML = [meadows, leaves, ratings, blocks, nests, reefs, observers, cages, runs, farms]
 BY_REML = [meadows, blocks, nests, cages]

@@ -28,7 +28,9 @@ def fit(rows):
 
 
 def fit_design(design, formula=None):
-    model = zibrmix.ZIBRMixed.from_formula(formula or design.formula, design.data)
+    model = zibrmix.ZIBRMixed.from_formula(
+        formula or design.formula, design.data, **design.options
+    )
     results = model.fit(reml=design.reml)
     return results, results.bse
 
@@ -36,14 +38,16 @@ def fit_design(design, formula=None):
 def beside_glmmtmb(make, reml, repeats):
     """Return a design's row of the table, and how many times faster we are."""
     design = replace(make(np.random.default_rng(1)), reml=reml)
-    pair = f"y ~ {design.terms}", f"~ {design.presence or 0}"
-    ((theirs, llf),) = glmmtmb.time_fits(design.data, [pair], repeats, reml=reml)
+    pair = f"{design.response} ~ {design.terms}", f"~ {design.presence or 0}"
+    ((theirs, llf),) = glmmtmb.time_fits(
+        design.data, [pair], repeats, design.r_family, reml
+    )
     ours, (results, _) = seconds(lambda: fit_design(design), repeats), fit_design(design)
     assert results.converged
     row = {
         "Design": f"`{make.__name__}`" + ", REML" * reml,
         "Rows": f"{len(design.data):,}",
-        "Levels": ", ".join(str(len(each)) for each in results.random_effects.values()),
+        "Levels": ", ".join(map(str, results._fit.solution.n_levels)),
         "Zeros": "yes" if design.presence else "",
         "glmmTMB, ms": f"{1e3 * theirs:.0f}",
         "Its llf error": "" if reml else f"{llf - results.llf:+.2f}",
@@ -99,18 +103,22 @@ def scaling(n_sites):
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("--only", choices=["speed", "seeds", "scaling"])
+    parser.add_argument("--only", choices=["speed", "singular", "seeds", "scaling"])
     arguments = start(parser)
-    if arguments.only in (None, "speed"):
-        cases = [(make, False) for make in designs.BY_ML]
-        cases += [(make, True) for make in designs.BY_REML]
+    by_reml = [(make, True) for make in designs.BY_REML]
+    tables = {
+        "speed": [(make, False) for make in designs.BY_ML] + by_reml,
+        "singular": [(make, False) for make in designs.SINGULAR],
+    }
+    for name in (name for name in tables if arguments.only in (None, name)):
         repeats = 1 if arguments.quick else 5
-        rows, ratios = zip(*(beside_glmmtmb(*case, repeats) for case in cases), strict=True)
+        found = (beside_glmmtmb(*case, repeats) for case in tables[name])
+        rows, ratios = zip(*found, strict=True)
         footnote = (
             f"The geometric mean is {gmean(ratios):.1f}. {hardware()}; glmmTMB "
             f"{glmmtmb.version()}."
         )
-        report("groupings_speed", list(rows), arguments, footnote)
+        report(f"groupings_{name}", list(rows), arguments, footnote)
     if arguments.only in (None, "seeds"):
         rows = [reliability(*model, arguments) for model in WITH_ZERO_VARIANCES]
         report("groupings_seeds", rows, arguments)

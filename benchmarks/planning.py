@@ -13,7 +13,7 @@ from benchmarks.random_labels.studies import pvalues_alone
 from zibrmix.planning.designs import DESIGNS, draw_samples
 from zibrmix.planning.planting import chances_kept, thin
 
-N_PILOT, FEWEST_OTHERS, N_SUBJECTS, N_TAXA = 30, 15, 40, 16
+N_PILOT, FEWEST_OTHERS, N_SUBJECTS, N_TAXA, N_SPLITS = 30, 15, 40, 8, 5
 SCENARIOS = {"arm": (2, 0.25), "arm by time": (3, 0.2), "before and after": (2, 3.0)}
 
 
@@ -66,8 +66,8 @@ def planned(table, pilot, taxa, design, fold_change, n_sim, rng):
     ).power
 
 
-def compared(name, design, arguments):
-    rng = np.random.default_rng([arguments.seed, len(design), *name.encode()])
+def compared(name, design, number, arguments):
+    rng = np.random.default_rng([arguments.seed, number, len(design), *name.encode()])
     table, pilot, others, taxa = split(arguments.data, name, SCENARIOS[design][0], rng)
     if len(others) < FEWEST_OTHERS:
         return None
@@ -101,7 +101,7 @@ def summarised(rows):
 if __name__ == "__main__":
     parser = make_parser(__doc__)
     parser.add_argument(
-        "--draws", type=int, default=60, help="for a plan, and for its truth"
+        "--draws", type=int, default=50, help="for a plan, and for its truth"
     )
     parser.add_argument(
         "--seed", type=int, default=1, help="use another to choose a method"
@@ -111,9 +111,10 @@ if __name__ == "__main__":
     if arguments.quick:
         N_TAXA, names, arguments.draws, arguments.jobs = 2, ["Romero"], 2, 1
     calls = (
-        joblib.delayed(quietly)(compared, name, design, arguments)
+        joblib.delayed(quietly)(compared, name, design, number, arguments)
         for design in SCENARIOS
         for name in names
+        for number in range(1 if arguments.quick else N_SPLITS)
     )
     rows = pd.concat(joblib.Parallel(arguments.jobs)(calls))
     groups = [*rows.groupby("design"), *rows.groupby("data")]

@@ -1,6 +1,7 @@
 """Mixed models of counts in plain NumPy and SciPy, with no code of zibrmix.
 
-Each law returns its log probability, and the derivatives in eta and the log precision.
+Each law returns its log probability, and the derivatives in eta and the log of its
+parameter.
 """
 
 import numpy as np
@@ -34,6 +35,43 @@ def negbin(y, trials, eta, theta):
     return value, in_eta, in_precision
 
 
+def nbinom1(y, trials, eta, dispersion):
+    size = np.exp(np.clip(eta, -200, 200)) / dispersion
+    value = log_rising(size, y) - gammaln(y + 1) + y * np.log(dispersion)
+    value -= (size + y) * np.log1p(dispersion)
+    in_eta = size * (digamma(y + size) - digamma(size) - np.log1p(dispersion))
+    return value, in_eta, (y - size * dispersion) / (1 + dispersion) - in_eta
+
+
+def genpois(y, trials, eta, dispersion):
+    t = np.exp(np.clip(eta, -200, 200)) / np.sqrt(dispersion)
+    m = t + (1 - dispersion**-0.5) * y
+    safe = np.where(m > 0, m, 1.0)
+    value = np.log(t) + (y - 1) * np.log(safe) - m - gammaln(y + 1)
+    slope = (y - 1) / safe - 1
+    return np.where(m > 0, value, -1e6), 1 + slope * t, -(1 + slope * (m - y)) / 2
+
+
+def tweedie(power):
+    """Return the law at a power, as a Poisson mixture of Gammas; it has no derivatives."""
+    t, u = power - 1, 2 - power
+
+    def law(y, trials, eta, dispersion):
+        # The series over the number j of amounts does not depend on the mean.
+        positive = np.where(y > 0, y, 1.0)
+        peak = positive**u / (dispersion * u)
+        reach = int(10 * np.sqrt(peak.max() * t)) + 25
+        j = np.maximum(np.floor(peak) - reach, 1) + np.arange(2 * reach)
+        logs = j * (u / t * np.log(positive / (dispersion * t)) - np.log(dispersion * u))
+        logs -= gammaln(j + 1) + gammaln(j * u / t)
+        series = special.logsumexp(logs, axis=1, keepdims=True) - np.log(positive)
+        eta = np.clip(eta, -300, 300)
+        value = -(y * np.exp(-t * eta) / t + np.exp(u * eta) / u) / dispersion
+        return value + series * (y > 0), 0 * eta, 0 * eta
+
+    return law
+
+
 def betabinomial(y, trials, eta, phi):
     a, b = (np.maximum(phi * expit(side * eta), 1e-200) for side in (1, -1))
     orders = -special.betaln(y + 1, trials - y + 1) - np.log(trials + 1)
@@ -43,7 +81,9 @@ def betabinomial(y, trials, eta, phi):
     return value, a * b / phi * (in_a - in_b), in_precision
 
 
-LAWS = {law.__name__: law for law in (poisson, binomial, negbin, betabinomial)}
+LAWS = {
+    law.__name__: law for law in (poisson, binomial, negbin, nbinom1, genpois, betabinomial)
+}
 
 
 class RandomIntercept:

@@ -1,6 +1,6 @@
 """The compiled kernels against mpmath, plain NumPy and finite differences."""
 
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 import mpmath as mp
@@ -19,7 +19,7 @@ from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.integration.likelihood import ClosedForm, FixedGrid
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.estimation.random_terms import Grouping
-from zibrmix.families import FAMILIES
+from zibrmix.families import FAMILIES, find_family
 
 mp.mp.dps = 60
 PARAMS = np.array([-0.4, 0.3, 0.2, 0.1, 0.6, 7.0, 0.6, 1.3])
@@ -70,11 +70,13 @@ def test_gamma_family_over_its_whole_range():
             assert abs((remainders[2] + x) / x**2 - trigamma) <= 1e-12 * trigamma
 
 
-def one_row(y, part, eta, log_phi, family="beta", trials=None, zeros=None, **further):
+def one_row(
+    y, part, eta, log_phi, family="beta", trials=None, zeros=None, link=None, **further
+):
     """The kernel's value and derivatives for one observation, at its offsets."""
     offsets = {"abundance": eta, "presence": eta, "precision": log_phi, **further}
     zeros = zeros or FAMILIES[family].default_zeros(has_bar=False)
-    layout = Layout(FAMILIES[family], dict.fromkeys(offsets, 1), (), True, zeros)
+    layout = Layout(find_family(family, link), dict.fromkeys(offsets, 1), (), True, zeros)
     design = Design(
         dict.fromkeys(offsets, np.ones((1, 1))),
         {k: np.array([v]) for k, v in offsets.items()},
@@ -128,7 +130,12 @@ def log_probability(family, y, n, eta, log_precision):
     y, n = mp.mpf(y), mp.mpf(n)
     if family == "poisson":
         return y * eta - mean - lg(y + 1)
-    if family == "negbin":
+    if family == "genpois":
+        t = mean * mp.sqrt(size)
+        m = t + (1 - mp.sqrt(size)) * y
+        return mp.log(t) + (y - 1) * mp.log(m) - m - lg(y + 1)
+    if family in ("negbin", "nbinom1"):
+        size *= mean if family == "nbinom1" else 1
         odds = y * mp.log(mean / (mean + size)) + size * mp.log(size / (mean + size))
         return lg(y + size) - lg(size) - lg(y + 1) + odds
     orders = lg(n + 1) - lg(y + 1) - lg(n - y + 1)
@@ -138,6 +145,16 @@ def log_probability(family, y, n, eta, log_precision):
     return orders + y * mp.log(u) + (n - y) * mp.log(1 - u)
 
 
+def log_precisions(family, *large):
+    """The generalised Poisson's are those of a dispersion from 1e6 down to 1/3."""
+    return np.log([0.01, 0.02, 3, *([1e-6, 0.9] if family == "genpois" else large)])
+
+
+def is_possible(family, y, eta, log_precision):
+    root = np.exp(log_precision / 2)
+    return family != "genpois" or np.exp(eta) * root > (root - 1) * y
+
+
 @pytest.mark.parametrize("family", COUNT_FAMILIES)
 @pytest.mark.parametrize(
     ("y", "n"), [(0, 1), (3, 3), (7, 20), (0, 1e8), (2, 1e8), (6e7, 1e8)]
@@ -145,7 +162,11 @@ def log_probability(family, y, n, eta, log_precision):
 def test_count_probabilities_and_derivatives(family, y, n):
     has_trials = FAMILIES[family].support.has_trials
     near = np.log((y + 0.5) / (n - y + 0.5) if has_trials else y + 0.5)
-    for at in product([near, near - 0.3, near + 9, -40.0], np.log([0.01, 3, 1e5, 1e15])):
+    for at in product(
+        [near, near - 0.3, near + 9, -40.0], log_precisions(family, 1e5, 1e15)
+    ):
+        if not is_possible(family, y, *at):
+            continue
         point = one_row(
             float(y), "abundance", *at, family, float(n) if has_trials else None
         )
@@ -159,6 +180,8 @@ def test_count_probabilities_and_derivatives(family, y, n):
         rounding = 1e-14 * y
         if family == "betabinomial":  # it subtracts terms as large as the trials
             rounding += 1e-15 * n
+        if family == "nbinom1":  # and this one terms as large as the mean
+            rounding += 1e-15 * np.exp(at[0])
         assert_allclose(found, exact, rtol=1e-10, atol=1e-10 + rounding, err_msg=str(at))
 
 
@@ -180,7 +203,9 @@ def test_truncated_probabilities_and_derivatives(family, y, n):
         zero = log_probability(family, 0, n, eta, log_precision)
         return log_probability(family, y, n, eta, log_precision) - mp.log(-mp.expm1(zero))
 
-    for at in product([-18.0, -7.5, -6.5, 0.4, 5.0], np.log([0.02, 3, 1e4])):
+    for at in product([-18.0, -7.5, -6.5, 0.4, 5.0], log_precisions(family, 1e4)):
+        if not is_possible(family, y, *at):
+            continue
         trials = float(n) if law.support.has_trials else None
         point = one_row(float(y), "abundance", *at, family, trials, "hurdle")
         # The beta-binomial's P(y > 0) is a difference of terms as large as the trials.
@@ -200,6 +225,8 @@ def test_inflated_probabilities_and_derivatives(family, y):
         return mp.log((count + (y == 0) * mp.exp(-presence)) / (1 + mp.exp(-presence)))
 
     for eta, presence in product([-30.0, 0.7, 12.0], [-25.0, 0.3, 30.0]):
+        if not is_possible(family, y, eta, 0.4):
+            continue
         trials = 9.0 if law.support.has_trials else None
         point = one_row(
             float(y), "abundance", eta, 0.4, family, trials, "inflate", presence=presence
@@ -373,3 +400,65 @@ def test_an_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv("ZIBRMIX_SIMD", "sse9")
     with pytest.raises(ValueError, match="portable"):
         sweeps.elementary("exp", np.ones(1))
+
+
+def tweedie_density(y, eta, log_precision, psi):
+    """Add up the Poisson chance of j amounts, times the Gamma density of their sum."""
+    t, mean, phi = 1 / (1 + mp.exp(-psi)), mp.exp(eta), mp.exp(-log_precision)
+    rate, shape, scale = mean ** (1 - t) / (phi * (1 - t)), (1 - t) / t, phi * t * mean**t
+    if not y:
+        return -rate
+    peak = y ** (1 - t) / (phi * (1 - t))
+    reach = int(10 * mp.sqrt(peak * t)) + 25
+    logs = [
+        j * mp.log(rate)
+        - mp.loggamma(j + 1)
+        - mp.loggamma(j * shape)
+        + j * shape * mp.log(y / scale)
+        for j in range(max(int(peak) - reach, 1), int(peak) + reach)
+    ]
+    return mp.log(mp.fsum(map(mp.exp, logs))) - rate - y / scale - mp.log(y)
+
+
+@cache
+def tweedie_derivatives(y, at):
+    unit = np.eye(3, dtype=int)
+    orders = [0 * unit[0], *unit, *(a + b for a in unit for b in unit)]
+    density = cache(partial(tweedie_density, mp.mpf(y)))
+    with mp.workdps(40):
+        at, step = tuple(map(mp.mpf, at)), mp.mpf("1e-10")
+        return [float(mp.diff(density, at, tuple(map(int, o)), h=step)) for o in orders]
+
+
+@pytest.mark.parametrize("y", [0.0, 1e-9, 0.7, 300.0])
+@pytest.mark.parametrize(
+    ("gap", "log_precision", "psi"),
+    [(0.3, 0.0, 0.0), (-8, -6.0, 1.0), (5, 1.0, -4.0), (0.01, 4.0, 0.5), (-0.5, -1.0, 7.0)],
+)
+def test_tweedie_density_and_derivatives(y, gap, log_precision, psi):
+    at = (float(np.log(y or 1) + gap), log_precision, psi)
+    point = one_row(y, "abundance", *at[:2], "tweedie", power=psi)
+    found = [point.value, *point.gradient, *point.hessian.ravel()]
+    assert_allclose(found, tweedie_derivatives(y, at), rtol=1e-8, atol=1e-7)
+
+
+@pytest.mark.parametrize("link", ["probit", "cloglog"])
+@pytest.mark.parametrize("eta", [-35.0, -6.0, -0.4, 0.0, 1.3, 3.5])
+def test_other_links_follow_the_chain_rule(link, eta):
+    def on_logits(eta):
+        if link == "probit":
+            return mp.log(mp.ncdf(eta) / mp.ncdf(-eta))
+        return mp.log(mp.expm1(mp.exp(eta)))
+
+    def binomial(eta):
+        return log_probability("binomial", 7, 20, on_logits(eta), 0)
+
+    def beta(eta, log_phi):
+        a, b = (mp.exp(log_phi) / (1 + mp.exp(s * on_logits(eta))) for s in (-1, 1))
+        return (a - 1) * mp.log(0.25) + (b - 1) * mp.log(0.75) - mp.log(mp.beta(a, b))
+
+    point = one_row(7.0, "abundance", eta, 0, "binomial", 20.0, link=link)
+    assert_derivatives(point, binomial, [eta], 1e-8)
+    assert_derivatives(
+        one_row(0.25, "abundance", eta, 2.0, link=link), beta, [eta, 2], 1e-8
+    )

@@ -14,8 +14,9 @@ import zibrmix
 from zibrmix.cli.outputs import write_study
 from zibrmix.exceptions import ZIBRError
 from zibrmix.report import sketches
+from zibrmix.report.methods import reference_levels
 from zibrmix.taxa.report.figures import taxon_figures
-from zibrmix.taxa.report.methods import methods_paragraph, reference_levels
+from zibrmix.taxa.report.methods import methods_paragraph
 from zibrmix.taxa.report.overview import volcano
 
 COUNTS, SHEET = zibrmix.datasets.load_example_study()

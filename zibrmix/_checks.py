@@ -16,6 +16,10 @@ def check_count(name: str, value: object, least: int, most: int = 10**9) -> None
         raise ZIBRError(f"{name} must be a whole number {bounds}, not {value!r}.")
 
 
+class UnsupportedError(ZIBRError, TypeError):
+    """An argument that R or statsmodels has, and we do not."""
+
+
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Raise unless ``value`` is one of the choices."""
     if not isinstance(value, str) or value not in choices:

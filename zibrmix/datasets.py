@@ -10,7 +10,7 @@ from zibrmix._checks import check_choice, check_count, make_rng
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families import find_family
 from zibrmix.families.base import NO_ZERO_PART, Family
-from zibrmix.families.parts import CUT_LOWER, CUT_UPPER, PRECISION
+from zibrmix.families.parts import CUT_LOWER, CUT_UPPER, POWER, PRECISION
 from zibrmix.inference.prediction.response import draw_response
 
 __all__ = ["load_example", "load_example_study", "simulate_data"]
@@ -29,6 +29,8 @@ def simulate_data(
     phi: float | None = None,
     sigma: float | None = None,
     theta: float | None = None,
+    dispersion: float | None = None,
+    power: float | None = None,
     cut_lower: float | None = None,
     cut_upper: float | None = None,
     trials: int = 20,
@@ -52,8 +54,8 @@ def simulate_data(
     family, zeros : str
         As in :meth:`ZIBRMixed.from_formula`. Counts have a presence part only if
         ``zeros`` is ``"inflate"`` or ``"hurdle"``.
-    phi, sigma, theta, cut_lower, cut_upper : float, optional
-        Whichever of these the family has; by default 6.4, 1, 2, -2 and 2.
+    phi, sigma, theta, dispersion, power, cut_lower, cut_upper : float, optional
+        Whichever of these the family has; by default 6.4, 1, 2, 2, 1.5, -2 and 2.
     trials : int
         Each row's number of trials, in a family that has them.
     sd_abundance, sd_presence, correlation : float
@@ -74,7 +76,13 @@ def simulate_data(
     check_count("n_subjects", n_subjects, 1)
     check_count("n_visits", n_visits, 1)
     law = find_family(family)
-    given = {"phi": phi, "sigma": sigma, "theta": theta}
+    given = {
+        "phi": phi,
+        "sigma": sigma,
+        "theta": theta,
+        "dispersion": dispersion,
+        POWER: power,
+    }
     constants = _constant_predictors(
         law, given | {CUT_LOWER: cut_lower, CUT_UPPER: cut_upper}
     )
@@ -149,6 +157,8 @@ def _constant_predictors(
         value = given[parameter.name]
         if parameter.predictor == PRECISION and value is not None and not value > 0:
             raise ZIBRError(f"{parameter.name} must be positive.")
+        if parameter.predictor == POWER and value is not None and not 1 < value < 2:
+            raise ZIBRError("power must be between 1 and 2.")
         natural = parameter.example if value is None else value
         constants[parameter.predictor] = float(parameter.to_linear(natural))
     if family.cuts and not constants[CUT_LOWER] < constants[CUT_UPPER]:

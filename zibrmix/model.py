@@ -18,7 +18,6 @@ from zibrmix.estimation.control import Control
 from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
-from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.arrays import assemble_arrays
 from zibrmix.formula.assemble import assemble
@@ -29,6 +28,7 @@ from zibrmix.formula.specification import Dataset, Options, Specification, requi
 from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
+from zibrmix.formula.weights import check_takes_exposure, with_row_values
 from zibrmix.inference.arguments import make_settings, read_params, refuse_unsupported
 from zibrmix.inference.checks import notes
 from zibrmix.inference.fit import Fit, run_fit
@@ -36,12 +36,6 @@ from zibrmix.inference.parallel import count_threads, progress_bar
 from zibrmix.inference.prediction import rows
 from zibrmix.inference.prediction.response import Response, predictors_for
 from zibrmix.results import ZIBRMixedResults
-
-
-def _refuse_arguments(unsupported: dict[str, Any], family: str) -> None:
-    if unsupported.get("exposure") is None:
-        unsupported.pop("exposure", None)
-    refuse_unsupported(unsupported, find_family(family).link.name)
 
 
 class ZIBRMixed(LikelihoodModel):
@@ -69,7 +63,8 @@ class ZIBRMixed(LikelihoodModel):
         Designs for the log precision and for exact ones; constants by default.
     offset, offset_presence : array_like, optional
         Added to each part's linear predictor.
-    family, zeros, re_cov, ones
+    weights, exposure : array_like, optional
+    family, zeros, link, re_cov, ones
         As in :meth:`from_formula`.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
@@ -90,12 +85,15 @@ class ZIBRMixed(LikelihoodModel):
         offset_presence: Any = None,
         family: str = "beta",
         zeros: str | None = None,
+        link: str | None = None,
+        weights: Any = None,
+        exposure: Any = None,
         re_cov: str = "block",
         ones: str = "error",
         missing: str = "drop",
         **unsupported: Any,
     ) -> None:
-        _refuse_arguments(unsupported, family)
+        refuse_unsupported(unsupported)
         arrays = {
             "exog": exog,
             "exog_presence": exog_presence,
@@ -106,10 +104,13 @@ class ZIBRMixed(LikelihoodModel):
             "offset": offset,
             "offset_presence": offset_presence,
         }
-        options = Options(
-            None, re_cov=re_cov, ones=ones, missing=missing, family=family, zeros=zeros
-        )
-        spec, dataset = assemble_arrays(options, endog, groups, arrays)
+        options = Options(None, None, re_cov, ones, None, missing, family, zeros, link=link)
+        if exposure is not None:
+            check_takes_exposure(options)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs = np.log(exposure)
+            arrays["offset"] = logs if offset is None else logs + offset
+        spec, dataset = assemble_arrays(options, endog, groups, arrays, weights)
         self._attach(spec, dataset, find_structure(spec, dataset))
         warn(self._structure.notes)
 
@@ -122,6 +123,9 @@ class ZIBRMixed(LikelihoodModel):
         *,
         family: str = "beta",
         zeros: str | None = None,
+        link: str | None = None,
+        weights: Any = None,
+        exposure: Any = None,
         serial: str | None = None,
         re_formula: str | None = None,
         re_cov: str = "block",
@@ -145,13 +149,20 @@ class ZIBRMixed(LikelihoodModel):
             The subject of each row, or several factors, such as ``["cage", "mouse"]`` or
             ``"cage/mouse"``. Each gets a random intercept in abundance and presence.
         family : str
-            ``"beta"``, ``"logitnormal"`` or ``"ordbeta"`` for proportions; ``"poisson"``
-            or ``"negbin"`` for counts; ``"binomial"`` or ``"betabinomial"`` for
-            ``cbind(k, n - k)``.
+            ``"beta"``, ``"logitnormal"`` or ``"ordbeta"`` for proportions; ``"poisson"``,
+            ``"negbin"``, ``"nbinom1"`` or ``"genpois"`` for counts; ``"binomial"`` or
+            ``"betabinomial"`` for ``cbind(k, n - k)``; ``"tweedie"`` for amounts.
         zeros : {"hurdle", "inflate", "none"}, optional
             Whether a presence part gives all zeros, as it does for proportions by default;
             or only the excess zeros of counts, as it does if their formula has a bar. With
             ``"none"``, the formula is ``"y ~ abundance | precision"``.
+        link : {"logit", "probit", "cloglog"}, optional
+            That of abundance, in a Beta or binomial family. Presence keeps the logit.
+        weights : str or array_like, optional
+            As in glmmTMB: the trials, if the response is a share in a family of trials;
+            otherwise a multiplier of each row's log density. They are not survey weights.
+        exposure : str or array_like, optional
+            Adds ``offset(log(exposure))`` to abundance.
         serial : str, optional
             A column of times or dates. Abundance and presence then drift within each
             subject, as with ``ou(time | subject)`` in their formulas.
@@ -172,7 +183,7 @@ class ZIBRMixed(LikelihoodModel):
         context : dict, optional
             Functions and constants for the formula, beside those of the caller.
         **unsupported
-            Such as ``link`` or ``weights``, which are refused with what to do instead.
+            Such as ``ziformula`` or ``offset``, which are refused with what to do instead.
 
         Returns
         -------
@@ -183,11 +194,24 @@ class ZIBRMixed(LikelihoodModel):
         FormulaError, DataError
             For bad input. Both are ``ValueError``.
         """
-        _refuse_arguments(unsupported, family)
+        refuse_unsupported(unsupported)
         options = Options(
-            formula, re_formula, re_cov, ones, one_formula, missing, family, zeros, serial
+            formula,
+            re_formula,
+            re_cov,
+            ones,
+            one_formula,
+            missing,
+            family,
+            zeros,
+            serial,
+            link,
         )
-        return cls._from_options(options, data, groups, subset, caller_scope(context))
+        frame = as_frame(data)
+        options, scope = with_row_values(
+            options, weights, exposure, caller_scope(context), frame.columns
+        )
+        return cls._from_options(options, frame, groups, subset, scope)
 
     @classmethod
     def _from_options(

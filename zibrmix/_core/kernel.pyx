@@ -12,8 +12,8 @@ from libc.math cimport isfinite
 from .arrays cimport doubles, integers, load_numpy, zeros
 from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored, solve_transposed
 from .sweeps cimport (
-    AS_IS, BATCH, EXPECTED, MAX_EFFECTS, MAX_PREDICTORS, N_ROW_TERMS, N_STATISTICS,
-    OBSERVED, PAD, active_sweeps,
+    AS_IS, BATCH, EXPECTED, MAX_EFFECTS, MAX_PREDICTORS, N_FORM_TERMS, N_ROW_TERMS,
+    N_STATISTICS, OBSERVED, PAD, active_sweeps,
 )
 
 load_numpy()
@@ -82,7 +82,7 @@ cdef class Kernel:
         """Number the slots. General rows have only those that some column feeds."""
         cdef int k
         rows.precision_varies = any([slot[0] == 1 and slot[1] for slot in part.slot])
-        rows.is_general = rows.form != AS_IS or rows.precision_varies
+        rows.is_general = rows.form != AS_IS or rows.precision_varies or rows.link
         used = part.slot if rows.is_general else [(0, a) for a in range(self.q + 1)]
         slots = sorted({*used, *[(k, 0) for k in range(rows.n_predictors)]})
         rows.n_slots = rows.first_slot[rows.n_predictors] = len(slots)
@@ -111,7 +111,7 @@ cdef class Kernel:
 
         rows.law = self.sweeps.laws.decode().split().index(part.density)
         rows.form, rows.has_precision, rows.q = part.form, part.has_precision, self.q
-        rows.n_columns, rows.column_step = n_columns, step
+        rows.link, rows.n_columns, rows.column_step = part.link, n_columns, step
         rows.parameter = self.copy_numbers(part.parameter)
         self.bind_slots(rows, part)
         rows.count = columns
@@ -156,7 +156,7 @@ cdef class Kernel:
             line = (max(self.parts[k].longest, <Py_ssize_t>CHUNK_ROWS) + PAD) * word
             rows.predictor = <double *>self.allocate(slots * line)
             rows.precision = <double *>self.allocate(N_ROW_TERMS * line)
-            rows.odds = <double *>self.allocate(2 * line)
+            rows.odds = <double *>self.allocate(N_FORM_TERMS * line)
             rows.moments = <double *>self.allocate((slots + 1) * slots * line)
             rows.derivatives = <double *>self.allocate(
                 n_derivatives(rows) * self.batch * self.parts[k].longest * word

@@ -5,6 +5,7 @@ cdef extern from "simd/sweeps.h" nogil:
         MAX_EFFECTS
         MAX_PREDICTORS
         N_STATISTICS
+        N_FORM_TERMS
         N_ROW_TERMS
         VALUE_ONLY
         EXPECTED
@@ -12,7 +13,7 @@ cdef extern from "simd/sweeps.h" nogil:
         AS_IS
 
     ctypedef struct Rows:
-        int law, form, has_precision, precision_varies, is_general
+        int law, link, form, has_precision, precision_varies, is_general
         int q, n_columns, n_predictors, n_slots
         int first_slot[MAX_PREDICTORS + 1]
         const int *slot_predictor

@@ -88,7 +88,7 @@ def _add_table(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--scale",
-        choices=["counts", "percentages", "proportions"],
+        choices=["counts", "percentages", "proportions", "amounts"],
         help="by default, read from the values",
     )
     add(
@@ -174,6 +174,9 @@ def _add_model(command: argparse.ArgumentParser, example: str) -> None:
         metavar="COLUMN",
         help="the subject of each row, or several factors",
     )
+    add("--link", help="probit or cloglog, in the place of the logit")
+    add("--weights", metavar="COLUMN", help="a share's trials, or else frequency weights")
+    add("--exposure", metavar="COLUMN", help="adds its log as an offset")
     add("--serial", metavar="COLUMN", help="times, along which each subject drifts")
     add("--re-formula", metavar="TERMS", help="random terms, such as '1 + time'")
     add(

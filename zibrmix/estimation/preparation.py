@@ -56,6 +56,7 @@ def _find_separations(
         rows = part.rows(problem.y)
         for name in part.locations:
             fitted = design.predictor(problem.layout, block.matrix @ theta, name)[rows]
+            fitted = part.law.link.to_own(fitted) if name == part.name else fitted
             signs = part.certain_side(name, problem.response(part))
             matrix = design.fixed[name][rows]
             if separation := find_separation(matrix, signs, None if may_hide else fitted):

@@ -196,6 +196,7 @@ class Problem:
     groupings: tuple[Grouping, ...]  # without any, each row is a level of its own
     design: Design
     layout: Layout
+    weights: Array | None = None  # that multiply the rows' log densities
 
     @cached_property
     def unit_grouping(self) -> int | None:

@@ -49,6 +49,8 @@ class Series:
             problem.response(part)[order], np.arange(len(rows))
         )
         leading[0], leading[1 : 1 + len(statistics)] = 1, statistics
+        if problem.weights is not None:
+            leading[0] = problem.weights[rows]
         for k, name in enumerate(names):
             leading[1 + N_STATISTICS + k] = predictor_offset(problem, part, name)[rows]
             if name in part.predictors:
@@ -105,5 +107,7 @@ def row_scores(
             loadings = problem.design.loadings(layout, linear, name)[series.rows]
             predictors[k] += (loadings * effects).sum(axis=1)
     law, starts = part.law, np.arange(len(series.rows) + 1)
-    packed = PackedPart(law.density, law.has_precision, part.form, starts, [], [], columns)
+    packed = PackedPart(
+        law.density, law.link.number, law.has_precision, part.form, starts, [], [], columns
+    )
     return row_derivatives(Kernel([packed], 0, 0, 1))

@@ -1,11 +1,14 @@
 """The families of the response. Each module here that defines a named one adds it."""
 
 import pkgutil
+from dataclasses import replace
 from importlib import import_module
 
+from zibrmix._checks import UnsupportedError
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import Family
-from zibrmix.families.supports import COUNTS, PROPORTIONS, SUCCESSES, Support
+from zibrmix.families.links import LOGIT, SHARE_LINKS
+from zibrmix.families.supports import AMOUNTS, COUNTS, PROPORTIONS, SUCCESSES, Support
 
 
 def _find_families() -> dict[str, Family]:
@@ -22,8 +25,10 @@ FAMILIES = _find_families()
 _BY_ALIAS = {alias: family for family in FAMILIES.values() for alias in family.aliases}
 # R's families that we do not have, each with the nearest that we do.
 _ELSEWHERE = {
-    ("nbinom1", "quasipoisson", "compois", "genpois"): "For counts that vary more than "
-    "Poisson's do, use family='negbin', whose variance is mu + mu^2 / theta.",
+    ("quasipoisson",): "For a variance in proportion to the mean, use family='nbinom1'.",
+    ("compois",): "For counts that vary less than Poisson's do, use family='genpois'.",
+    ("truncated_nbinom1",): "Use family='nbinom1' with zeros='hurdle'.",
+    ("truncated_genpois",): "Use family='genpois' with zeros='hurdle'.",
     ("quasibinomial",): "For successes that vary more than binomial ones do, use "
     "family='betabinomial'.",
     ("zero_one_inflated_beta", "BEINF", "BEINF1", "BEOI", "zoib"): "For proportions with "
@@ -41,13 +46,33 @@ _ELSEWHERE = {
     "family='poisson' with zeros='hurdle'.",
     ("truncated_nbinom2", "hurdle_negbinomial", "hurdle.negative.binomial", "ZANBI"): "Use "
     "family='negbin' with zeros='hurdle'.",
-    ("NBI", "NBII"): "Use family='negbin'. Its theta is 1 / sigma of gamlss's NBI.",
+    ("NBII",): "Use family='nbinom1'. Its dispersion is sigma of gamlss's NBII.",
+    ("NBI",): "Use family='negbin'. Its theta is 1 / sigma of gamlss's NBI.",
     ("gaussian", "NO", "lognormal", "LOGNO", "hurdle_lognormal", "hurdle.lognormal"): "For "
     "proportions, family='logitnormal' is the linear mixed model of logit(y).",
 }
 
 
-def find_family(name: str) -> Family:
+def find_family(name: str, link: str | None = None) -> Family:
+    """Return a family, with its own link unless another is named."""
+    family = _named(name)
+    if link is None or link == family.link.name:
+        return family
+    if link in (links := links_of(family)):
+        return replace(family, link=SHARE_LINKS[link])
+    raise UnsupportedError(
+        f"link={link!r}: family={family.name!r} takes {' or '.join(map(repr, links))}. For "
+        "effects on another scale, use get_margeff() or marginal_means()."
+    )
+
+
+def links_of(family: Family) -> list[str]:
+    """Name the links that a family can have."""
+    has_choice = family.takes_links and FAMILIES[family.name].link == LOGIT
+    return list(SHARE_LINKS) if has_choice else [family.link.name]
+
+
+def _named(name: str) -> Family:
     """Return the family of that name, or of R's name for it; or list the known ones."""
     if isinstance(name, str) and name in FAMILIES:
         return FAMILIES[name]
@@ -55,7 +80,7 @@ def find_family(name: str) -> Family:
     if family := FAMILIES.get(plain) or _BY_ALIAS.get(plain):
         return family
     advice = "".join(f" {text}" for names, text in _ELSEWHERE.items() if plain in names)
-    kinds = (PROPORTIONS, COUNTS, SUCCESSES)
+    kinds = (PROPORTIONS, COUNTS, SUCCESSES, AMOUNTS)
     listed = ", ".join(repr(each.name) for kind in kinds for each in families_for(kind))
     raise ZIBRError(f"family must be one of {listed}, not {name!r}.{advice}")
 

@@ -85,8 +85,24 @@ class Family(AbundanceLaw):
     has_noise: ClassVar[bool] = False
     # The family that it becomes as its precision goes to infinity.
     limit: ClassVar[str | None] = None
-    # The family whose scores test its terms, and give their effect sizes.
-    working_family: ClassVar[str | None] = None
+    special_case: ClassVar[str | None] = None  # that it is at some finite precision
+    # Whether a fit in another family tries it, to see if it is better. Each costs a fit.
+    is_rival: ClassVar[bool] = True
+    takes_links: ClassVar[bool] = True  # if its own is the logit
+
+    @property
+    def working_family(self) -> str | None:
+        """The family whose scores test its terms, and give their effect sizes."""
+        return None
+
+    @property
+    def intercepts(self) -> list[str]:
+        """Its predictors that never have a formula."""
+        return [each.predictor for each in self.parameters if each.predictor != PRECISION]
+
+    def caution(self, eta: Array, log_precision: Array) -> str | None:
+        """Say if the law is in doubt at these estimates."""
+        return None
 
     @abstractmethod
     def parts(self, zeros: str) -> tuple[Part, ...]:

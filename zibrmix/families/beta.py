@@ -1,4 +1,4 @@
-"""The Beta law, with the mean expit(eta) and the precision phi."""
+"""The Beta law, with the mean u and the precision phi."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from zibrmix._arrays import Array
 from zibrmix.families.base import Parameter
 from zibrmix.families.laws import Start, pool_means
+from zibrmix.families.links import LOGIT
 from zibrmix.families.proportions import ProportionFamily
 
 
@@ -18,7 +19,7 @@ class Beta(ProportionFamily):
 
     name = "beta"
     label = "Beta"
-    eta_meaning = "logit of the mean of y"
+    eta_meaning = "{link} of the mean of y"
     precision_meaning = "log of phi"
     aliases: ClassVar[tuple[str, ...]] = (
         "beta_family",
@@ -34,10 +35,16 @@ class Beta(ProportionFamily):
     parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("phi", "precision", example=6.4),
     )
-    # A Beta law with one precision cannot be rescaled, so it understates a change in the
-    # odds even where it fits best. And a few large values dominate its scores.
-    working_family: ClassVar[str | None] = "logitnormal"
     first_start = Start(1.0, 1.0)
+
+    @property
+    def working_family(self) -> str | None:
+        """The logit-normal, whose effects are on the scale of the logit link.
+
+        A Beta law with one precision cannot be rescaled, so it understates a change in the
+        odds even where it fits best. And a few large values dominate its scores.
+        """
+        return "logitnormal" if self.link == LOGIT and not self.cuts else None
 
     def other_starts(self, log_precision: float, is_singular: bool) -> tuple[Start, ...]:
         """Let a large variance between subjects explain what a low precision does."""
@@ -66,6 +73,7 @@ class Beta(ProportionFamily):
     ) -> Array:
         """Draw a value for each row."""
         phi = np.exp(log_precision)
+        eta = self.link.to_own(eta)
         shapes = np.maximum([expit(eta) * phi, expit(-eta) * phi], 1e-300)
         return np.asarray(rng.beta(*shapes))
 
@@ -77,5 +85,7 @@ class Beta(ProportionFamily):
         self, eta: Array, log_precision: Array, trials: Array | None
     ) -> float:
         """Return Nakagawa's log-normal approximation, at the average predictor."""
-        spread = expit(eta.mean()) * expit(-eta.mean())
-        return float(np.log1p(expit(-log_precision) / spread).mean())
+        logit_mean = self.link.to_own(eta.mean())
+        spread = expit(logit_mean) * expit(-logit_mean)
+        on_logits = np.log1p(expit(-log_precision) / spread).mean()
+        return float(on_logits * (spread / self.link.slope(eta.mean())) ** 2)

@@ -10,6 +10,7 @@ from zibrmix.families.base import Parameter
 from zibrmix.families.beta import Beta
 from zibrmix.families.counts import TrialsFamily, log_binomial_coefficient
 from zibrmix.families.laws import Start, pool_means
+from zibrmix.families.links import ShareLink
 
 _SMALLER_SHAPE_STARTS = (0.05, 50.0)  # moments of heavy-tailed counts can suggest anything
 _EXACT_TERMS = 12  # from which on Stirling's series has nine digits
@@ -18,7 +19,7 @@ _LARGEST_LOG_PHI = 60.0
 
 @dataclass(frozen=True)
 class BetaBinomial(TrialsFamily):
-    """y is binomial, with a chance that is Beta(u phi, (1 - u) phi) and u = expit(eta)."""
+    """y is binomial, with a chance that is Beta(u phi, (1 - u) phi), of mean u."""
 
     name = "betabinomial"
     label = "beta-binomial"
@@ -68,7 +69,7 @@ class BetaBinomial(TrialsFamily):
     ) -> Array:
         """Draw the successes of each row."""
         assert trials is not None
-        chances = Beta().draw_interior(eta, log_precision, rng)
+        chances = Beta(self.link).draw_interior(eta, log_precision, rng)
         return rng.binomial(trials.astype(np.int64), chances).astype(float)
 
     def log_zero_chance(
@@ -77,6 +78,7 @@ class BetaBinomial(TrialsFamily):
         """Return the sum of log(1 - a / (phi + k)) over k < n, with a = u phi."""
         assert trials is not None
         phi = np.exp(np.minimum(log_precision, _LARGEST_LOG_PHI))
+        eta = self.link.to_own(eta)
         a, b = expit(eta) * phi, np.maximum(expit(-eta) * phi, 1e-300)
 
         def term(k: Array | int) -> Array:
@@ -107,7 +109,7 @@ class BetaBinomial(TrialsFamily):
         """Draw the first success, and then the later ones, whose chance it tells of."""
         assert trials is not None
         first = self.draw_first_success(eta, log_precision, trials, rng)
-        phi = np.exp(log_precision)
+        phi, eta = np.exp(log_precision), self.link.to_own(eta)
         b = np.maximum(expit(-eta) * phi + (first - 1), 1e-300)
         chances = rng.beta(expit(eta) * phi + 1, b)
         return 1.0 + rng.binomial((trials - first).astype(np.int64), chances)
@@ -115,9 +117,12 @@ class BetaBinomial(TrialsFamily):
     def residual_variance(
         self, eta: Array, log_precision: Array, trials: Array | None
     ) -> float:
-        """Return that of the logistic law, over the effective number of trials."""
+        """Return that of the link's latent variable, over the effective trials."""
         assert trials is not None
-        return float(np.pi**2 / 3 * _variance_share(log_precision, trials.mean()).mean())
+        assert isinstance(self.link, ShareLink)
+        return float(
+            self.link.latent_variance * _variance_share(log_precision, trials.mean()).mean()
+        )
 
 
 def _variance_share(log_precision: Array, trials: Array | None) -> Array:

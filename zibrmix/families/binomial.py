@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from zibrmix._arrays import Array
 from zibrmix.families.counts import TrialsFamily, log_binomial_coefficient
 from zibrmix.families.laws import Start, pool_means
+from zibrmix.families.links import ShareLink
 
 
 @dataclass(frozen=True)
 class Binomial(TrialsFamily):
-    """Each trial succeeds with the probability expit(eta)."""
+    """Each trial succeeds with the probability link.inverse(eta)."""
 
     name = "binomial"
     label = "binomial"
@@ -46,14 +46,14 @@ class Binomial(TrialsFamily):
     ) -> Array:
         """Draw the successes of each row."""
         assert trials is not None
-        return rng.binomial(trials.astype(np.int64), expit(eta)).astype(float)
+        return rng.binomial(trials.astype(np.int64), self.link.inverse(eta)).astype(float)
 
     def log_zero_chance(
         self, eta: Array, log_precision: Array, trials: Array | None
     ) -> Array:
         """Return n log(1 - u)."""
         assert trials is not None
-        return -trials * np.logaddexp(0, eta)
+        return -trials * np.logaddexp(0, self.link.to_own(eta))
 
     def draw_positive(
         self,
@@ -70,6 +70,7 @@ class Binomial(TrialsFamily):
     def residual_variance(
         self, eta: Array, log_precision: Array, trials: Array | None
     ) -> float:
-        """Return that of the logistic law, over the mean number of trials."""
+        """Return that of the link's latent variable, over the mean number of trials."""
         assert trials is not None
-        return float(np.pi**2 / 3 / trials.mean())
+        assert isinstance(self.link, ShareLink)
+        return float(self.link.latent_variance / trials.mean())

@@ -24,7 +24,7 @@ _SINGLE_TRIALS = (
     "has one trial in every row, so its zeros cannot have a part of their own. Use "
     "zeros='none'."
 )
-# Below this eta, a count above zero has reached its limiting law to all digits.
+# Below this logit or log, a count above zero has reached its limiting law to all digits.
 _LOWEST_ETA = -300.0
 
 
@@ -78,7 +78,7 @@ class Truncated(AllCounts):
 
     def moment(self, which: Moment, eta: Predictors, trials: Array | None) -> Array | float:
         """Return the law's own, given a count above zero."""
-        eta = _above_underflow(eta)
+        eta = _above_underflow(self.law, eta)
         positive = super().moment(Moment.POSITIVE, eta, trials)
         return super().moment(which, eta, trials) / positive
 
@@ -86,7 +86,7 @@ class Truncated(AllCounts):
         self, eta: Predictors, trials: Array | None, rng: np.random.Generator
     ) -> Array:
         """Draw counts above zero."""
-        eta = _above_underflow(eta)
+        eta = _above_underflow(self.law, eta)
         return self.law.draw_positive(eta[ABUNDANCE], eta[PRECISION], trials, rng)
 
     def certain_side(self, predictor: str, response: Array) -> Array:
@@ -167,5 +167,5 @@ class Inflated(AllCounts):
         return kept if ABUNDANCE in predictors else None
 
 
-def _above_underflow(eta: Predictors) -> Predictors:
-    return {**eta, ABUNDANCE: np.maximum(eta[ABUNDANCE], _LOWEST_ETA)}
+def _above_underflow(law: CountLaw, eta: Predictors) -> Predictors:
+    return {**eta, ABUNDANCE: np.maximum(eta[ABUNDANCE], law.link.from_own(_LOWEST_ETA))}

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from zibrmix._arrays import Array
-from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART, Family
+from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART, Family, Parameter
 from zibrmix.families.bernoulli import Bernoulli
 from zibrmix.families.count_parts import AllCounts, Inflated, Truncated
-from zibrmix.families.laws import CountLaw
-from zibrmix.families.links import LOG
+from zibrmix.families.laws import CountLaw, Start, pool_means
+from zibrmix.families.links import LOG, Link
 from zibrmix.families.parts import Part, Presence
 from zibrmix.families.supports import COUNTS, SUCCESSES
 
@@ -46,7 +46,7 @@ class CountFamily(DiscreteFamily):
     """Counts with no upper limit, and the mean exp(eta)."""
 
     support = COUNTS
-    link = LOG
+    link: Link = LOG
     eta_meaning = "log of the mean count"
 
     def certain_side(self, response: Array) -> Array:
@@ -55,14 +55,49 @@ class CountFamily(DiscreteFamily):
 
 
 @dataclass(frozen=True)
+class DispersedFamily(CountFamily):
+    """Counts whose variance is in proportion to their mean."""
+
+    quantities = ("mean", "abundance", "var", "precision")
+    has_precision = True
+    precision_meaning = "log of 1 / dispersion"
+    parameters = (Parameter("dispersion", "dispersion", example=2.0, power=-1.0),)
+    is_rival = pools_unequal_responses = rare_counts_are_ones = False
+    first_start = Start(0.7, 0.3)
+
+    def other_starts(self, log_precision: float, is_singular: bool) -> tuple[Start, ...]:
+        """Let a variance between subjects explain what a large dispersion does."""
+        return (Start(1.5, 1.0, -0.5),) if is_singular else ()
+
+    def statistics(self, response: Array, pool: Array) -> list[Array]:
+        """Return the count, and the terms of its log probability that need only it."""
+        counts = pool_means(response, pool)
+        return [counts, poisson_peak(counts), np.log(np.maximum(counts, 1))]
+
+    def variance_ratio(
+        self, statistics: Array, count: Array, offset: Array
+    ) -> tuple[Array, float]:
+        """Return the eta that matches the total count, and the variance over the mean."""
+        eta = matching_eta(statistics[0], count, offset)
+        return eta, count @ (statistics[0] - np.exp(eta)) ** 2 / (count @ np.exp(eta))
+
+    def residual_variance(
+        self, eta: Array, log_precision: Array, trials: Array | None
+    ) -> float:
+        """Return Nakagawa's log(1 + variance / mu^2), at the average predictor."""
+        mean = np.exp(eta.mean())
+        return float(np.log1p(self.variance(mean, log_precision, None) / mean**2).mean())
+
+
+@dataclass(frozen=True)
 class TrialsFamily(DiscreteFamily):
-    """Successes out of trials, with the mean share expit(eta).
+    """Successes out of trials, with the mean share link.inverse(eta).
 
     Its response has two columns, the successes and the failures.
     """
 
     support = SUCCESSES
-    eta_meaning = "logit of the mean share of successes"
+    eta_meaning = "{link} of the mean share of successes"
 
     def certain_side(self, response: Array) -> Array:
         """Return -1 where all trials failed, and 1 where all succeeded."""

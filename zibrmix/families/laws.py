@@ -29,7 +29,7 @@ class Law(ABC):
     """A density in the kernels, and what a search for its maximum needs."""
 
     name: ClassVar[str]
-    link: ClassVar[Link] = LOGIT
+    link: Link = LOGIT
     has_precision: ClassVar[bool] = False
     # Rows with equal covariates are pooled. Unless a few means of their responses give
     # the whole likelihood, the responses must be equal too.
@@ -56,7 +56,10 @@ class Law(ABC):
     def moment_start(
         self, statistics: Array, count: Array, offset: Array
     ) -> tuple[Array | float, float]:
-        """Return an eta, offset included, and a constant log precision that roughly fit."""
+        """Return an eta, offset included, and a constant log precision that roughly fit.
+
+        The eta is that of the law's own link.
+        """
 
     @abstractmethod
     def residual_variance(

@@ -1,10 +1,12 @@
 """Links between a mean and its linear predictor, and means over normal random effects."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, exprel, log_expit, log_ndtr, logit, ndtr, ndtri_exp
 
 from zibrmix._arrays import Array
 
@@ -13,11 +15,22 @@ _CELLS = 2**21  # most rows times nodes held at once
 FINE_RULE = (8.5, 0.6, 0.8)
 
 
+@dataclass(frozen=True)
 class Link(ABC):
     """A function of a mean that has no bounds."""
 
     name: ClassVar[str]
     ratio_name: ClassVar[str]  # of an exponentiated coefficient
+    steepness: ClassVar[float] = 1.0  # of its inverse, against the logistic curve's
+    number: ClassVar[int] = 0  # in _core/simd/sweeps.h, where 0 is a law's own link
+
+    def to_own(self, eta: Array) -> Array:
+        """Return the predictor on the scale of the law's own link."""
+        return eta
+
+    def from_own(self, own: Array | float) -> Array | float:
+        """Invert :meth:`to_own`."""
+        return own
 
     @abstractmethod
     def __call__(self, mean: Array) -> Array:
@@ -40,37 +53,114 @@ class Link(ABC):
         """Return the link of the first moment, with no loss of digits near a bound."""
 
 
-class Logit(Link):
-    """eta = log(mean / (1 - mean))."""
+class ShareLink(Link):
+    """A link for a mean between 0 and 1: the quantile of some latent variable's law."""
 
-    name, ratio_name = "logit", "odds ratio"
+    latent_variance: ClassVar[float]
+    steepness = 2.0
+
+    @abstractmethod
+    def complement(self, eta: Array) -> Array:
+        """Return one less the mean."""
+
+    def moment(self, eta: Array, sd: Array, power: int = 1) -> Array:
+        """Integrate by the trapezoid rule."""
+        return self._averaged(lambda x: self.inverse(x) ** power, eta, sd)
+
+    def of_mean(self, eta: Array, sd: Array) -> Array:
+        """Integrate the mean and its complement apart."""
+        with np.errstate(divide="ignore"):
+            logits = np.log(self.moment(eta, sd))
+            logits -= np.log(self._averaged(self.complement, eta, sd))
+            link = self.from_own(logits)
+        return np.where(np.isfinite(link), link, eta)
+
+    def _averaged(self, function: Callable[[Array], Array], eta: Array, sd: Array) -> Array:
+        nodes, weights = normal_rule(sd * self.steepness)
+        means = [
+            function(eta[rows, None] + sd[rows, None] * nodes) @ weights
+            for rows in row_chunks(len(eta), len(nodes))
+        ]
+        return np.minimum(np.concatenate(means), 1)
 
     def __call__(self, mean: Array) -> Array:
         """Return the predictor, kept finite at 0 and 1."""
-        return logit(np.clip(mean, 1e-300, 1 - 1e-16))
+        return np.asarray(self.from_own(logit(np.clip(mean, 1e-300, 1 - 1e-16))))
+
+
+class Logit(ShareLink):
+    """eta = log(mean / (1 - mean))."""
+
+    name, ratio_name = "logit", "odds ratio"
+    latent_variance, steepness = np.pi**2 / 3, 1.0
 
     def inverse(self, eta: Array) -> Array:
         """Return the mean."""
         return expit(eta)
 
+    def complement(self, eta: Array) -> Array:
+        """Return one less the mean."""
+        return expit(-eta)
+
     def slope(self, eta: Array) -> Array:
         """Return mean (1 - mean)."""
         return expit(eta) * expit(-eta)
 
-    def moment(self, eta: Array, sd: Array, power: int = 1) -> Array:
-        """Integrate by the trapezoid rule."""
-        nodes, weights = normal_rule(sd)
-        moments = [
-            expit(eta[rows, None] + sd[rows, None] * nodes) ** power @ weights
-            for rows in row_chunks(len(eta), len(nodes))
-        ]
-        return np.minimum(np.concatenate(moments), 1)
 
-    def of_mean(self, eta: Array, sd: Array) -> Array:
-        """Integrate the mean and its complement apart."""
-        with np.errstate(divide="ignore"):
-            link = np.log(self.moment(eta, sd)) - np.log(self.moment(-eta, sd))
-        return np.where(np.isfinite(link), link, eta)
+class Probit(ShareLink):
+    """eta is the normal quantile of the mean."""
+
+    name, ratio_name, number, latent_variance = "probit", "exp(probit difference)", 1, 1.0
+
+    def inverse(self, eta: Array) -> Array:
+        """Return the mean."""
+        return ndtr(eta)
+
+    def complement(self, eta: Array) -> Array:
+        """Return one less the mean."""
+        return ndtr(-eta)
+
+    def slope(self, eta: Array) -> Array:
+        """Return the normal density."""
+        return np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+
+    def to_own(self, eta: Array) -> Array:
+        """Return the logit of the mean."""
+        return log_ndtr(eta) - log_ndtr(-eta)
+
+    def from_own(self, own: Array | float) -> Array | float:
+        """Return the predictor that has a logit."""
+        return -np.sign(own) * ndtri_exp(log_expit(-np.abs(own)))
+
+
+class ComplementaryLogLog(ShareLink):
+    """eta = log(-log(1 - mean)), the log of a cumulative hazard."""
+
+    name, ratio_name, number, latent_variance = "cloglog", "hazard ratio", 2, np.pi**2 / 6
+
+    def inverse(self, eta: Array) -> Array:
+        """Return the mean."""
+        return -np.expm1(-_hazard(eta))
+
+    def complement(self, eta: Array) -> Array:
+        """Return one less the mean."""
+        return np.exp(-_hazard(eta))
+
+    def slope(self, eta: Array) -> Array:
+        """Return the hazard times one less the mean."""
+        return np.exp(eta - _hazard(eta))
+
+    def to_own(self, eta: Array) -> Array:
+        """Return the logit of the mean."""
+        return eta + _hazard(eta) + np.log(exprel(-_hazard(eta)))
+
+    def from_own(self, own: Array | float) -> Array | float:
+        """Return the predictor that has a logit."""
+        return np.log(np.logaddexp(0, own))
+
+
+def _hazard(eta: Array) -> Array:
+    return np.exp(np.minimum(eta, 700))
 
 
 class Log(Link):
@@ -101,6 +191,7 @@ class Log(Link):
 
 
 LOGIT, LOG = Logit(), Log()
+SHARE_LINKS = {link.name: link for link in (LOGIT, Probit(), ComplementaryLogLog())}
 
 
 def normal_rule(sd: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ class LogitNormal(ProportionFamily):
     aliases = ("LOGITNO", "logit-normal", "logit_normal")
     eta_meaning = "mean of logit(y)"
     precision_meaning = "log of 1 / sigma^2, for logit(y)"
-    has_noise = True
+    has_noise, takes_links = True, False
     parameters = (_SIGMA,)
     first_start = Start(1.0, 0.3)
     closed_form = staticmethod(integrate_normal)

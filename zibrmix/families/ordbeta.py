@@ -108,7 +108,6 @@ class OrderedBeta(Beta):
         CutPoint(CUT_UPPER, "cut points", example=2.0, predictor=CUT_UPPER),
     )
     can_separate = True
-    working_family = None
 
     @property
     def density(self) -> str:

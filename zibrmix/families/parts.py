@@ -22,7 +22,8 @@ ABUNDANCE, PRESENCE, ONE, PRECISION = "abundance", "presence", "one", "precision
 CUT_LOWER, CUT_UPPER = CUTS = ("cut_lower", "cut_upper")
 RANDOM_PARTS = (ABUNDANCE, PRESENCE, ONE, PRECISION)  # those that can have random effects
 GROUPED_PARTS = (ABUNDANCE, PRESENCE)  # those to which ``groups=`` gives them
-PREDICTORS = (*RANDOM_PARTS, *CUTS)  # in the order of the parameters
+POWER = "power"
+PREDICTORS = (*RANDOM_PARTS, *CUTS, POWER)  # in the order of the parameters
 # The value of a predictor that a model lacks.
 ABSENT = {
     PRESENCE: np.inf,
@@ -30,6 +31,7 @@ ABSENT = {
     PRECISION: np.inf,
     CUT_LOWER: -np.inf,
     CUT_UPPER: np.inf,
+    POWER: 0.0,
 }
 NO_ZEROS_NOTE = (
     "no_zeros",
@@ -43,7 +45,7 @@ Predictors = Mapping[str, Array]
 class Form(IntEnum):
     """How a part's density is built on its law's; numbered as in _core/simd/sweeps.h."""
 
-    AS_IS, TRUNCATED, INFLATED, ORDERED = range(4)
+    AS_IS, TRUNCATED, INFLATED, ORDERED, COMPOUND = range(5)
 
 
 class Moment(Enum):
@@ -109,7 +111,11 @@ class Part(ABC):
     ) -> dict[str, Array | float]:
         """Return values of its predictors, offsets included, that roughly fit."""
         eta, log_precision = self.law.moment_start(statistics, count, offset)
-        return {self.name: eta, PRECISION: log_precision}
+        return {self.name: self.law.link.from_own(eta), PRECISION: log_precision}
+
+    def residual_variance(self, eta: Predictors, trials: Array | None) -> float:
+        """Return the variance of its response on the link's scale."""
+        return self.law.residual_variance(eta[self.name], eta[PRECISION], trials)
 
     def certain_side(self, predictor: str, response: Array) -> Array:
         """Return -1 or 1 where a location's going that way makes the outcome certain."""
@@ -149,8 +155,9 @@ class Abundance(Part):
     @property
     def titles(self) -> dict[str, str]:
         """What each of its predictors measures."""
+        meaning = self.law.eta_meaning.format(link=self.law.link.name)
         return {
-            ABUNDANCE: f"Abundance: {self.law.eta_meaning}{self.condition}",
+            ABUNDANCE: f"Abundance: {meaning}{self.condition}",
             PRECISION: f"Precision: {self.law.precision_meaning}",
         }
 

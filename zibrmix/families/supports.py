@@ -107,7 +107,23 @@ class Successes(Counts):
         return found and f"has a number of trials that {found}"
 
 
-PROPORTIONS, COUNTS, SUCCESSES = Proportions(), Counts(), Successes()
+class Amounts(Support):
+    """Numbers from 0 up."""
+
+    name, is_discrete = "amounts", False
+
+    def violation(self, y: Array, trials: Array | None, index: Any) -> str | None:
+        """Find negative values."""
+        if (bad := y < 0).any():
+            return f"is negative in {name_rows(index, bad)}. Undo any log or CLR transform."
+        return None
+
+    def is_interior(self, y: Array) -> Array:
+        """Mask the amounts above zero."""
+        return y > 0
+
+
+PROPORTIONS, COUNTS, SUCCESSES, AMOUNTS = Proportions(), Counts(), Successes(), Amounts()
 
 
 def _rescaling_advice(y: Array) -> str:

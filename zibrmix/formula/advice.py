@@ -9,14 +9,11 @@ CENSORING_ADVICE = (
     "which the presence part then models."
 )
 WEIGHTS_ADVICE = (
-    "weights are not supported. To let deeper samples be more precise, give the precision "
-    "a formula: 'y ~ x | x | log(depth)'. For frequency weights, repeat the rows, "
-    "and for numbers of trials, write cbind(k, n - k)."
+    "pass weights= to multiply each row's log density, or to give the trials of a share. "
+    "To let deeper samples be more precise, give the precision a formula: "
+    "'y ~ x | x | log(depth)'."
 )
-EXPOSURE_ADVICE = (
-    "give its logarithm as an offset: + offset(log(exposure)) in the formula, or "
-    "offset=np.log(exposure) with arrays."
-)
+EXPOSURE_ADVICE = "pass it as exposure=, or write + offset(log(exposure)) in the formula."
 RATE_ADVICE = "For a rate, model the count itself, with + offset(log(exposure))."
 _SMOOTHS = ("s", "te", "ti", "t2", "pb", "lo", "gp")
 _BY_FUNCTION = {

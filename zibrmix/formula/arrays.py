@@ -30,6 +30,7 @@ from zibrmix.formula.response import (
 from zibrmix.formula.selection import choose_rows
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
+from zibrmix.formula.weights import GIVEN_WEIGHTS, are_trials, check_weights, weights_note
 
 # The constructor's argument for each recipe, and for each offset.
 MATRICES = {
@@ -120,7 +121,11 @@ def _split_endog(
 
 
 def assemble_arrays(
-    options: Options, endog: Any, groups: Any, arrays: Mapping[str, Any]
+    options: Options,
+    endog: Any,
+    groups: Any,
+    arrays: Mapping[str, Any],
+    weights: Any = None,
 ) -> tuple[Specification, Dataset]:
     """Do for the array constructor what `assemble` does for a formula."""
     options = checked_options(options)
@@ -169,7 +174,7 @@ def assemble_arrays(
             column = frames.as_vector(arrays[offset], index, offset)
             offsets = (f"`{_add_variable(given, offset, column, offset)}`",)
         recipes[recipe] = Recipe(terms, offsets)
-    recipes |= dict.fromkeys(find_family(options.family).cuts, ONLY_INTERCEPT)
+    recipes |= dict.fromkeys(find_family(options.family).intercepts, ONLY_INTERCEPT)
 
     checked = {**given, f"{name} (endog)": response} | (
         {} if labels is None else {"groups": labels}
@@ -177,16 +182,33 @@ def assemble_arrays(
     if failures is not None:  # a row with no trials counts as missing
         checked["failures (endog)"] = failures.mask((failures == 0) & (response == 0))
     rows = choose_rows(checked, index, np.ones(len(index), dtype=bool), options.missing)
-    index, n_dropped = index[rows], int((~rows).sum())
+    n_dropped, n_zero, as_trials = int((~rows).sum()), 0, False
+    if weights is not None:
+        weights = frames.as_vector(weights, index, "weights")
+        weights = numeric_response(frames.take_rows(weights, rows), "weights", index[rows])
+        check_weights(weights, index[rows])
+        rows[rows], n_zero, weights = (
+            weights > 0,
+            int((weights == 0).sum()),
+            weights[weights > 0],
+        )
+    index = index[rows]
     columns = {
         variable: frames.take_rows(column, rows) for variable, column in given.items()
     }
     values, support = frames.take_rows(response, rows), find_family(options.family).support
-    if support.has_trials and failures is None:
+    if weights is not None and support.has_trials and failures is None:
+        as_trials = are_trials(values, weights, name, index)
+    if as_trials:
+        y, coding = np.round(values.to_numpy(float) * weights), []
+    elif support.has_trials and failures is None:
         y, coding = single_trials(values, name, index)
     else:
         y, coding = numeric_response(values, name, index), []
-    y, trials = whole_if_nearly(y) if support.is_discrete else y, None
+    if weights is not None:
+        coding.append(weights_note(GIVEN_WEIGHTS, as_trials, n_zero))
+    y = whole_if_nearly(y) if support.is_discrete else y
+    trials, weights = (weights, None) if as_trials else (None, weights)
     if failures is not None:
         failed = numeric_response(frames.take_rows(failures, rows), "failures", index)
         trials = whole_if_nearly(y + failed)
@@ -231,6 +253,7 @@ def assemble_arrays(
         n_dropped,
         np.flatnonzero(rows),
         trials_or_default(y, trials, options),
+        weights,
     )
     return replace(spec, notes=(*spec.notes, *offset_notes(spec, dataset))), dataset
 

@@ -56,6 +56,7 @@ from zibrmix.formula.terms import (
     make_recipe,
     read_terms,
 )
+from zibrmix.formula.weights import are_trials, check_weights, weights_note
 
 _NO_RANDOM_EFFECTS = Note(
     "specification",
@@ -101,6 +102,8 @@ def _assemble(
     names = Names(frame, outer)
     response = names.compile(plan.response) if plan.response else None
     total = names.compile(plan.trials) if plan.trials else None
+    unweighted = set(names.columns)
+    weighing = names.compile(options.weights) if options.weights else None
     labels = group_columns(plan.grouped_by, frame, vectors)
     if () in given and () not in plan.grouped_by:
         _check_same_grouping(plan, labels, vectors[""])
@@ -113,6 +116,13 @@ def _assemble(
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
     checked = names.columns | {name or "groups": each for name, each in labels.items()}
+    if weighing:  # a missing weight is an error, and no reason to drop a row
+        unweighted |= {*labels, *(c for each in expressions.values() for c in each.columns)}
+        checked = {
+            name: column
+            for name, column in checked.items()
+            if name in unweighted or name not in weighing.columns
+        }
     rows = choose_rows(checked, frame.index, chosen, options.missing)
     name = plan.response.strip("`") if plan.response.count("`") == 2 else plan.response
     context, notes = names.context, []
@@ -121,6 +131,11 @@ def _assemble(
         read = {c: frames.take_rows(names.columns[c], rows) for c in expression.columns}
         return response_values(expression, text, read, frame.index[rows], context)
 
+    weights, as_trials, n_zero = None, False, 0
+    if weighing:
+        weights = on_rows(weighing, weighing.text)
+        check_weights(weights, frame.index[rows])
+        rows[rows], n_zero = weights > 0, int((weights == 0).sum())
     if response and total:
         is_empty = (on_rows(total, total.text) == 0) & (on_rows(response, name) == 0)
         if is_empty.any() and not is_empty.all():
@@ -131,18 +146,25 @@ def _assemble(
     stored = names.columns | labels if len(labels) > 1 else names.columns
     columns = {name: frames.take_rows(column, rows) for name, column in stored.items()}
     y, trials = np.full(len(index), np.nan), None
+    weights = on_rows(weighing, weighing.text) if weighing else None
     if response:
         values = evaluate_response(response, name, columns, index, context)
         support = find_family(options.family).support
-        if support.has_trials and not total:
+        if weights is not None and support.has_trials and not total:
+            as_trials = are_trials(values, weights, name, index)
+        if weights is not None and as_trials:
+            y, trials = np.round(values.to_numpy(float) * weights), weights
+        elif support.has_trials and not total:
             y, coding = single_trials(values, name, index)
             notes += coding
         else:
             y = numeric_response(values, name, index)
         y = whole_if_nearly(y) if support.is_discrete else y
-        trials = whole_if_nearly(on_rows(total, total.text)) if total else None
+        trials = whole_if_nearly(on_rows(total, total.text)) if total else trials
         y = prepare_response(y, trials, name, index, options)
         trials = trials_or_default(y, trials, options)
+    if weighing:
+        notes.append(weights_note(weighing.text, as_trials, n_zero))
     groupings = make_groupings(plan.grouped_by, labels, rows)
 
     learnt = {
@@ -173,12 +195,23 @@ def _assemble(
         constant,
         context,
         tuple(notes),
+        as_trials,
     )
     values = {key: value for key, (_, value) in learnt.items()}
     matrices, offsets = build_matrices(spec, values, len(index))
     n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
+    weights = None if as_trials else weights
     dataset = Dataset(
-        y, groupings, index, columns, matrices, offsets, n_dropped, positions, trials
+        y,
+        groupings,
+        index,
+        columns,
+        matrices,
+        offsets,
+        n_dropped - n_zero,
+        positions,
+        trials,
+        weights,
     )
     more_notes = slope_notes(random_terms, recipes, matrices, groupings)
     if more_notes := more_notes + check_serial_terms(spec, dataset):

@@ -7,8 +7,8 @@ from scipy.special import log_softmax
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
+from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE
-from zibrmix.families.supports import COUNTS
 from zibrmix.formula.factors import factor_values
 from zibrmix.formula.specification import Dataset, Specification
 
@@ -48,7 +48,7 @@ def offset_values(spec: Specification, dataset: Dataset, part: str) -> dict[str,
 
 def offset_notes(spec: Specification, dataset: Dataset) -> list[Note]:
     """Note the offsets of abundance that are probably not what was meant."""
-    if spec.family.support is COUNTS:
+    if spec.family.link == LOG:
         return _exposure_notes(spec, dataset)
     # A study has no response yet, and deals with its depth itself.
     return _depth_notes(spec, dataset) if spec.response else []

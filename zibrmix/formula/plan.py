@@ -11,7 +11,14 @@ from zibrmix.estimation.random_terms import RandomTerm
 from zibrmix.exceptions import FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART
-from zibrmix.families.parts import GROUPED_PARTS, ONE, PRECISION, PRESENCE, RANDOM_PARTS
+from zibrmix.families.parts import (
+    GROUPED_PARTS,
+    ONE,
+    POWER,
+    PRECISION,
+    PRESENCE,
+    RANDOM_PARTS,
+)
 from zibrmix.formula import syntax
 from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE, misplaced_exposure
 from zibrmix.formula.groups import GroupColumns, read_group_columns
@@ -40,7 +47,7 @@ class Plan:
 def checked_options(options: Options) -> Options:
     """Refuse unknown or contradictory options, and give the family its own name."""
     check_choice("re_cov", options.re_cov, ("block", "diagonal", "full"))
-    family = find_family(options.family)
+    family = find_family(options.family, options.link)
     check_choice("ones", options.ones, ONES)
     check_choice("missing", options.missing, ("drop", "raise", "none"))
     if options.one_formula is not None and options.ones != "inflate":
@@ -56,7 +63,8 @@ def checked_options(options: Options) -> Options:
     has_ones = any(part.name == ONE for part in family.parts(options.zero_part))
     if options.ones != "error" and not has_ones:
         raise FormulaError(f"ones= does not apply to family={family.name!r}.")
-    return replace(options, family=family.name)
+    link = family.link.name if family.link.number else None
+    return replace(options, family=family.name, link=link)
 
 
 def shares_offsets(options: Options) -> bool:
@@ -118,8 +126,13 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
         by_part[ONE] = _right_side(options.one_formula or "1", "one_formula", 1)[0]
     split = {part: syntax.extract_random_terms(text) for part, text in by_part.items()}
     fixed = {part: text for part, (text, _) in split.items()}
-    fixed |= dict.fromkeys(find_family(options.family).cuts, "1")
+    fixed |= dict.fromkeys(find_family(options.family).intercepts, "1")
     written = {part: split[part][1] for part in RANDOM_PARTS if part in split}
+    if POWER in fixed and written[PRECISION]:
+        raise FormulaError(
+            f"family={options.family!r} takes no random effect in its precision, since its "
+            "series would have to be summed at every node."
+        )
     grouped_by, random = _plan_random_terms(options, groups, written)
     serial = _plan_processes(options, grouped_by, random)
     ordinary = {key: [t for t in terms if not t.process] for key, terms in random.items()}

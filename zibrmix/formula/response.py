@@ -108,7 +108,7 @@ def prepare_response(
         )
     if violation := family.support.violation(y, trials, index):
         if family.support is COUNTS and (y % 1).any():
-            violation += f" {RATE_ADVICE}"
+            violation += f" {RATE_ADVICE} For amounts, use family='tweedie'."
         raise DataError(f"{subject} {violation}{_other_families(y, family)}")
     if not y.any():
         raise DataError(

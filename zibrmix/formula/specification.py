@@ -1,6 +1,6 @@
 """What a model is, apart from its rows, and the rows themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from zibrmix._notes import Note
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import Grouping, RandomTerm
 from zibrmix.exceptions import DataError
-from zibrmix.families import find_family
+from zibrmix.families import find_family, links_of
 from zibrmix.families.base import NO_ZERO_PART, Family
 from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, PRECISION, PRESENCE
 from zibrmix.formula.context import Context
@@ -36,6 +36,8 @@ class Options:
     family: str = "beta"
     zeros: str | None = None
     serial: str | None = None
+    link: str | None = None  # None for the family's own
+    weights: str | None = None  # as an expression
 
     @cached_property
     def zero_part(self) -> str:
@@ -44,6 +46,11 @@ class Options:
             return self.zeros
         has_bar = self.formula is not None and len(split_formula(self.formula)[1]) > 1
         return find_family(self.family).default_zeros(has_bar)
+
+    def in_family(self, name: str) -> "Options":
+        """Return them for another family, which keeps the link if it can have it."""
+        link = self.link if self.link in links_of(find_family(name)) else None
+        return replace(self, family=name, link=link)
 
     @property
     def formula_parts(self) -> tuple[str, ...]:
@@ -65,11 +72,12 @@ class Specification:
     constant_precision: bool
     context: Context
     notes: tuple[Note, ...]
+    weights_are_trials: bool = False
 
     @property
     def family(self) -> Family:
-        """The family of the response."""
-        return find_family(self.options.family)
+        """The family of the response, with its link."""
+        return find_family(self.options.family, self.options.link)
 
     @property
     def serial_terms(self) -> list[SerialTerm]:
@@ -149,6 +157,7 @@ class Dataset:
     n_dropped: int
     positions: Array  # of the rows in the caller's frame
     trials: Array | None = None  # of which y counts the successes
+    weights: Array | None = None
 
     def with_groups(self, spec: Specification) -> tuple[pd.DataFrame, Any]:
         """Return a frame and a ``groups`` from which the same model can be built again."""

@@ -18,7 +18,6 @@ from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families.base import HURDLE
 from zibrmix.families.parts import (
     ABUNDANCE,
-    CUTS,
     GROUPED_PARTS,
     PRECISION,
     PREDICTORS,
@@ -127,7 +126,7 @@ class Structure:
             Grouping(dataset.index, np.arange(len(dataset.y))),
         )
         design = self.design(dataset.matrices, dataset.offsets, dataset.trials)
-        return Problem(dataset.y, groupings, design, self.layout)
+        return Problem(dataset.y, groupings, design, self.layout, dataset.weights)
 
 
 def _supported_parts(spec: Specification, y: Array) -> tuple[list[Part], list[Note]]:
@@ -199,7 +198,11 @@ def find_structure(
                 columns = dataset.matrices[term.design_name].compress(rows, axis=0)
                 columns = columns.take(kept[term.design_name], axis=1)
                 notes += _repetition_notes(dataset, part, estimated, columns)
-        n_parameters = sum(len(kept[name]) for name in part.predictors if name not in CUTS)
+        n_parameters = sum(
+            len(kept[name])
+            for name in part.predictors
+            if name not in spec.family.intercepts
+        )
         if reason := part.why_undetermined(dataset.y, dataset.trials, n_parameters):
             raise TooFewNonZeroError(f"The response {spec.response!r} {reason}")
     return make_structure(spec, kept, null, (*spec.notes, *notes))

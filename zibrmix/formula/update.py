@@ -43,6 +43,9 @@ def update_inputs(
     zeros = changes.setdefault("zeros", _zeros_in(family, spec.options))
     if ONE not in [part.name for part in find_family(family).parts(NO_ZERO_PART)]:
         changes = {"ones": "error", "one_formula": None} | changes
+    changes.setdefault("link", spec.options.in_family(family).link)
+    if not isinstance(changes.get("weights"), str | None):
+        raise FormulaError("update() takes weights= as the name of a column.")
     new = replace(spec.options, zeros=zeros, family=family)
     new = replace(new, formula=(text := update_formula(spec, formula or ". ~ .", new)))
     if "re_formula" in changes:
@@ -84,8 +87,8 @@ def update_inputs(
 def _zeros_in(name: str, old: Options) -> str | None:
     """Return the ``zeros`` that keeps a model's treatment of them in another family."""
     family = find_family(name)
-    # Cut points give the zeros in a way of their own.
-    return old.zeros if family.cuts == find_family(old.family).cuts else None
+    # Cut points and the Tweedie give the zeros in a way of their own.
+    return old.zeros if family.intercepts == find_family(old.family).intercepts else None
 
 
 def _has_random_terms(options: Options, change: str | None = None) -> bool:

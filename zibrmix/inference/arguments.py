@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._checks import check_choice, make_rng
+from zibrmix._checks import UnsupportedError, check_choice, make_rng
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.fitting import Settings
 from zibrmix.exceptions import ZIBRError
@@ -58,9 +58,7 @@ def read_params(params: Any, structure: Structure) -> Array:
 
 
 _ADVICE = {
-    "link": "only the logit link is supported, or the log link for counts. For effects on "
-    "another scale, use get_margeff() or marginal_means(), which give means of y.",
-    **dict.fromkeys(("weights", "freq_weights", "var_weights"), WEIGHTS_ADVICE),
+    **dict.fromkeys(("freq_weights", "var_weights"), WEIGHTS_ADVICE),
     **dict.fromkeys(("censored", "censoring", "cens", "left", "lower"), CENSORING_ADVICE),
     "offset": "write it in the formula, as + offset(x).",
     "ziformula": "write the presence terms after a bar: 'y ~ treat | treat + time'.",
@@ -72,16 +70,12 @@ _ADVICE = {
 }
 
 
-class _UnsupportedError(ZIBRError, TypeError):
-    """An argument that R or statsmodels has, and we do not."""
-
-
-def refuse_unsupported(options: Mapping[str, Any], link: str = "logit") -> None:
+def refuse_unsupported(options: Mapping[str, Any]) -> None:
     """Raise for any such argument that asks for something, with the nearest that works."""
     for name, value in options.items():
-        if name in ("exposure", "E"):  # statsmodels' name, and INLA's
+        if name == "E":  # INLA's name
             raise TypeError(f"{name}=: {EXPOSURE_ADVICE}")
         if name not in _ADVICE:
             raise TypeError(f"Unexpected argument {name!r}.")
-        if value is not None and not (name == "link" and str(value) == link):
-            raise _UnsupportedError(f"{name}=: {_ADVICE[name]}")
+        if value is not None:
+            raise UnsupportedError(f"{name}=: {_ADVICE[name]}")

@@ -10,7 +10,7 @@ from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.fitting import Settings, fit_block
 from zibrmix.estimation.optimise.search import rough_maximum
 from zibrmix.estimation.schemes import exact_control
-from zibrmix.families import FAMILIES, families_for
+from zibrmix.families import FAMILIES, families_for, links_of
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
 from zibrmix.formula.structure import Structure, find_structure
@@ -23,10 +23,10 @@ _CLOSE_CALL = 10.0  # far beyond the error of a rough fit's AIC
 
 def _model_in(fit: Fit, name: str) -> tuple[Specification, Structure]:
     """Return the fit's model with another law, which may have a parameter more."""
-    spec = replace(fit.spec, options=replace(fit.spec.options, family=name))
+    spec = replace(fit.spec, options=fit.spec.options.in_family(name))
     if FAMILIES[name].has_precision != fit.layout.family.has_precision:
         return spec, find_structure(spec, fit.data)
-    return spec, replace(fit.structure, layout=replace(fit.layout, family=FAMILIES[name]))
+    return spec, replace(fit.structure, layout=replace(fit.layout, family=spec.family))
 
 
 def in_family(fit: Fit, name: str) -> Fit:
@@ -88,7 +88,9 @@ def better_family(fit: Fit) -> str | None:
     own, gains = fit.layout.family, {}
     for other in families_for(own.support):
         # A special case of the fit's own family cannot be clearly better.
-        if other != own and other.name != own.limit and other.cuts == own.cuts:
+        is_within = other.name in (own.name, own.limit, own.special_case)
+        has_link = own.link.name in links_of(other)
+        if other.is_rival and has_link and not is_within and other.cuts == own.cuts:
             gain = _rough_aic_gain(fit, other.name)
             is_clear = abs(gain - CLEAR_AIC_GAIN) > _CLOSE_CALL
             gains[other.name] = gain if is_clear else aic_gain(fit, other.name)

@@ -14,11 +14,11 @@ def pilot_error(counts: Array, series: list[Array]) -> Array:
 
     The noncentrality goes as the root of the share of subjects that carry the taxon, over
     their standard deviation. Among m carriers, the log of that has the variance
-    (kurtosis - 1) / 4m; abundances have a kurtosis of about 5.
+    (kurtosis - 1) / 4m; abundances have a kurtosis of about 7.
     """
     carriers = np.sum([(counts[own] > 0).any(axis=0) for own in series], axis=0)
     carriers = np.maximum(carriers, 1)
-    return np.sqrt(1 / carriers + (1 - carriers / len(series)) / (4 * carriers))
+    return np.sqrt(1.5 / carriers + (1 - carriers / len(series)) / (4 * carriers))
 
 
 def power_limits(power: Array, n_sim: int, error: Array, alpha: float) -> Array:

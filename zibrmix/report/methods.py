@@ -114,6 +114,9 @@ def model_sentences(spec: Specification, is_study: bool, has_depths: bool) -> li
     if has_presence and spec.family.support.is_discrete:
         sentence += f" {_ZERO_PARTS[spec.options.zero_part]}"
     sentences = [sentence, f"The formula was {spec.options.formula}."]
+    if spec.options.link:
+        sentences.append(f"The link for abundance was the {spec.options.link}.")
+    sentences += [note.text for note in spec.notes if note.text.startswith("The weights, ")]
     if "|" in re.sub(r"\(.*\)", "", str(spec.options.formula)):
         parts = "abundance, presence and any" if has_presence else "abundance and"
         sentences.append(f"Its bars separate {parts} precision terms.")

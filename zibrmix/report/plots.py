@@ -13,8 +13,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.links import LOGIT
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, Form
-from zibrmix.families.supports import COUNTS, PROPORTIONS, SUCCESSES
+from zibrmix.families.supports import AMOUNTS, COUNTS, PROPORTIONS, SUCCESSES
 from zibrmix.formula.dates import as_times, from_days, in_days
 from zibrmix.inference.checks import diagnostics
 from zibrmix.inference.fit import Fit
@@ -155,9 +156,10 @@ def _ratio_name(fit: Fit, predictor: str, column: str) -> str:
         return "exp(coefficient)"
     if predictor == PRECISION:
         return "ratio of precisions"
-    if predictor == ABUNDANCE and not fit.layout.family.support.is_discrete:
+    family = fit.layout.family
+    if predictor == ABUNDANCE and family.support is PROPORTIONS and family.link == LOGIT:
         return "ratio of y / (1 - y)"  # a proportion is no chance, so these are no odds
-    return fit.layout.family.link.ratio_name if predictor == ABUNDANCE else "odds ratio"
+    return family.link.ratio_name if predictor == ABUNDANCE else "odds ratio"
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -287,7 +289,7 @@ def plot_fit(
         ax.set(ylabel=panel.label, yscale=panel.scale)
         top = ax.get_ylim()[1]
         ax.set_ylim(
-            panel.bottom, panel.top or (top if support.is_discrete else min(top, 1.2))
+            panel.bottom, panel.top or (min(top, 1.2) if support is PROPORTIONS else top)
         )
     if by is not None:
         axes[0].legend(title=literal(by), fontsize=8, title_fontsize=8)
@@ -348,6 +350,7 @@ _PANELS = {
         _Panel(ABUNDANCE, "nonzero", _draw_values, "Mean abundance when present", "log"),
     ),
     COUNTS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean count", "symlog", -0.2),),
+    AMOUNTS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean amount", "linear"),),
     SUCCESSES: (_Panel(ABUNDANCE, "mean", _draw_all, "Share of successes", "linear"),),
 }
 _ORDERED_PANEL = _Panel(

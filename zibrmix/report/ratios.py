@@ -24,11 +24,13 @@ def measure_titles(spec: Specification) -> dict[str, str]:
     abundance = (
         "Odds ratio of a success" if spec.family.support.has_trials else "Fold change"
     )
+    if (link := spec.family.link).number:
+        abundance = link.ratio_name[0].upper() + link.ratio_name[1:]
     if is_inflated:
         abundance += " without excess zeros"
     elif PRESENCE in spec.recipes:
         abundance += " where present"
-    elif not spec.family.support.has_trials:
+    elif not spec.family.support.has_trials and not link.number:
         abundance += " of y / (1 - y)"
     return {
         OVERALL: "Fold change, overall",
@@ -40,11 +42,13 @@ def measure_titles(spec: Specification) -> dict[str, str]:
 
 def ratio_kinds(spec: Specification) -> str:
     """Name a model's ratios, for a sentence."""
-    is_odds = spec.family.support.has_trials
-    if PRESENCE not in spec.recipes:
-        return "odds ratios of a success" if is_odds else "fold changes"
-    own = "odds ratios of a success" if is_odds else "fold changes of abundance"
-    return f"{own} and odds ratios of presence"
+    family, has_presence = spec.family, PRESENCE in spec.recipes
+    own = "fold changes" + " of abundance" * has_presence
+    if family.link.number:
+        own = f"exponentials of differences on the {family.link.name} scale"
+    elif family.support.has_trials:
+        own = "odds ratios of a success"
+    return own + " and odds ratios of presence" * has_presence
 
 
 def ratio_text(estimate: float, lower: float, upper: float) -> str:

@@ -135,7 +135,7 @@ def _fit_path(axis: Axis, x: Array, y: Array) -> str:
     return "M" + "L".join(f"{a:.0f} {b:.1f}" for a, b in pairs)
 
 
-def _proportion_ticks(low: float, high: float) -> Ticks:
+def _proportion_ticks(low: float, high: float, unit: float | None) -> Ticks:
     marks = np.array([p for p in _PROPORTION_TICKS if low <= logit(p) <= high])
     if len(marks) < 2:
         rounded = [
@@ -145,14 +145,17 @@ def _proportion_ticks(low: float, high: float) -> Ticks:
     ticks: Ticks = []
     for mark, y in zip(marks, _scaled(logit(marks), low, high, _BOTTOM, _TOP), strict=True):
         if not ticks or ticks[-1][0] - y >= 14:
-            ticks.append((round(y), f"{100 * mark:g}%"))
+            ticks.append((round(y), f"{unit * mark:g}" if unit else f"{100 * mark:g}%"))
     return ticks
 
 
 def abundance_sketch(
-    axis: Axis, y: Array, fits: Fits, title: str = "Abundance where present"
+    axis: Axis, y: Array, fits: Fits, title: str, unit: float | None = None
 ) -> Sketch | None:
-    """Draw the proportions between 0 and 1 on the logit scale, if there are any."""
+    """Draw the proportions between 0 and 1 on the logit scale, if there are any.
+
+    With a ``unit``, they are labelled as amounts: so many times that.
+    """
     inside = PROPORTIONS.is_interior(y)
     if not inside.any():
         return None
@@ -160,7 +163,7 @@ def abundance_sketch(
     groups = {c: inside & (axis.colours == c) for c in np.unique(axis.colours[inside])}
     shown = np.concatenate([logits[inside], *(means for _, means in fits.values())])
     low, high = np.nanmin(shown) - 0.3, np.nanmax(shown) + 0.3
-    sketch = Sketch(title, axis, _proportion_ticks(low, high))
+    sketch = Sketch(title, axis, _proportion_ticks(low, high, unit))
     for colour, rows in groups.items():
         x, means = fits[colour]
         points = _dots(axis.pixels[rows], _scaled(logits[rows], low, high, _BOTTOM, _TOP))

@@ -12,7 +12,10 @@ def migrate(manifest: Json) -> Json:
     """Return the same fit or study in format 4. None of its terms was a process."""
     model = manifest["model"]
     terms = [term | {"process": None} for term in model["random_terms"]]
-    migrated = manifest | {"model": model | {"serial": None, "random_terms": terms}}
+    added = {"serial": None, "link": None, "weights": None, "weights_are_trials": False}
+    migrated = manifest | {"model": model | added | {"random_terms": terms}}
+    if manifest.get("data"):
+        migrated["data"] = manifest["data"] | {"weights": None}
     if "fit" in manifest:
         blocks = [block | {"stop": ""} for block in manifest["fit"]["blocks"]]
         migrated["fit"] = manifest["fit"] | {"blocks": blocks}

@@ -56,6 +56,8 @@ _OPTIONS = _Record(
     one_formula="one_formula",
     missing="missing",
     serial="serial",
+    link="link",
+    weights="weights",
 )
 _VARIABLE = _Record(
     Factor,
@@ -84,6 +86,7 @@ _DATA = _Record(
     designs="matrices",
     offsets="offsets",
     trials="trials",
+    weights="weights",
 )
 _CONTROLS = {
     "quad": _Record(QuadControl, n_nodes="n_nodes", adaptive="adaptive"),
@@ -159,6 +162,7 @@ def write_model(spec: Specification) -> Document:
             name: {"terms": [*map(_TERM.write, recipe.terms)], "offsets": recipe.offsets}
             for name, recipe in spec.recipes.items()
         },
+        "weights_are_trials": spec.weights_are_trials,
         "constant_precision": spec.constant_precision,
         "factors": [list(columns) for columns in spec.grouped_by],
         "random_terms": [*map(_write_term, spec.random_terms)],
@@ -183,6 +187,7 @@ def read_model(model: Document, context: Mapping[str, Any]) -> Specification:
         },
         factors={key: _VARIABLE.read(each) for key, each in model["variables"].items()},
         random_terms=tuple(map(_read_term, model["random_terms"])),
+        weights_are_trials=model["weights_are_trials"],
         constant_precision=model["constant_precision"],
         context=Context({**model["constants"], **context}, trust_of(context)),
         notes=tuple(map(_NOTE.read, model["notes"])),

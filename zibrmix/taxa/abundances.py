@@ -24,6 +24,7 @@ _ACTIONS = {
     "counts": "divided by each sample's total",
     "percentages": "divided by 100",
     "proportions": "used as they are",
+    "amounts": "used as they are",
 }
 _ROUNDING = 1.05  # how far rounded shares may add up beyond the whole
 
@@ -55,6 +56,7 @@ def read_abundances(
     rank: str | None = None,
     not_taxa: Collection[Any] | None = None,
     empty: str = "missing",
+    takes_amounts: bool = False,
 ) -> Abundances:
     """Orient, check, match and normalise."""
     if table.empty or not len(metadata):
@@ -79,7 +81,7 @@ def read_abundances(
     layout = table.attrs.get("metadata", {}).get("columns", [])
     match = match_samples(table, metadata, sample_column)
     table, cautions = _only_taxa(table.T if match.axis else table, metadata, covariates)
-    proportions, totals, chosen = _normalise(table, scale)
+    proportions, totals, chosen = _normalise(table, scale, takes_amounts)
     names_by_rank = _of_taxa(names_by_rank, table.columns)
     if not_taxa is None:
         _refuse_strangers(
@@ -233,11 +235,18 @@ def _only_taxa(
     return table, cautions
 
 
-def _normalise(table: pd.DataFrame, scale: str | None) -> tuple[Array, Array, str]:
+def _normalise(
+    table: pd.DataFrame, scale: str | None, takes_amounts: bool
+) -> tuple[Array, Array, str]:
     """Return the proportions, each sample's total, and the scale."""
     values = table.to_numpy()
     # Sorting makes the totals the same whatever the order of the taxa.
     totals = np.nansum(np.sort(np.ascontiguousarray(values), axis=1), axis=1)
+    if scale == "amounts" and not takes_amounts:
+        raise DataError("scale='amounts' needs family='tweedie'.")
+    is_neither = np.nan_to_num(values % 1).any() and totals.max() > _ROUNDING
+    if scale == "amounts" or (scale is None and takes_amounts and is_neither):
+        return values, totals, "amounts"
     scale = _guess_scale(values, totals, table.columns) if scale is None else scale
     check_choice("scale", scale, tuple(_ACTIONS))
     if scale == "counts":

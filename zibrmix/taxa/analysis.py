@@ -122,9 +122,7 @@ def joint_pvalue(study: Study, name: Any, proportions: Array) -> float:
     """
     try:
         spec, dataset = study.for_taxon(name, proportions)
-        working = replace(
-            spec, options=replace(spec.options, family=reference_family(spec))
-        )
+        working = replace(spec, options=spec.options.in_family(reference_family(spec)))
         fit = _fit_what_can_be(study, working, dataset, _unfitted)[0]
         counts = None
         if fit is None or measure_of(spec, ABUNDANCE) != OVERALL:
@@ -386,5 +384,5 @@ def fit_abundance(
     """Fit the abundance part alone, in some family."""
     apart = () if spec.options.zero_part == INFLATE else (PRESENCE, ONE)
     recipes = {name: r for name, r in spec.recipes.items() if name not in apart}
-    spec = replace(spec, recipes=recipes, options=replace(spec.options, family=family))
+    spec = replace(spec, recipes=recipes, options=spec.options.in_family(family))
     return run_fit(spec, dataset, find_structure(spec, dataset), settings)

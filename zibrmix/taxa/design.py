@@ -56,7 +56,8 @@ def design_study(
     """Build the designs, and list the samples that are left out with the reason."""
     metadata = samples.data.metadata
     chosen, own_baseline = select_subset(metadata, samples.subset), None
-    reasons = np.where(chosen, "missing a covariate", "not in the subset").astype(object)
+    lacking = "missing a covariate" + ", or of zero weight" * bool(settings.options.weights)
+    reasons = np.where(chosen, lacking, "not in the subset").astype(object)
     reasons[chosen & too_shallow] = "too few reads to rarefy"
     chosen = chosen & ~too_shallow
     if samples.baseline is not None:

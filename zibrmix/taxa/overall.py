@@ -66,7 +66,7 @@ def overall_model(
         offset = offset + np.log(whole.reads.depths[rows] / depths)
     recipes = {name: r for name, r in spec.recipes.items() if name not in (PRESENCE, ONE)}
     options = replace(
-        spec.options, family=NegativeBinomial.name, zeros=NO_ZERO_PART, ones="error"
+        spec.options.in_family(NegativeBinomial.name), zeros=NO_ZERO_PART, ones="error"
     )
     spec = replace(
         spec,

@@ -15,9 +15,11 @@ from zibrmix.estimation.control import Control
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
+from zibrmix.formula.weights import with_row_values
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.hypotheses.units import too_few_text
 from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.tables import without_false_ratios
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
 from zibrmix.taxa.baseline import BASELINE
@@ -42,6 +44,9 @@ def fit_taxa(
     *,
     family: str = "beta",
     zeros: str | None = None,
+    link: str | None = None,
+    weights: Any = None,
+    exposure: Any = None,
     test: str | Sequence[str] | None = None,
     pairwise: str | Sequence[str] | None = None,
     at: Mapping[str, Any] | None = None,
@@ -101,8 +106,9 @@ def fit_taxa(
         out. The covariate joins both parts unless the formula already places it.
     subject : str or array_like, optional
         Whose baseline each sample gets. It is needed only if ``groups`` leaves that open.
-    scale : {"counts", "percentages", "proportions"}, optional
+    scale : {"counts", "percentages", "proportions", "amounts"}, optional
         By default it is read from the values. Only counts are divided by their total.
+        Amounts are for ``family="tweedie"``.
     empty : {"missing", "zero"}
         What a cell of the table with no value means. A missing value drops its sample for
         that taxon alone.
@@ -129,6 +135,8 @@ def fit_taxa(
         By default, a taxon that is exactly 1 in some samples gets a part for those.
         ``"squeeze"`` also touches only such taxa, and ``"error"`` leaves them without an
         abundance part.
+    link, weights, exposure
+        As in :meth:`ZIBRMixed.from_formula`. An exposure takes the place of the depth.
     family, zeros, serial, re_formula, re_cov, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
     method, control, cov_type, rng
@@ -166,9 +174,12 @@ def fit_taxa(
         family,
         zeros,
         serial,
+        link,
     )
+    options = with_formula(options, formula, baseline is not None)
+    options, scope = with_row_values(options, weights, exposure, scope)
     settings = StudySettings(
-        options=with_formula(options, formula, baseline is not None),
+        options=options,
         fitting=make_settings(method, control, False, rng),
         scope=scope,
         groups=groups,
@@ -279,7 +290,9 @@ def _record(
         ),
         tests=table_of_tests(outcomes),
         coefficients=coefficient_table(outcomes),
-        effect_sizes=table_of_effects(outcomes, study.contrasts),
+        effect_sizes=without_false_ratios(
+            table_of_effects(outcomes, study.contrasts), study.spec
+        ),
         taxa=taxa,
         left_out=pd.DataFrame(
             [*data.left_out, *prepared.unused], columns=["sample", "reason"]

@@ -11,6 +11,8 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
+from zibrmix.families import find_family
+from zibrmix.families.supports import AMOUNTS
 from zibrmix.formula import frames
 from zibrmix.formula.syntax import mentions
 from zibrmix.io.clade_names import full_name
@@ -55,6 +57,7 @@ def read_samples(
         settings.rank,
         settings.not_taxa,
         settings.empty,
+        find_family(settings.options.family).support is AMOUNTS,
     )
     groups, subject, subset, baseline = (
         _on_matched_rows(value, sheet, data)
@@ -76,6 +79,7 @@ def _mentioned_columns(
     texts += [
         *also_read,
         options.serial,
+        options.weights,
         settings.subject,
         settings.baseline,
         settings.subset,

@@ -4,7 +4,8 @@
 
 /* Each law has a function name_density. One with a precision has name_terms too. */
 #define LAWS_WITHOUT_PRECISION(X) X(bernoulli) X(poisson) X(binomial)
-#define LAWS_WITH_PRECISION(X) X(beta) X(logitnormal) X(negbin) X(betabinomial)
+#define LAWS_WITH_PRECISION(X) X(beta) X(logitnormal) X(negbin) X(betabinomial) \
+    X(nbinom1) X(genpois)
 #define LAWS(X) LAWS_WITHOUT_PRECISION(X) LAWS_WITH_PRECISION(X)
 #define AS_CONSTANT(name) name##_law,
 enum Law { LAWS(AS_CONSTANT) };
@@ -173,6 +174,86 @@ INLINE Density betabinomial_density(Link link, Row k, double observed) {
     } else {
         d.eta_eta = -d.eta * d.eta;
         d.eta_g = -d.eta * d.g;
+        d.g_g = -d.g * d.g - LEAST_INFORMATION;
+    }
+    return d;
+}
+
+INLINE vec at_most(vec x, double most) { return -at_least(-x, -most); }
+
+/* exp(eta), up to 1e40. */
+INLINE vec exp_of(Link link) {
+    return choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-40));
+}
+
+/* The negative binomial of size r = mu phi, with the chances p = phi / (1 + phi) and q = 1 - p.
+ * The statistics are y, y log y - y - log y!, and log y. */
+INLINE Terms nbinom1_terms(Row k) {
+    Logistic chance = logistic(link_at(k.log_phi));
+    return (Terms){chance.log_u, chance.u, chance.v, chance.log_v, -k.log_phi};
+}
+
+INLINE Density nbinom1_density(Link link, Row k, double observed) {
+    vec y = k.statistic[0], size = at_least(exp_of(link), TINY), log_zero = size * k.terms.value;
+    vec p = k.terms.first, q = k.terms.second, log_q = k.terms.spare, size_q = size * q;
+    Density d = {.value = log_zero, .eta = log_zero, .eta_eta = log_zero};
+    if (any(less(splat(0), y))) {
+        vec log_sum = vec_log(size + y);
+        Rising r = rising_factorial(size, link.eta, y, log_sum);
+        d.value += r.value + y * (log_sum + log_q - k.statistic[2]) + k.statistic[1];
+        d.eta += r.first;
+        d.eta_eta += r.first + r.second;
+    }
+    d.g = d.eta + size_q - y * p;
+    if (observed) {
+        d.eta_g = d.eta_eta + size_q;
+        d.g_g = d.eta_g + size_q * q - y * p * q;
+    } else {
+        d.eta_eta = choose(less(d.eta_eta, -size_q), d.eta_eta, -size_q);
+        d.g_g = -d.g * d.g - LEAST_INFORMATION;
+    }
+    return d;
+}
+
+/* With s = sqrt(phi), t = mu s and m = t + (1 - s) y, the probability is t m^(y - 1) e^-m / y!.
+ * The statistics are nbinom1's. */
+INLINE Terms genpois_terms(Row k) {
+    return (Terms){.spare = vec_exp(0.5 * k.log_phi), .shift = -0.5 * k.log_phi};
+}
+
+INLINE Density genpois_density(Link link, Row k, double observed) {
+    vec y = k.statistic[0], t = exp_of(link), s = k.terms.spare;
+    Density d = {.value = -t, .eta = -t, .g = -0.5 * t};
+    d.eta_eta = -t, d.eta_g = -0.5 * t, d.g_g = -0.25 * t;
+    bits is_positive = less(splat(0), y);
+    if (any(is_positive)) {
+        vec exact = t + (1.0 - s) * y, m = at_least(exact, 1e-12), h = 0.5 * (m - y);
+        vec log_m = vec_log(m), inverse = 1.0 / m;
+        vec slope = (y - 1.0) * inverse - 1.0, bend = (y - 1.0) * inverse * inverse;
+        vec value = y * (log_m - k.statistic[2]) + (y - m) + k.statistic[1] + link.eta - log_m;
+        d.value = choose(is_positive, value, d.value);
+        d.eta = choose(is_positive, 1.0 + slope * t, d.eta);
+        d.g = choose(is_positive, 0.5 + slope * h, d.g);
+        d.eta_eta = choose(is_positive, (slope - bend * t) * t, d.eta_eta);
+        d.eta_g = choose(is_positive, (0.5 * slope - bend * h) * t, d.eta_g);
+        d.g_g = choose(is_positive, (0.5 * slope - bend * h) * h, d.g_g);
+        /* Below a Poisson's variance, m can be negative and the count impossible. A steep wall
+         * stands in for that, from which a search is led back. */
+        bits is_beyond = is_positive & less(exact, splat(0));
+        if (any(is_beyond)) {
+            vec depth = vec_log(at_least((s - 1.0) * y, TINY)) - link.eta;
+            vec in_g = 0.5 / at_least(s - 1.0, 1e-8), push = 1e4 * (1.0 + depth);
+            d.value -= choose(is_beyond, 1e4 * depth * (1.0 + 0.5 * depth), splat(0));
+            d.eta = choose(is_beyond, push, d.eta);
+            d.g = choose(is_beyond, -push * in_g, d.g);
+            d.eta_eta = choose(is_beyond, splat(-1e4), d.eta_eta);
+            d.eta_g = choose(is_beyond, 1e4 * in_g, d.eta_g);
+            d.g_g = choose(is_beyond, -1e4 * in_g * in_g, d.g_g);
+        }
+    }
+    if (!observed) {
+        d.eta_eta = choose(less(d.eta_eta, -t * s), d.eta_eta, -t * s);
+        d.eta_g = splat(0);
         d.g_g = -d.g * d.g - LEAST_INFORMATION;
     }
     return d;

@@ -1,8 +1,9 @@
 /* Densities that are built on a law's own, with further linear predictors. */
 #pragma once
-#include "densities.h"
+#include "links.h"
+#include "tweedie.h"
 
-enum Predictor { MEAN, LOG_PRECISION, PRESENCE, CUT_LOWER = PRESENCE, CUT_UPPER };
+enum Predictor { MEAN, LOG_PRECISION, PRESENCE, POWER = PRESENCE, CUT_LOWER = PRESENCE, CUT_UPPER };
 
 /* A predictor's first derivative is followed by its second ones, with each predictor up to
  * itself. The first two predictors' are those of a Density. */
@@ -14,12 +15,13 @@ typedef struct { vec value, derivative[FIRST(MAX_PREDICTORS)]; } Joint;
 #define LOWEST_LOGIT -300
 
 /* One copy of the laws serves all forms, which keeps the compiled code small. */
-static __attribute__((noinline)) void law_density(int law, const Link *link, const Row *row,
+static __attribute__((noinline)) void law_density(int law, const Mean *mean, const Row *row,
                                                   int observed, Density *d) {
 #define CASE(name) \
-    if (law == name##_law) *d = name##_density(*link, *row, observed);
+    if (law == name##_law) *d = name##_density(mean->link, *row, observed);
     LAWS(CASE)
 #undef CASE
+    if (mean->is_relinked) chain(mean, observed, d);
 }
 
 /* Add a Density's derivatives, times a weight. */
@@ -38,10 +40,18 @@ INLINE void add_product(Joint *joint, vec left_eta, vec left_g, vec right_eta, v
     joint->derivative[SECOND(LOG_PRECISION, LOG_PRECISION)] += left_g * right_g;
 }
 
-INLINE void as_is(int law, const vec *x, const Row *row, int observed, Joint *joint) {
-    Link link = link_at(x[MEAN]);
+INLINE Mean mean_at(int link, vec eta) {
+    Mean mean;
+    mean.is_relinked = 0;
+    if (link == OWN_LINK) mean.link = link_at(eta);
+    else relink(link, &eta, &mean);
+    return mean;
+}
+
+INLINE void as_is(int law, int link, const vec *x, const Row *row, int observed, Joint *joint) {
+    Mean mean = mean_at(link, x[MEAN]);
     Density d;
-    law_density(law, &link, row, observed, &d);
+    law_density(law, &mean, row, observed, &d);
     joint->value = d.value;
     add_density(joint, &d, splat(1));
 }
@@ -62,26 +72,26 @@ INLINE void mend_rare_zero(Link link, const Row *zero, Density *d) {
 }
 
 /* The law's own density of a zero, for a row whose count is another. */
-INLINE void density_of_zero(int law, Link link, const Row *row, Density *d) {
+INLINE void density_of_zero(int law, const Mean *mean, const Row *row, Density *d) {
     Row zero = {.phi = row->phi, .log_phi = row->log_phi};
     if (law == binomial_law || law == betabinomial_law)
         zero.statistic[1] = row->statistic[0] + row->statistic[1];
-    if (law == betabinomial_law) {
-        zero.terms = row->terms;
-        zero.terms.value -= row->statistic[2];
-    }
-    law_density(law, &link, &zero, 1, d);
-    if (law == betabinomial_law) mend_rare_zero(link, &zero, d);
+    if (law != negbin_law) zero.terms = row->terms; /* which alone depend on the count */
+    if (law == betabinomial_law) zero.terms.value -= row->statistic[2];
+    law_density(law, mean, &zero, 1, d);
+    if (law == betabinomial_law) mend_rare_zero(mean->link, &zero, d);
 }
 
 /* A count, given that it is not zero: f(y) / (1 - f(0)). */
-INLINE void truncated(int law, int has_precision, const vec *x, const Row *row, int observed,
-                      Joint *joint) {
+INLINE void truncated(int law, int link, int has_precision, const vec *x, const Row *row,
+                      int observed, Joint *joint) {
     /* The beta-binomial has all but reached its limit at e^-28, and g_g loses its digits. */
-    Link link = link_at(at_least(x[MEAN], law == betabinomial_law ? -28 : LOWEST_LOGIT));
+    double lowest = law == betabinomial_law ? -28 : LOWEST_LOGIT;
+    if (link == PROBIT) lowest = -sqrt(-2 * lowest);
+    Mean mean = mean_at(link, at_least(x[MEAN], lowest));
     Density d, zero;
-    law_density(law, &link, row, 1, &d);
-    density_of_zero(law, link, row, &zero);
+    law_density(law, &mean, row, 1, &d);
+    density_of_zero(law, &mean, row, &zero);
     vec log_zero = -at_least(-zero.value, TINY), non_zero = -vec_expm1(log_zero);
     vec odds = choose(less(log_zero, splat(LOWEST_LOGIT)), splat(0), vec_exp(log_zero) / non_zero);
     joint->value = d.value - vec_log(non_zero);
@@ -98,10 +108,11 @@ INLINE void truncated(int law, int has_precision, const vec *x, const Row *row, 
 
 /* A count from the law with the chance p, and else a zero. In place of the expected
  * information, it has that of data which say where each zero came from. */
-INLINE void inflated(int law, const vec *x, const Row *row, int observed, Joint *joint) {
-    Link link = link_at(x[MEAN]);
+INLINE void inflated(int law, int link, const vec *x, const Row *row, int observed,
+                     Joint *joint) {
+    Mean mean = mean_at(link, x[MEAN]);
     Density d;
-    law_density(law, &link, row, observed, &d);
+    law_density(law, &mean, row, observed, &d);
     Logistic p = logistic(link_at(x[PRESENCE]));
     vec from_law = splat(1), from_excess = splat(0); /* the chances, given the count */
     joint->value = p.log_u + d.value;
@@ -123,6 +134,17 @@ INLINE void inflated(int law, const vec *x, const Row *row, int observed, Joint 
     joint->derivative[SECOND(PRESENCE, PRESENCE)] = doubt - p.u * p.v;
 }
 
+/* A Poisson number of amounts, whose third predictor sets the power; see tweedie.h. */
+INLINE void compound(const vec *x, const Row *row, const vec *terms, int observed, Joint *joint) {
+    Tweedie f = tweedie_density(x[MEAN], *row, terms, observed);
+    joint->value = f.d.value;
+    add_density(joint, &f.d, splat(1));
+    joint->derivative[FIRST(POWER)] = f.psi;
+    joint->derivative[SECOND(MEAN, POWER)] = f.eta_psi;
+    joint->derivative[SECOND(LOG_PRECISION, POWER)] = f.g_psi;
+    joint->derivative[SECOND(POWER, POWER)] = f.psi_psi;
+}
+
 /* log(1 - exp(-width)) and its derivative, for the width between the cut points. */
 typedef struct { vec value, slope; } Gap;
 
@@ -136,15 +158,16 @@ INLINE Gap gap_between(vec lower, vec upper) {
 /* An ordered logit of 0, between and 1, times the law's density between. The last statistic
  * is -1, 0 or 1 for those. The middle chance, expit(eta - lower) - expit(eta - upper), is
  * the product expit(eta - lower) expit(upper - eta) (1 - exp(lower - upper)). */
-INLINE void ordered(int law, const vec *x, const Row *row, Gap gap, int observed, Joint *joint) {
+INLINE void ordered(int law, int link, const vec *x, const Row *row, Gap gap, int observed,
+                    Joint *joint) {
     bits is_zero = less(row->statistic[2], splat(0)), is_one = less(splat(0), row->statistic[2]);
     bits is_between = ~(is_zero | is_one);
     vec none = splat(0), between = choose(is_between, splat(1), none);
     joint->value = choose(is_between, gap.value, none);
     if (any(is_between)) {
-        Link link = link_at(x[MEAN]);
+        Mean mean = mean_at(link, x[MEAN]);
         Density d;
-        law_density(law, &link, row, observed, &d);
+        law_density(law, &mean, row, observed, &d);
         joint->value += between * d.value;
         add_density(joint, &d, between);
     }

@@ -1,4 +1,4 @@
-/* The loops over general rows: those of a form in forms.h, or with a random precision.
+/* The loops over general rows: those of a form in forms.h, or with another link or a random precision.
  * sweeps_body.h has faster ones for the others, where the effects move eta alone. */
 #pragma once
 #include "rows.h"
@@ -9,6 +9,18 @@ static void set_gaps(Rows *rows) {
                               load(slot_of(rows, rows->first_slot[CUT_UPPER]) + t));
         store(rows->odds + t, gap.value);
         store(rows->odds + rows->stride + t, gap.slope);
+    }
+}
+
+static void set_series(Rows *rows) {
+    const double *g = slot_of(rows, rows->first_slot[LOG_PRECISION]);
+    const double *psi = slot_of(rows, rows->first_slot[POWER]);
+    double terms[N_FORM_TERMS];
+    for (ptrdiff_t t = 0; t < rows->stride; t++) {
+        /* Past the last row, its terms serve again. */
+        if (t < rows->n)
+            tweedie_series(rows->statistics[0][t], rows->statistics[1][t], g[t], psi[t], terms);
+        for (int j = 0; j < N_FORM_TERMS; j++) rows->odds[j * rows->stride + t] = terms[j];
     }
 }
 
@@ -23,14 +35,19 @@ INLINE void joint_density(const Rows *rows, ptrdiff_t t, int across_rows, int fo
         row.terms = terms_of(rows->law, row);
         x[MEAN] -= row.terms.shift;
     }
-    int law = rows->law, observed = order == OBSERVED;
+    int law = rows->law, link = rows->link, observed = order == OBSERVED;
     *joint = (Joint){0};
-    if (form == AS_IS) as_is(law, x, &row, observed, joint);
-    if (form == TRUNCATED) truncated(law, rows->has_precision, x, &row, observed, joint);
-    if (form == INFLATED) inflated(law, x, &row, observed, joint);
+    if (form == AS_IS) as_is(law, link, x, &row, observed, joint);
+    if (form == TRUNCATED) truncated(law, link, rows->has_precision, x, &row, observed, joint);
+    if (form == INFLATED) inflated(law, link, x, &row, observed, joint);
     if (form == ORDERED) {
         Gap gap = {FIELD(rows->odds), FIELD(rows->odds + rows->stride)};
-        ordered(law, x, &row, gap, observed, joint);
+        ordered(law, link, x, &row, gap, observed, joint);
+    }
+    if (form == COMPOUND) {
+        vec terms[N_FORM_TERMS];
+        for (int j = 0; j < N_FORM_TERMS; j++) terms[j] = FIELD(rows->odds + j * rows->stride);
+        compound(x, &row, terms, observed, joint);
     }
 }
 
@@ -122,6 +139,7 @@ static void general_at_nodes(Rows *given, const double *z, int nodes, int order,
     if (rows->form == TRUNCATED) sweep_form(rows, z, nodes, TRUNCATED, 2, order, value);
     if (rows->form == INFLATED) sweep_form(rows, z, nodes, INFLATED, 3, order, value);
     if (rows->form == ORDERED) sweep_form(rows, z, nodes, ORDERED, 4, order, value);
+    if (rows->form == COMPOUND) sweep_form(rows, z, nodes, COMPOUND, 3, order, value);
 }
 
 /* Add one kept derivative of each row, weighted over the nodes, to a moment. */

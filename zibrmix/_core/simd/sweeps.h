@@ -11,20 +11,22 @@
 #define MAX_PREDICTORS 4
 #define N_STATISTICS 3
 #define N_ROW_TERMS 5 /* phi, and the first four fields of densities.h's Terms */
+#define N_FORM_TERMS 9 /* that a form keeps for each row */
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #define HAVE_X86_SWEEPS 1
 #endif
 
 enum Order { VALUE_ONLY, EXPECTED, OBSERVED };
-enum Form { AS_IS, TRUNCATED, INFLATED, ORDERED }; /* see forms.h */
+enum Form { AS_IS, TRUNCATED, INFLATED, ORDERED, COMPOUND }; /* see forms.h */
+enum LinkKind { OWN_LINK, PROBIT, CLOGLOG };                 /* see links.h */
 
 /* One subject's rows in one part. A row's predictors are eta, the log precision, and those
  * of its form. Each is a sum over its slots: the first as it is, the others times an effect.
  * Unless the rows are general, eta = slot[0] + slot[1] z_1 + ... + slot[q] z_q, and the log
  * precision is slot[q + 1]. */
 typedef struct {
-    int law, form, has_precision, precision_varies, is_general;
+    int law, link, form, has_precision, precision_varies, is_general;
     int q, n_columns, n_predictors, n_slots;
     int first_slot[MAX_PREDICTORS + 1]; /* of each predictor, and then n_slots */
     const int *slot_predictor;
@@ -40,7 +42,7 @@ typedef struct {
     const double *statistics[N_STATISTICS]; /* of those observations, by their law */
     double *predictor;     /* n_slots x stride */
     double *precision;     /* N_ROW_TERMS x stride */
-    double *odds;          /* 2 x stride: exp(slot[0]) and its inverse, or a Gap */
+    double *odds;          /* N_FORM_TERMS x stride: exp(slot[0]) and its inverse, or a form's */
     double *derivatives;   /* n x derivatives x nodes, of the last `at_nodes` */
     double *moments;       /* (n_slots + 1) x n_slots x stride: scores, upper Hessian */
 } Rows;

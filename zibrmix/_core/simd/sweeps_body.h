@@ -35,6 +35,7 @@ static void set_predictors(Rows *rows, const double *theta) {
     }
     if (rows->has_precision && !rows->precision_varies) set_precision(rows);
     if (rows->form == ORDERED) set_gaps(rows);
+    if (rows->form == COMPOUND) set_series(rows);
 }
 
 /* The density of LANES rows from t on, or of row t in every lane. */

@@ -70,6 +70,7 @@ class PackedPart:
     """One part as the kernel reads it; see ``Rows`` in ``simd/sweeps.h``."""
 
     density: str
+    link: int
     has_precision: bool
     form: int
     starts: Array
@@ -255,6 +256,7 @@ class Block:
         joined = np.empty((sum(map(len, columns)), len(pools.count)))
         return PackedPart(
             part.law.density,
+            part.law.link.number,
             part.law.has_precision,
             part.form,
             pools.codes.searchsorted(self._subject_bounds),
@@ -330,7 +332,8 @@ class Block:
         for part, pools in self.pools.items():
             if part.law.can_separate and not may_hide_separation(part):
                 fixed = self.columns[part.name] @ theta[self._stretches[part.name]]
-                if abs(fixed + pools.offsets[0]).max(initial=0) > _SUSPECT_LOGIT:
+                logits = part.law.link.to_own(fixed + pools.offsets[0])
+                if abs(logits).max(initial=0) > _SUSPECT_LOGIT:
                     return True
         return False
 

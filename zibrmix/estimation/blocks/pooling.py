@@ -15,7 +15,7 @@ _FAR_CUT = 400.0  # stands for a cut point at infinity
 
 @dataclass(frozen=True)
 class Pools:
-    """Each pool stands for the rows that share a subject and all covariates."""
+    """Each pool stands for the rows that share a subject, a weight and all covariates."""
 
     codes: Array  # of the subjects
     other_codes: Array  # a column for each of the block's other groupings
@@ -43,13 +43,16 @@ def pool_rows(
     vectors = [vector[None] for vector in (*offsets, *others)]
     columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])
     columns, codes = columns.take(rows, axis=1), codes[rows].astype(np.intp, copy=False)
-    keys = np.ascontiguousarray(np.concatenate([columns, part.pooling_keys(response)]))
+    weights = (
+        np.ones((0, len(rows))) if problem.weights is None else problem.weights[None, rows]
+    )
+    keys = np.concatenate([columns, part.pooling_keys(response), weights])
     times, points = np.zeros(0), codes
     if part.name in design.times:  # each subject's rows at one time are pooled in turn
         times = design.times[part.name][rows]
         distinct, ranks = np.unique(times, return_inverse=True)
         points = codes * len(distinct) + ranks
-    order, pool, firsts = merge_rows(keys, points)
+    order, pool, firsts = merge_rows(np.ascontiguousarray(keys), points)
 
     count = np.bincount(pool)
     statistics = np.zeros((N_STATISTICS, len(count)))
@@ -67,7 +70,7 @@ def pool_rows(
         other_codes.astype(np.intp),
         fixed,
         random,
-        count,
+        count * weights[0, firsts] if len(weights) else count,
         statistics,
         pool_offsets,
         times[firsts] if times.size else times,

@@ -18,6 +18,7 @@ from zibrmix.inference.checks.zero_limits import (
 from zibrmix.inference.family_choice import shrinkage_notes
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import FEWEST_UNITS
+from zibrmix.inference.prediction.response import Response
 
 _UNBOUNDED_VARIANCE = 25.0  # of a log precision, whose interval then spans e^20
 
@@ -200,6 +201,10 @@ def _identification_notes(fit: Fit) -> list[Note]:
                 "determine them; try a simpler model.",
             )
         )
+    if family.special_case and fit.dataset is not None and ABUNDANCE in layout.sizes:
+        eta = Response(layout, fit.solution.linear, fit.problem.design, None).eta
+        if caution := family.caution(eta[ABUNDANCE], eta[PRECISION]):
+            notes.append(Note("unidentified", caution))
     if takes_noise:
         text = (
             f"The serial process takes all the noise, so {family.parameters[0].name} is at "
@@ -208,8 +213,10 @@ def _identification_notes(fit: Fit) -> list[Note]:
         notes.append(Note("boundary", text))
     elif is_unbounded and family.limit:
         where = "" if fit.layout.constant_precision else " in some rows"
+        parameter = family.parameters[0]
+        limit = "has no upper bound" if parameter.power > 0 else "is estimated at zero"
         text = (
-            f"{family.parameters[0].name} has no upper bound{where}: the counts vary no "
+            f"{parameter.name} {limit}{where}: the counts vary no "
             f"more than {FAMILIES[family.limit].label} ones do. The fit is valid, and the "
             f"simpler family={family.limit!r} "
             f"{'may do as well' if where else 'does as well'}."

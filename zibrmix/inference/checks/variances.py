@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from zibrmix._arrays import Array
-from zibrmix.families.parts import ABUNDANCE, PRECISION, Part
-from zibrmix.families.supports import COUNTS
+from zibrmix.families.links import LOG
+from zibrmix.families.parts import ABUNDANCE, Part
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit, run_fit
 from zibrmix.inference.hypotheses.units import unit_name
@@ -41,8 +41,8 @@ def variance_components(fit: Fit, part: Part) -> tuple[float, dict[str, float], 
     """Return the variance of a part's fixed terms, of each factor, and of the rest."""
     design, layout, linear = fit.problem.design, fit.layout, fit.solution.linear
     response, rows = Response(layout, linear, design, None), part.rows(fit.data.y)
-    eta, log_precision = response.eta[part.name][rows], response.eta[PRECISION][rows]
-    fixed = float(np.var(eta - design.offsets[part.name][rows], ddof=1))
+    eta = {name: values[rows] for name, values in response.eta.items()}
+    fixed = float(np.var(eta[part.name] - design.offsets[part.name][rows], ddof=1))
     if fit.is_separated[layout.slices[part.name]].any():
         fixed = np.nan  # it would only measure the stand-in for infinity
     squares = (design.loadings(layout, linear, part.name)[rows] ** 2).mean(axis=0)
@@ -53,9 +53,9 @@ def variance_components(fit: Fit, part: Part) -> tuple[float, dict[str, float], 
         for term in layout.random_terms
         if term.part == part.name
     }
-    if part.name == ABUNDANCE and layout.family.support is COUNTS:
-        eta = np.full(len(eta), _log_mean_count(fit, rows))
-    return fixed, random, part.law.residual_variance(eta, log_precision, design.trials)
+    if part.law.link == LOG:
+        eta[part.name] = np.full(rows.sum(), _log_mean_count(fit, rows))
+    return fixed, random, part.residual_variance(eta, design.trials)
 
 
 def r_squared(fit: Fit) -> pd.DataFrame:

@@ -67,7 +67,7 @@ def check_comparable(first: Fit, second: Fit) -> Array:
         raise ComparisonError(
             f"family={families[0].name!r} models {families[0].support.name}, and "
             f"{families[1].name!r} models {families[1].support.name}. The likelihood of "
-            "counts is a probability, and that of proportions is a density, so neither "
+            "counts is a probability, and that of the other is a density, so neither "
             "they nor their AICs can be compared. Judge each by check_residuals()."
         )
     order = align_rows(first, second)
@@ -78,6 +78,12 @@ def check_comparable(first: Fit, second: Fit) -> Array:
         and (trials[0] != trials[1][order]).any()
     ):
         raise ComparisonError("The fits have different numbers of trials.")
+    weights = [
+        np.ones(len(order)) if f.data.weights is None else f.data.weights
+        for f in (first, second)
+    ]
+    if (weights[0] != weights[1][order]).any():
+        raise ComparisonError("The fits have different weights.")
     if (
         first.layout.q
         and second.layout.q
@@ -171,7 +177,8 @@ def _has_process(larger: Fit, smaller: Fit, term: SerialTerm, order: Array) -> b
 
 def _contains_family(larger: Fit, smaller: Fit) -> bool:
     family = larger.layout.family
-    return smaller.layout.family.name in (family.name, family.limit)
+    names = family.name, family.limit, family.special_case
+    return smaller.layout.family.name in names and smaller.layout.family.link == family.link
 
 
 def _lacks_inflation(full: Fit, restricted: Fit) -> bool:

@@ -119,6 +119,11 @@ def bootstrap(
 ) -> BootstrapResults:
     """Simulate from the restricted fit if there is one, else from the fit, and refit."""
     check_count("n_boot", n_boot, 1)
+    if fit.data.weights is not None:
+        raise ZIBRError(
+            "The bootstrap draws each row once, and so cannot allow for weights. Repeat "
+            "the rows, or use a profile interval."
+        )
     order = check_nested(fit, restricted) if restricted else np.arange(len(fit.data.y))
     seeds = make_rng(rng).integers(2**63, size=n_boot).tolist()
     bar = {

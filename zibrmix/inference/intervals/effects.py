@@ -53,7 +53,7 @@ class Effect:
 
 def measure_of(spec: Specification, predictor: str) -> str:
     """Name what a predictor's effects measure."""
-    is_whole_mean = spec.family.link is LOG and PRESENCE not in spec.recipes
+    is_whole_mean = spec.family.link == LOG and PRESENCE not in spec.recipes
     return OVERALL if predictor == ABUNDANCE and is_whole_mean else predictor
 
 

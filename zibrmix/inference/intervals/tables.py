@@ -11,6 +11,8 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_share
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
+from zibrmix.families.parts import ABUNDANCE
+from zibrmix.formula.specification import Specification
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.null_fits import NullFits
@@ -51,6 +53,13 @@ def effect_table(
     named = [*leading, "term", "contrast", "measure"]
     table = with_curve_columns(table, contrasts)
     return table[[*named, *numbers, "family", "status", "at", *band]]
+
+
+def without_false_ratios(table: pd.DataFrame, spec: Specification) -> pd.DataFrame:
+    """Blank the ratio of a probit effect, whose exponential means nothing."""
+    if spec.options.link != "probit":
+        return table
+    return table.assign(ratio=table["ratio"].mask(table["measure"] == ABUNDANCE))
 
 
 def with_curve_columns(table: pd.DataFrame, contrasts: list[Contrast]) -> pd.DataFrame:
@@ -106,7 +115,7 @@ def effect_sizes(
             rows.append(
                 [*key, measure_of(fit.spec, name), law, *astuple(effects[name][key])]
             )
-    table = effect_table(rows, contrasts)
+    table = without_false_ratios(effect_table(rows, contrasts), fit.spec)
     _warn(fit, [f"{row[1]} ({row[2]})" for row in rows], list(table["status"]))
     return table, contrasts
 

@@ -27,6 +27,7 @@ from zibrmix.families.parts import (
     Moment,
     Part,
 )
+from zibrmix.families.supports import PROPORTIONS
 from zibrmix.inference.prediction.expectation import normal_expectation
 
 QUANTITIES = (
@@ -126,7 +127,7 @@ class Response:
             return self.eta[ABUNDANCE] - self.eta[CUT_LOWER]
         if (
             which == "mean"
-            and self.family.support.is_discrete
+            and self.family.support is not PROPORTIONS
             and self.layout.zeros == NO_ZERO_PART
         ):
             which = ABUNDANCE
@@ -170,7 +171,7 @@ class Response:
     def _block_moment(self, which: Moment, parts: tuple[Part, ...]) -> Array:
         family, names = self.family, [name for part in parts for name in part.predictors]
         means, loadings = dict(self.eta), {name: self.loadings[name] for name in names}
-        steepness = {}
+        steepness = {ABUNDANCE: family.link.steepness}
         if family.has_noise and ABUNDANCE in names:
             loadings = {
                 name: np.c_[each, np.zeros(self.n_rows)] for name, each in loadings.items()
@@ -197,7 +198,7 @@ class Response:
             with np.errstate(invalid="ignore"):  # in rows with a missing value
                 return math.prod(part.moment(which, eta, trials) for part in parts)
 
-        growth = (family.link is LOG) * {Moment.FIRST: 1, Moment.SECOND: 2}.get(which, 0)
+        growth = (family.link == LOG) * {Moment.FIRST: 1, Moment.SECOND: 2}.get(which, 0)
         return normal_expectation(product, means, loadings, growth, steepness)
 
     def draw(self, rng: np.random.Generator) -> Array:

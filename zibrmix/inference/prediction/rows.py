@@ -23,6 +23,7 @@ from zibrmix.formula.structure import Structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.terms import INTERCEPT
 from zibrmix.formula.trials import split_response
+from zibrmix.formula.weights import GIVEN_EXPOSURE
 
 _OFFSET_ADVICE = (
     " A formula's + offset(log(exposure)) is computed from the new rows, so give the "
@@ -44,6 +45,10 @@ def read_exog(spec: Specification, exog: Any, arrays: Mapping[str, Any]) -> pd.D
     """Return new rows as a frame."""
     if spec.options.formula is None:
         return arrays_to_frame(spec, {"exog": exog, **arrays})
+    if arrays.keys() == {"exposure"} and GIVEN_EXPOSURE in spec.variables():
+        frame = frames.as_frame(exog, "exog")
+        exposure = frames.as_vector(arrays["exposure"], frame.index, "exposure")
+        return frame.assign(**{GIVEN_EXPOSURE: exposure.to_numpy()})
     if arrays:
         name = next(iter(arrays))
         advice = _OFFSET_ADVICE if name in ("exposure", "offset") else ""
@@ -133,6 +138,8 @@ def _trials(spec: Specification, source: Dataset | Designs | pd.DataFrame) -> Ar
     text: str | None = TRIALS
     if spec.options.formula is not None:
         text = split_response(split_formula(spec.options.formula)[0], spec.family)[1]
+    if spec.weights_are_trials and spec.options.formula is not None:
+        text = spec.options.weights
     if text is None:
         return np.ones(len(source.index))
     frame = pd.DataFrame(index=source.index) if isinstance(source, Designs) else source

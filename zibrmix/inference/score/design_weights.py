@@ -52,8 +52,9 @@ class DesignHessians:
             return _PRECISION_VARIANCE
         design, layout = self._problem.design, self._problem.layout
         part = layout.part_of(self._predictor)
-        eta = design.predictor(layout, linear, part.name)[self._rows]
-        log_precision = np.full(len(eta), np.inf)
-        if PRECISION in part.predictors:
-            log_precision = design.predictor(layout, linear, PRECISION)[self._rows]
-        return part.law.residual_variance(eta, log_precision, design.trials)
+        eta = {
+            name: design.predictor(layout, linear, name)[self._rows]
+            for name in part.predictors
+        }
+        eta.setdefault(PRECISION, np.full(self._rows.sum(), np.inf))
+        return part.residual_variance(eta, design.trials)

@@ -13,7 +13,7 @@ from zibrmix.estimation.problem import Design
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import HURDLE
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
-from zibrmix.families.supports import PROPORTIONS
+from zibrmix.families.supports import AMOUNTS, PROPORTIONS
 from zibrmix.formula.dates import as_times, from_days, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure, find_structure
@@ -60,7 +60,7 @@ def taxon_figures(
     ``tested_in`` is the family in which its abundance was tested.
     """
     spec, dataset = study.for_taxon(taxon, proportions)
-    shares, title = _as_shares(study, spec, dataset.positions, dataset.y)
+    shares, title = _as_shares(study, spec, dataset, slice(None), dataset.y)
     fit = None
     if any(name.startswith(f"{ABUNDANCE}_") for name in estimates):
         fit = fit_abundance(spec, dataset, study.settings, tested_in or spec.family.name)
@@ -81,7 +81,9 @@ def taxon_figures(
         presence = None
         if not dataset.y.all():
             presence = sketches.presence_sketch(axis, dataset.y, chances)
-        abundance = sketches.abundance_sketch(axis, shares, logits, title)
+        abundance = sketches.abundance_sketch(
+            axis, shares, logits, title, _unit(spec, dataset)
+        )
         figures.append(Figure(abundance, presence, by, legend, _classes(spec, dataset, by)))
     return figures
 
@@ -144,7 +146,9 @@ class _Model:
         return all(f.is_rowwise and not (f.levels and name in f.variables) for f in factors)
 
     def _shares(self) -> Array:
-        return _as_shares(self.study, self.spec, self.dataset.positions, self.dataset.y)[0]
+        return _as_shares(self.study, self.spec, self.dataset, slice(None), self.dataset.y)[
+            0
+        ]
 
     def _design(self, structure: Structure, rows: Array, moved: dict[str, Any]) -> Design:
         if not moved:
@@ -160,8 +164,9 @@ class _Model:
             assert z is not None
             design = self._design(self.fit.structure, rows, moved)
             response = Response(self.fit.layout, self.fit.solution.linear, design, z[rows])
-            positions = self.dataset.positions[rows]
-            logits, chances = expected_points(self.study, self.spec, positions, response)
+            logits, chances = expected_points(
+                self.study, self.spec, self.dataset, rows, response
+            )
         if self.spec.options.zero_part == HURDLE:
             chances = self._presence(rows, moved)
         return logits, chances
@@ -176,14 +181,21 @@ class _Model:
         return Response(structure.layout, linear, design, None).value(PRESENCE)
 
 
+def _unit(spec: Specification, dataset: Dataset) -> float | None:
+    """Return an amount so far above the others that the logit of their share is its log."""
+    if spec.family.support is not AMOUNTS:
+        return None
+    return 10.0 ** (np.ceil(np.log10(dataset.y.max())) + 2)
+
+
 def _as_shares(
-    study: Study, spec: Specification, positions: Array, y: Array
+    study: Study, spec: Specification, dataset: Dataset, rows: Array | slice, y: Array
 ) -> tuple[Array, str]:
     """Return a response as the shares that are plotted, and what to call them."""
     if not spec.family.support.is_discrete:
-        return y, "Abundance where present"
+        return y / (_unit(spec, dataset) or 1), "Abundance where present"
     assert study.reads is not None
-    depths = study.reads.depths[positions]
+    depths = study.reads.depths[dataset.positions[rows]]
     shares = np.clip(y, 0.5, depths - 0.5) / depths
     if spec.options.zero_part == HURDLE:
         return shares * (y > 0), "Abundance where present"
@@ -191,7 +203,7 @@ def _as_shares(
 
 
 def expected_points(
-    study: Study, spec: Specification, positions: Array, response: Response
+    study: Study, spec: Specification, dataset: Dataset, rows: Array, response: Response
 ) -> tuple[Array, Array]:
     """Return the logit at which the model expects each row's point, and P(y > 0).
 
@@ -201,7 +213,7 @@ def expected_points(
     rng, totals = np.random.default_rng(0), np.zeros((3, response.n_rows))
     for _ in range(_N_DRAWS):
         y = response.draw(rng)
-        shares = _as_shares(study, spec, positions, y)[0]
+        shares = _as_shares(study, spec, dataset, rows, y)[0]
         is_shown = PROPORTIONS.is_interior(shares)
         totals += [logit(np.where(is_shown, shares, 0.5)), is_shown, y > 0]
     logits, n_shown, n_positive = totals

@@ -22,6 +22,7 @@ from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
 
 _NORMALISATIONS = {
+    "amounts": "Amounts were analysed as they were supplied.",
     "counts": "Counts were divided by each sample's total to give proportions.",
     "percentages": "Percentages were divided by 100 to give proportions.",
     "proportions": "Abundances were supplied as proportions, and not normalised again.",

@@ -1,0 +1,114 @@
+"""``weights=`` and ``exposure=``: what they mean, and how they join a formula."""
+
+from collections import ChainMap
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zibrmix._arrays import Array
+from zibrmix._notes import Note
+from zibrmix._wording import name_rows
+from zibrmix.exceptions import DataError, FormulaError
+from zibrmix.families import find_family
+from zibrmix.families.links import LOG
+from zibrmix.formula import syntax
+from zibrmix.formula.specification import Options
+
+# The names under which vectors stand in a formula.
+GIVEN_WEIGHTS, GIVEN_EXPOSURE = "given_weights", "given_exposure"
+_MOST_ROUNDING = 1e-3  # of a number of successes, as in R
+
+
+def with_row_values(
+    options: Options,
+    weights: Any,
+    exposure: Any,
+    scope: Mapping[str, Any],
+    columns: Collection[Any] = (),
+) -> tuple[Options, Mapping[str, Any]]:
+    """Put the weights in the options, and the exposure in the formula.
+
+    Each is a column's name, an expression, or a vector, which joins the scope.
+    """
+    vectors = {}
+
+    def as_text(given: Any, name: str) -> str:
+        if isinstance(given, str):
+            is_name = given in columns or not any(sign in given for sign in "`(+*/^")
+            return syntax.quote_name(given) if is_name else given
+        if np.ndim(given) != 1:
+            raise DataError(f"{name[6:]} must be a column's name, or a value for each row.")
+        while name in columns:
+            name += "_"
+        vectors[name] = given if isinstance(given, pd.Series) else np.asarray(given)
+        return name
+
+    if weights is not None:
+        options = replace(options, weights=as_text(weights, GIVEN_WEIGHTS))
+    if exposure is not None:
+        check_takes_exposure(options)
+        response, (first, *others) = syntax.split_formula(options.formula)
+        first += f" + offset(log({as_text(exposure, GIVEN_EXPOSURE)}))"
+        formula = f"{response} ~ {' | '.join([first, *others])}".strip()
+        options = replace(options, formula=formula)
+    return options, ChainMap(vectors, scope) if vectors else scope  # type: ignore[arg-type]
+
+
+def check_takes_exposure(options: Options) -> None:
+    """Refuse an exposure where the predictor is not the log of a rate."""
+    if find_family(options.family).link != LOG and options.link != "cloglog":
+        raise FormulaError(
+            f"exposure= needs a log or cloglog link, which family={options.family!r} does "
+            "not have here. For an offset on its own scale, write + offset(x)."
+        )
+
+
+def check_weights(weights: Array, index: pd.Index) -> None:
+    """Refuse weights that are missing, negative or all zero."""
+    for bad, fault in (
+        (~np.isfinite(weights), "missing or infinite"),
+        (weights < 0, "negative"),
+    ):
+        if bad.any():
+            raise DataError(
+                f"The weights are {fault} in {name_rows(index, bad)}. Correct them, or "
+                "give a weight of 0 to leave a row out."
+            )
+    if not weights.any():
+        raise DataError("All the weights are zero, so there is nothing to fit.")
+
+
+def are_trials(shares: pd.Series, weights: Array, name: str, index: pd.Index) -> bool:
+    """Tell whether the weights of a response without trials are its trials.
+
+    Yes or no can have other weights, which then multiply the log density.
+    """
+    if shares.dtype.kind not in "biuf":
+        return False
+    values = shares.to_numpy(float)
+    if np.isin(values, [0, 1]).all():
+        return shares.dtype.kind != "b" and not (weights % 1).any()
+    successes = values * weights
+    is_bad = (values < 0) | (values > 1) | (weights % 1 > 0)
+    is_bad |= abs(successes - successes.round()) > _MOST_ROUNDING
+    if is_bad.any():
+        raise DataError(
+            f"With weights=, {name!r} must be a share of that many trials, which it is not "
+            f"in {name_rows(index, is_bad)}. If the shares were rounded, give the "
+            "successes themselves, as in cbind(k, n - k)."
+        )
+    return True
+
+
+def weights_note(text: str, as_trials: bool, n_zero: int) -> Note:
+    """Say what the weights meant."""
+    meaning = (
+        "are the numbers of trials, of which the response is the share of successes"
+        if as_trials
+        else "multiply each row's log density, as if it occurred that many times"
+    )
+    dropped = f" Rows with a weight of zero were left out: {n_zero}." * bool(n_zero)
+    return Note("remark", f"The weights, {text}, {meaning}.{dropped}")
