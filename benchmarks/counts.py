@@ -1,4 +1,4 @@
-"""The families for counts: accuracy on real taxa, coverage, and speed beside glmmTMB."""
+"""Counts and amounts: accuracy on real taxa, coverage, and speed beside glmmTMB."""
 
 import tempfile
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 from scipy.stats import gmean
 
 import zibrmix
@@ -21,10 +22,11 @@ from benchmarks.common import (
     start,
 )
 from benchmarks.public_data import with_random_arm
-from tests.count_twin import RandomIntercept
+from tests.count_twin import RandomIntercept, tweedie
 from zibrmix.families import FAMILIES
 
-OVERDISPERSED = {"negbin": "nbinom2", "betabinomial": "betabinomial"}  # with R's names
+OVERDISPERSED = ("negbin", "betabinomial", "nbinom1", "genpois", "tweedie")
+R_NAMES = {"negbin": "nbinom2"}
 TRUTH = {"abundance_Intercept": 0.5, "abundance_treat": 0.5, "abundance_time": -0.5}
 
 
@@ -44,31 +46,46 @@ def real_taxa(folder, name, n_taxa):
         yield samples.assign(k=counts[taxon], n=counts.sum(axis=1))
 
 
+def tweedie_maximum(data, start):
+    """Climb from one start, by differences: the plain Tweedie law has no derivatives."""
+
+    def loss(point):
+        law = tweedie(1 + special.expit(point[-1]))
+        return -RandomIntercept(law, *data)(point[:-1])[0]
+
+    start = [*start[:-1], special.logit(start[-1] - 1)]
+    return -optimize.minimize(loss, start, method="BFGS", options={"gtol": 1e-2}).fun
+
+
 def errors_against_twin(rows, family):
     """Return each method's distance from the independent maximum, and SAEM's parameters."""
     fits = [model(formula(family), rows, family=family).fit(m) for m in ("saem", "quad")]
     x = np.column_stack([np.ones(len(rows)), rows["arm"], rows["time"]])
     has_trials = FAMILIES[family].support.has_trials
     offset = 0 if has_trials else np.log(rows["n"])
-    twin = RandomIntercept(family, rows["k"], rows["n"], x, offset, rows["subject"])
+    data = rows["k"], rows["n"], x, offset, rows["subject"]
+    *beta, sd = fits[1].params.drop("power", errors="ignore")
+    *beta, scale = beta
     level = np.log((rows["k"] / rows["n"]).mean())
     precision = -level * has_trials
     # Three starts of its own, and our estimate in case that all stop lower.
-    *beta, scale, sd = fits[1].params
     starts = [
         [level, 0, 0, precision - 2, 0.3],
         [level - 3, 0, 0, precision, 3],
         [level - 12, 0, 0, precision - 2, 10],
         [*beta, min(np.log(scale), 22), max(sd, 0.05)],
     ]
-    best = twin.maximum(starts)
+    if family == "tweedie":
+        best = tweedie_maximum(data, [*starts[-1], fits[1].params["power"]])
+    else:
+        best = RandomIntercept(family, *data).maximum(starts)
     return [*(fit.llf - best for fit in fits), all(f.converged for f in fits), scale, sd]
 
 
 def accuracy_rows(arguments, n_taxa):
     for name in public_data.COUNTS:
         taxa = list(real_taxa(arguments.data, name, n_taxa))
-        for family in OVERDISPERSED:
+        for family in arguments.families:
             calls = (joblib.delayed(errors_against_twin)(rows, family) for rows in taxa)
             saem, quad, converged, scales, sds = np.array(
                 joblib.Parallel(arguments.jobs)(calls)
@@ -79,7 +96,7 @@ def accuracy_rows(arguments, n_taxa):
                 "Converged": f"{converged.sum():.0f} of {len(taxa)}",
                 "Worst error, SAEM": f"{np.abs(saem).max():.1e}",
                 "Quadrature": f"{np.abs(quad).max():.1e}",
-                "Least precision": f"{scales.min():.2g}",
+                "Range of the parameter": f"{scales.min():.2g} to {scales.max():.2g}",
                 "Largest SD": f"{sds.max():.1f}",
             }
 
@@ -132,41 +149,42 @@ def covers(rng, family):
     limits = model(f"{response} ~ treat + time", rows, family=family).fit().conf_int()
     truth = TRUTH | {each.name: each.example for each in FAMILIES[family].parameters}
     truth = pd.Series(truth | {"sd_abundance_Intercept": 0.8})
-    return ((limits[0] <= truth) & (truth <= limits[1])).to_numpy()
+    return truth[limits.index].between(limits[0], limits[1]).to_numpy()
 
 
 def coverage_rows(arguments, n):
-    for number, family in enumerate([*OVERDISPERSED, "poisson", "binomial"]):
+    families = [*OVERDISPERSED[:2], "poisson", "binomial", *OVERDISPERSED[2:]]
+    for number, family in enumerate(families):
         rates = np.mean(
             replicate(covers, n, [arguments.seed, number], arguments, family=family), 0
         )
         texts = [f"{rate:.3f}" for rate in rates]
         row = dict(zip(["Intercept", "`treat`", "`time`"], texts, strict=False))
-        precision = texts[3] if len(texts) == 5 else ""
+        precision = ", ".join(texts[3:-1])
         yield {"Family": f"`{family}`", **row, "Precision": precision, "SD": texts[-1]}
 
 
 def speed_rows(arguments, n_taxa):
     """Time from the formula to the standard errors. R and we take turns, taxon by taxon."""
-    pairs = [(r, formula(ours, " + (1 | subject)")) for ours, r in OVERDISPERSED.items()]
-    ratios = {}
+    families, found = arguments.families, []
+    pairs = [(R_NAMES.get(f, f), formula(f, " + (1 | subject)")) for f in families]
     for name in public_data.COUNTS:
-        ratios[name] = []
         for rows in real_taxa(arguments.data, name, n_taxa):
-            theirs = np.ravel(in_r(rows, "glmmTMB", pairs))
-            ours = [
-                seconds(
-                    lambda f=f, m=m, d=rows: model(formula(f), d, family=f).fit(m).bse, 11
-                )
-                for f in OVERDISPERSED
-                for m in ("saem", "quad")
-            ]
-            ratios[name].append(theirs.repeat(2) / ours)
-    ratios["All"] = np.vstack(list(ratios.values()))
-    headings = [f"`{f}`, {m}" for f in OVERDISPERSED for m in ("SAEM", "quadrature")]
-    for name, found in ratios.items():
-        means = [f"{ratio:.0f}x" for ratio in gmean(found, nan_policy="omit")]
-        yield {"Data": name, **dict(zip(headings, means, strict=True))}
+            for family, (theirs,) in zip(
+                families, in_r(rows, "glmmTMB", pairs), strict=True
+            ):
+                ratios = [theirs / fit_seconds(rows, family, m) for m in ("saem", "quad")]
+                found.append((family, name, *ratios))
+    table = pd.DataFrame(found, columns=["family", "data", "saem", "quad"]).dropna()
+    for family, own in table.groupby("family", sort=False):
+        by_data = own.groupby("data", sort=False)["saem"].agg(gmean)
+        means = by_data.to_dict() | {"All": gmean(own["saem"])}
+        means["All, by quadrature"] = gmean(own["quad"])
+        yield {"Family": f"`{family}`", **{k: f"{v:.0f}x" for k, v in means.items()}}
+
+
+def fit_seconds(rows, family, method):
+    return seconds(lambda: model(formula(family), rows, family=family).fit(method).bse, 5)
 
 
 if __name__ == "__main__":
@@ -178,6 +196,7 @@ if __name__ == "__main__":
     }
     parser = make_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, help="some of the tables")
+    parser.add_argument("--families", nargs="+", default=OVERDISPERSED)
     parser.add_argument("--seed", type=int, default=1)
     arguments = start(parser, needs_data=True)
     if arguments.quick:

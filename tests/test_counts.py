@@ -26,6 +26,14 @@ TAXON = "Citrobacter_freundii"
 OVERDISPERSED = [name for name in COUNT_FAMILIES if FAMILIES[name].has_precision]
 every_family = pytest.mark.parametrize("family", COUNT_FAMILIES)
 with_precision = pytest.mark.parametrize("family", OVERDISPERSED)
+with_limit = pytest.mark.parametrize(
+    "family", [name for name in OVERDISPERSED if FAMILIES[name].limit]
+)
+
+
+def is_dispersion(family):
+    """Tell whether the family's parameter falls as its precision rises."""
+    return FAMILIES[family].parameters[0].name == "dispersion"
 
 
 def has_trials(family):
@@ -97,7 +105,7 @@ def test_hard_counts_reach_the_maximum(family, method, kind):
         options |= {"level": -14 if has_trials(family) else 2, "sd_abundance": 6}
     if kind == "spread" and FAMILIES[family].has_precision:
         name = FAMILIES[family].parameters[0].name
-        options[name] = 1e3 if has_trials(family) else 0.01
+        options[name] = 1e3 if has_trials(family) or is_dispersion(family) else 0.01
     rows = counts(family, 40, 12, **options)
     results = fitted(family, rows, method=method)
     twin, point = twin_of(family, rows), twin_point(results)
@@ -124,7 +132,7 @@ def test_a_second_maximum_at_a_huge_variance_is_found(shared):
     assert far > near + 1 and results.llf == pytest.approx(far, abs=2e-3)
 
 
-@with_precision
+@with_limit
 @pytest.mark.parametrize("method", ["saem", "quad"])
 def test_an_infinite_precision_names_the_simpler_family(family, method):
     simpler, rows = FAMILIES[family].limit, counts(FAMILIES[family].limit)
@@ -138,18 +146,22 @@ def test_an_infinite_precision_names_the_simpler_family(family, method):
     assert f"family={simpler!r}" not in " ".join(fitted(family).notes)
     name = FAMILIES[family].parameters[0].name
     lower, upper = results.conf_int(method="profile", params=name).iloc[0]
-    assert 5 < lower < 1e4 and upper == np.inf
+    if is_dispersion(family):
+        assert lower == 0 and 1e-4 < upper < 0.2
+    else:
+        assert 5 < lower < 1e4 and upper == np.inf
     assert results.compare_lr_test(limit)[1] == 1
 
 
-@with_precision
+@with_limit
 def test_overdispersion_is_tested_on_the_boundary_and_pointed_out(family):
     larger, smaller = (
         fitted(name, counts(family)) for name in (family, FAMILIES[family].limit)
     )
     statistic, pvalue, df = larger.compare_lr_test(smaller)
     assert df == 1 and pvalue == pytest.approx(chi2.sf(statistic, 1) / 2, rel=1e-9, abs=0)
-    with pytest.warns(SpecificationWarning, match=f"update.family={family!r}"):
+    rival = family if FAMILIES[family].is_rival else "negbin"
+    with pytest.warns(SpecificationWarning, match=f"update.family={rival!r}"):
         smaller.check_residuals(19)
 
 
@@ -191,6 +203,7 @@ def test_a_precision_formula_follows_one_bar(family):
     ]
     assert results.llf == pytest.approx(arms[0].llf + arms[1].llf, abs=1e-6)
     ratio = arms[1].params.iloc[-1] / arms[0].params.iloc[-1]
+    ratio = 1 / ratio if is_dispersion(family) else ratio
     assert results.params["precision_treat"] == pytest.approx(np.log(ratio), abs=1e-3)
     assert results.update(". ~ . + time").model.formula.endswith("~ treat + time | treat")
     assert results.update(". ~ . | 1").params.index[-1] == arms[0].params.index[-1]
@@ -333,8 +346,8 @@ def test_rs_names_work_or_point_to_ours():
     results = fit("y ~ time", rows, family="nbinom2", link="log")
     assert results.llf == fit("y ~ time", rows, family="negbin").llf
     assert results.summary().title == "Negative binomial mixed model"
-    with pytest.raises(ZIBRError, match=r"use family='negbin'"):
-        model("y ~ time", rows, family="nbinom1")
+    with pytest.raises(ZIBRError, match=r"use family='nbinom1'"):
+        model("y ~ time", rows, family="quasipoisson")
     with pytest.raises(FormulaError, match="no precision"):
         model("y ~ time | treat", rows, family="poisson", zeros="none")
     with pytest.raises(FormulaError, match="ones= does not apply"):

@@ -51,7 +51,7 @@ def test_the_commands_run(tmp_path, monkeypatch, data):
     sheet.to_csv("samples.csv")
     data.to_csv("data.csv")
     commands = blocks(ROOT / "docs" / "command-line.md", "sh")
-    assert [main(shlex.split(command)[1:]) for command in commands] == [0, 0]
+    assert [main(shlex.split(command)[1:]) for command in commands] == [0, 0, 0]
 
 
 def test_the_manual_covers_every_public_name_and_warning():

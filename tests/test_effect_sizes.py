@@ -215,7 +215,9 @@ def test_a_studys_tables_agree():
     study = zibrmix.fit_taxa("~ arm", table, sheet, "subject", pairwise="arm")
     effects = study.effect_sizes.set_index(["contrast", "measure", "taxon"]).sort_index()
     tests = study.tests.set_index(["part", "taxon"]).sort_index()
-    pd.testing.assert_frame_equal(effects.loc["b - a"], effects.loc["arm[T.b]"])
+    pair, single = effects.loc["b - a"], effects.loc["arm[T.b]"]
+    pd.testing.assert_frame_equal(pair.loc[:, :"qvalue"], single.loc[:, :"qvalue"])
+    assert_allclose(pair["band_lower"], pair["ci_lower"])  # of one comparison
     for part in ("abundance", "presence"):
         shown = effects.loc["arm[T.b]", part][["pvalue", "qvalue"]]
         assert_allclose(shown, tests.loc[part, ["pvalue_robust", "qvalue_robust"]])

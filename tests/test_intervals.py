@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from tests.conftest import fit, model
 from zibrmix import simulate_data
-from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.exceptions import FormulaError, SpecificationWarning, ZIBRError
 
 
 def test_every_name_works_as_written_in_a_hypothesis(data):
@@ -37,9 +37,9 @@ def test_wald_tests_match_their_definition(results):
         assert (test.statistic, test.pvalue) == pytest.approx(
             (statistic, stats.chi2.sf(statistic, 2))
         )
-    assert results.wald_test_terms("treat").loc[
-        ("treat", "joint"), "statistic"
-    ] == pytest.approx(statistic)
+    with pytest.warns(SpecificationWarning, match="interacts"):
+        terms = results.wald_test_terms("treat")
+    assert terms.loc[("treat", "joint"), "statistic"] == pytest.approx(statistic)
 
 
 @pytest.mark.parametrize(

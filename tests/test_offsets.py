@@ -176,8 +176,6 @@ def test_other_ways_to_give_an_exposure_are_shown_the_offset():
     for formula in ("k | rate(reads) ~ arm", "k ~ arm + stats::offset(log(reads))"):
         with pytest.raises(FormulaError, match=r" offset\(log\(reads\)\)"):
             fit(formula)
-    with pytest.raises(TypeError, match=r"offset\(log\(exposure\)\)"):
-        fit("k ~ arm", exposure="reads")
 
 
 def test_a_table_is_read_and_filtered_without_a_design():

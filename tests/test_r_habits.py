@@ -103,8 +103,8 @@ def test_the_spellings_of_ziformula_are_warned_of(formula, message):
     ("formula", "options", "message"),
     [
         ("y ~ s(time)", {}, r"ns\(time"),
-        ("y ~ time", {"link": "cloglog"}, "logit link"),
-        ("y ~ time", {"weights": DATA["age"]}, "give the precision a formula"),
+        ("y ~ time", {"link": "cauchit"}, "probit"),
+        ("y | weights(age) ~ time", {}, "pass weights="),
         ("y | cens(treat) ~ time", {}, "detection limit"),
         ("Surv(y, treat) ~ time", {}, "detection limit"),
         ("y ~ time", {"ziformula": "~ time"}, "after a bar"),

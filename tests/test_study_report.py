@@ -148,15 +148,13 @@ def test_the_report_leads_with_the_discoveries(plain, tmp_path):
     row = table.set_index(["Taxon", "Effect"]).loc["taxon01", "arm: placebo vs drug"]
     effects = plain.effect_sizes.query("taxon == 'taxon01' and term == 'arm'")
     assert row["Direction"] == "▼ fall"
-    assert [float(text.split()[0]) for text in row.iloc[1:4]] == pytest.approx(
-        effects["ratio"], rel=5e-3
-    )
+    assert [
+        float(text.split()[0]) for text in row["Direction":].iloc[1:4]
+    ] == pytest.approx(effects["ratio"], rel=5e-3)
     line = next(line for line in lead.splitlines() if "taxon01" in line)
-    is_bold = [
-        bool(mark)
-        for mark in re.findall(r'<td( class="found")? title="[^"]*">[\d.]+ <', line)
-    ]
-    assert is_bold == list(effects["qvalue"] <= 0.05)
+    joint = found.query("taxon == 'taxon01' and term == 'arm' and part == 'joint'")
+    (shown,) = re.findall(r'class="found">([^<]+)<', line)  # beside its own test alone
+    assert float(shown) == pytest.approx(joint["qvalue_robust"].item(), rel=0.06)
     assert page.count('alt="Volcano plot of arm') == 3
 
 
@@ -191,7 +189,8 @@ def test_a_taxons_summary_is_of_the_family_that_was_tested(tmp_path):
 def test_points_and_fit_stand_at_the_ticks_of_their_values():
     y = np.array([0.001, 0.1, 0.0, 0.01])
     axis = sketches.level_axis("x", np.array([0, 0, 1, 1]), ["a", "b"], None)
-    sketch = sketches.abundance_sketch(axis, y, logit([0.01, 0.01, 0.5, 0.1]))
+    fits = {0: (np.unique(axis.pixels), logit([0.01, 0.1]))}
+    sketch = sketches.abundance_sketch(axis, y, fits, "Abundance")
     heights = {label: height for height, label in sketch.ticks}
     points, fit = (
         [float(height) for height in re.findall(r" ([\d.]+)h", path)]

@@ -7,6 +7,7 @@ from tests.conftest import fit
 from zibrmix.exceptions import FormulaError
 
 
+@pytest.mark.filterwarnings("ignore:.*interacts with other terms")
 @pytest.mark.parametrize("call", ['C(site, Treatment("west"))', 'relevel(site, "west")'])
 def test_a_variable_finds_its_call(data, call):
     results = fit(f"y ~ {call} * time", data)

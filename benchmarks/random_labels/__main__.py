@@ -13,6 +13,7 @@ from benchmarks.random_labels.choices import (
     DEFAULT_MODEL,
     covering_cells,
     default_cells,
+    further_family_cells,
     serial_cells,
 )
 from benchmarks.random_labels.designs import DESIGNS
@@ -23,6 +24,8 @@ def null_tasks(arguments):
     for cell in [*covering_cells(), *serial_cells()]:
         for number in range(arguments.covering_studies):
             yield "covering", studies.null_study, cell, number, arguments.covering_taxa
+    for number, cell in enumerate(further_family_cells()):
+        yield "covering", studies.null_study, cell, number, arguments.taxa
     for design in DESIGNS:
         for number, cell in enumerate(default_cells(design, arguments.studies)):
             yield "default", studies.null_study, cell, number, arguments.taxa
@@ -73,7 +76,7 @@ def read_arguments():
     add = parser.add_argument
     add("--only", nargs="+", choices=list(TASKS), help="by default, null")
     add("--where", help="a condition on the choices, such as \"family == 'beta'\"")
-    add("--studies", type=int, default=144, help="of the default model, in each design")
+    add("--studies", type=int, default=120, help="of the default model, in each design")
     add("--taxa", type=int, default=24, help="in each of those, and for growth")
     add("--covering-studies", type=int, default=1, help="in each covering cell")
     add("--covering-taxa", type=int, default=6, help="in each of those")

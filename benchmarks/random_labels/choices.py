@@ -45,6 +45,7 @@ DEFAULT_MODEL = {
     "reference": False,
     "baseline": False,
 }
+FURTHER_LAWS = ("nbinom1 none", "genpois none", "tweedie own")
 # These laws allow no zeros, so every count gets one more read.
 WITHOUT_ZEROS = ("beta none", "logitnormal none")
 # Each pair is written in the order of CHOICES.
@@ -116,6 +117,16 @@ def serial_cells():
         for law in ("beta hurdle", "logitnormal hurdle", "negbin none")
         for design in ("arm by time", "arm by visit", "short exposure")
         for cell in default_cells(design, 4)[::3]
+    ]
+
+
+def further_family_cells():
+    """Return the cells of the families that the covering array lacks."""
+    return [
+        cell | {"law": law}
+        for law in FURTHER_LAWS
+        for design in ("arm", "arm by time", "before and after", "arm by visit")
+        for cell in default_cells(design, 8)
     ]
 
 

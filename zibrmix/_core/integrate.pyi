@@ -14,6 +14,11 @@ class Grid(Nodes):
         self, table: NDArray[Any], starts: NDArray[Any], counts: NDArray[Any]
     ) -> None: ...
 
+class ProductGrid(Nodes):
+    def __init__(
+        self, table: Array, starts: Array, sizes: Array, counts: Array
+    ) -> None: ...
+
 class Draws(Nodes):
     def __init__(
         self,

@@ -66,6 +66,44 @@ cdef class Grid(Nodes):
             copy(x + a * BATCH, columns + a * self.width, n)
 
 
+cdef class ProductGrid(Nodes):
+    """Quadrature with a rule of its own along each axis of each subject.
+
+    That of subject i and axis a has `sizes[i, a]` columns of `table` from `starts[i, a]`
+    on. The two rows of `table` are nodes and log weights, as for a `Grid`.
+    """
+
+    cdef const double *table
+    cdef const Py_ssize_t *starts
+    cdef const Py_ssize_t *sizes
+    cdef Py_ssize_t width
+
+    def __init__(self, table, starts, sizes, counts):
+        super().__init__(sizes.shape[1], counts, table, starts, sizes)
+        self.table, self.width = doubles(table, table.size), table.shape[1]
+        self.starts = integers(starts, self.n_subjects * self.q)
+        self.sizes = integers(sizes, self.n_subjects * self.q)
+
+    cdef void place(
+        self, Py_ssize_t subject, Py_ssize_t first, int n, double *x, double *log_weight
+    ) noexcept nogil:
+        cdef const double *columns
+        cdef Py_ssize_t size, digit, left, run = 1  # nodes in a row that share a digit
+        cdef int a, k
+        clear(log_weight, n)
+        for a in range(self.q):
+            columns = self.table + self.starts[subject * self.q + a]
+            size = self.sizes[subject * self.q + a]
+            digit, left = first // run % size, run - first % run
+            for k in range(n):
+                x[a * BATCH + k] = columns[digit]
+                log_weight[k] += columns[self.width + digit]
+                left -= 1
+                if left == 0:
+                    digit, left = digit + 1 if digit + 1 < size else 0, run
+            run *= size
+
+
 cdef class Draws(Nodes):
     """Importance sampling, in four interleaved replicates.
 

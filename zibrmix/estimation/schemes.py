@@ -14,6 +14,7 @@ from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.integration import outer_units
+from zibrmix.estimation.integration.axes import AxisGrid
 from zibrmix.estimation.integration.likelihood import (
     LADDERS,
     AdaptedGrid,
@@ -49,6 +50,7 @@ from zibrmix.exceptions import ZIBRError
 Seed = np.random.Generator | list[int] | int
 
 _OUTER_MCSE = 0.005
+_AXIS_TOLERANCE = 1e-3  # for each axis, in all of the subjects
 _PATH_TOLERANCE = 0.05  # of the coarser of two grids, of which the finer is used
 _PATH_DRAWS = 128  # more are asked for only on the way to an infinite limit
 
@@ -125,6 +127,11 @@ class BySubject(Scheme):
         """What the search for its maximum must know."""
         return (MixtureSearch if self.block.is_mixture else Search)(self.block)
 
+    @property
+    def _goes_by_axes(self) -> bool:
+        """Whether there are several effects, some of which may have no variance."""
+        return self.block.q in (3, 4) and not self.block.is_mixture
+
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:
         """Return the rule that ``control`` asks for."""
         block = self.block
@@ -137,25 +144,33 @@ class BySubject(Scheme):
             is_asked = control.n_importance or control.mcse_tolerance or not control.refine
             if block.is_mixture and block.q <= 2 and not is_asked:
                 return StableGrid(block)  # draws need long to find its posteriors' cliffs
+            if self._goes_by_axes and not is_asked:
+                return AxisGrid(block, _AXIS_TOLERANCE)
             return ImportanceSample(block, control, np.random.default_rng(seed))
+        if control.is_exact and self._goes_by_axes:
+            return AxisGrid(block, _AXIS_TOLERANCE)
         if control.is_exact:
             return StableGrid(block)
         rule = AdaptedGrid if control.adaptive else FixedGrid
         return rule(block, control.n_nodes or 30)
 
     def rough_likelihood(self) -> Likelihood:
-        """Return a small grid, or a small sample for three effects or more."""
+        """Return a small grid, or a small sample for many effects."""
         block = self.block
         if block.closed_form:
             return ClosedForm(block)
         if block.q <= 2:
             sizes = (24, 10) if block.is_mixture else (8, 4)
             return FixedGrid(block, sizes[block.q - 1], mode_tolerance=1e-2)
+        if self._goes_by_axes:
+            return FixedGrid(block, 3, mode_tolerance=1e-2)
         return self.likelihood(SAEMControl(n_importance=1024), 0)
 
     def tight_likelihood(self) -> Likelihood:
-        """Return a grid with a small tolerance, or a sample for four effects or more."""
+        """Return a grid with a small tolerance, or a sample for many effects."""
         block = self.block
+        if self._goes_by_axes and not block.closed_form:
+            return AxisGrid(block, _AXIS_TOLERANCE / 10)
         if 1 <= block.q <= 3 and not block.closed_form:
             return StableGrid(block, tolerance=(1e-8, 1e-5, 1e-3)[block.q - 1])
         return self.likelihood(SAEMControl() if block.q else QuadControl(), 0)
@@ -270,6 +285,8 @@ class BySet(Scheme):
                 f"With several grouping factors, the finest can have {max(LADDERS)} random "
                 f"effects that are integrated together, not {inner.q}."
             )
+        if inner.q > 1 and not inner.is_mixture:
+            return AxisGrid(inner, 4 * error, mode_tolerance=1e-2)
         return FrugalGrid(inner, error * (2 if inner.q == 1 else 10))
 
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:

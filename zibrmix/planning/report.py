@@ -34,7 +34,7 @@ def plot_power(rows: pd.DataFrame, fig: FigureBase | None) -> Figure:
                 middle.index, middle[column], style, color=plots.INK, label=label + whose
             )
         ax.set(xlabel="Subjects in all", ylabel="Power", ylim=(0, 1.02))
-        visits = f"{n_visits} visit{'s' * (n_visits != 1)}"
+        visits = "1 visit" if n_visits == 1 else f"{n_visits} visits"
         ax.set_title(f"Fold change {fold_change:g}, {visits}", fontsize=10)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes[0].legend(fontsize=8, frameon=False)
