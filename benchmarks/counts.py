@@ -33,6 +33,8 @@ TRUTH = {"abundance_Intercept": 0.5, "abundance_treat": 0.5, "abundance_time": -
 def formula(family, random=""):
     if FAMILIES[family].support.has_trials:
         return f"cbind(k, n - k) ~ arm + time{random}"
+    if family == "tweedie":  # whose likelihood has no maximum on small whole numbers
+        return f"amount ~ arm + time{random}"
     return f"k ~ arm + time + offset(log(n)){random}"
 
 
@@ -43,7 +45,8 @@ def real_taxa(folder, name, n_taxa):
     prevalence = (counts > 0).mean().sort_values(kind="stable")
     common = prevalence.index[prevalence >= 0.1]
     for taxon in common[np.linspace(0, len(common) - 1, n_taxa).round().astype(int)]:
-        yield samples.assign(k=counts[taxon], n=counts.sum(axis=1))
+        rows = samples.assign(k=counts[taxon], n=counts.sum(axis=1))
+        yield rows.assign(amount=1e4 * rows["k"] / rows["n"])
 
 
 def tweedie_maximum(data, start):
@@ -76,9 +79,11 @@ def errors_against_twin(rows, family):
         [*beta, min(np.log(scale), 22), max(sd, 0.05)],
     ]
     if family == "tweedie":
+        data = rows["amount"], 0, x, 0, rows["subject"]
         best = tweedie_maximum(data, [*starts[-1], fits[1].params["power"]])
     else:
-        best = RandomIntercept(family, *data).maximum(starts)
+        with np.errstate(invalid="ignore"):  # a far start can leave the law's support
+            best = RandomIntercept(family, *data).maximum(starts)
     return [*(fit.llf - best for fit in fits), all(f.converged for f in fits), scale, sd]
 
 

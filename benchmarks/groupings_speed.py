@@ -15,6 +15,10 @@ from benchmarks.grouped_data import simulate
 from benchmarks.scaling import in_fresh_process, peak_megabytes
 
 TERMS = "treat + time + (1 | outer) + (1 | subject)"
+SAMPLED = [
+    *(designs.meadows, designs.nests, designs.reefs),
+    *(designs.observers, designs.runs, designs.farms, designs.pruned),
+]
 WITH_ZERO_VARIANCES = [
     (designs.meadows, "x0 + x1 + x2 + x3", ["region", "meadow", "transect"]),
     (designs.leaves, "x0", ["year", "site", "plot", "plant"]),
@@ -55,6 +59,22 @@ def beside_glmmtmb(make, reml, repeats):
         "Times faster": f"{theirs / ours:.1f}",
     }
     return row, theirs / ours
+
+
+def error_over_seeds(make, n_seeds):
+    """Set the reported Monte Carlo error beside the true one."""
+    design = make(np.random.default_rng(1))
+    model = zibrmix.ZIBRMixed.from_formula(design.formula, design.data, **design.options)
+    fits = [model.fit(rng=seed) for seed in range(n_seeds)]
+    reported = np.sqrt(np.mean([each.llf_mcse**2 for each in fits]))
+    exact = model.fit(control=zibrmix.SAEMControl(mcse_tolerance=reported / 6)).llf
+    true = np.sqrt(np.mean([(each.llf - exact) ** 2 for each in fits]))
+    return {
+        "Design": f"`{make.__name__}`",
+        "`llf_mcse`": f"{reported:.4f}",
+        "True error": f"{true:.4f}",
+        "Ratio": f"{true / reported:.2f}",
+    }
 
 
 def one_seed(rng, make, fixed, factors):
@@ -103,7 +123,7 @@ def scaling(n_sites):
 
 if __name__ == "__main__":
     parser = make_parser(__doc__)
-    parser.add_argument("--only", choices=["speed", "singular", "seeds", "scaling"])
+    parser.add_argument("--only", choices=["speed", "singular", "mcse", "seeds", "scaling"])
     arguments = start(parser)
     by_reml = [(make, True) for make in designs.BY_REML]
     tables = {
@@ -119,6 +139,9 @@ if __name__ == "__main__":
             f"{glmmtmb.version()}."
         )
         report(f"groupings_{name}", list(rows), arguments, footnote)
+    if arguments.only in (None, "mcse"):
+        rows = [error_over_seeds(make, 3 if arguments.quick else 100) for make in SAMPLED]
+        report("groupings_mcse", rows, arguments)
     if arguments.only in (None, "seeds"):
         rows = [reliability(*model, arguments) for model in WITH_ZERO_VARIANCES]
         report("groupings_seeds", rows, arguments)

@@ -141,4 +141,4 @@ class RandomIntercept:
             )
             for start in starts
         ]
-        return min(ends, key=lambda end: end.fun).x
+        return min(ends, key=lambda end: np.nan_to_num(end.fun, nan=np.inf)).x

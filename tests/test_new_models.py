@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import zibrmix
-from tests import count_twin
+from tests import conftest, count_twin
 from zibrmix import ZIBRMixed
 from zibrmix.cli import main
-from zibrmix.exceptions import IdentificationWarning, ZIBRError
+from zibrmix.exceptions import IdentificationWarning, ZIBRError, ZIBRWarning
 from zibrmix.families import find_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
@@ -284,3 +284,22 @@ def test_a_study_of_amounts_does_not_normalise_them(tmp_path):
     assert study["a"].llf == pytest.approx(fitted("tweedie").llf, abs=5e-3)
     study.write_report(tmp_path / "report.html")
     assert "Amounts were analysed" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_tweedie_of_small_counts_names_the_families_for_counts():
+    rows = zibrmix.simulate_data(30, 5, family="poisson")
+    with pytest.warns(ZIBRWarning) as caught:
+        results = conftest.fit("y ~ time", rows, family="tweedie")
+    assert not results.converged
+    assert any("power runs to 1" in str(each.message) for each in caught)
+
+
+def test_nodes_far_out_in_long_series_of_zeros_leave_the_curvature_right(shared):
+    table = pd.read_csv(shared / "digiulio" / "counts.csv.gz").select_dtypes("number")
+    rows = pd.read_csv(shared / "digiulio" / "samples.csv")
+    table = table.filter(like="otu")
+    rows = rows.assign(k=table["otu933546"], n=table.sum(axis=1))
+    model = ZIBRMixed.from_formula("k ~ 1", rows, "Subject", family="nbinom1", exposure="n")
+    saem, quad = model.fit("saem"), model.fit("quad")
+    assert saem.converged and quad.converged
+    assert_allclose(quad.bse, saem.bse, rtol=0.02)

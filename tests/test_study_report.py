@@ -189,7 +189,7 @@ def test_a_taxons_summary_is_of_the_family_that_was_tested(tmp_path):
 def test_points_and_fit_stand_at_the_ticks_of_their_values():
     y = np.array([0.001, 0.1, 0.0, 0.01])
     axis = sketches.level_axis("x", np.array([0, 0, 1, 1]), ["a", "b"], None)
-    fits = {0: (np.unique(axis.pixels), logit([0.01, 0.1]))}
+    fits = {0: (axis.pixels.reshape(2, 2).mean(axis=1), logit([0.01, 0.1]))}
     sketch = sketches.abundance_sketch(axis, y, fits, "Abundance")
     heights = {label: height for height, label in sketch.ticks}
     points, fit = (

@@ -16,7 +16,11 @@ class Grid(Nodes):
 
 class ProductGrid(Nodes):
     def __init__(
-        self, table: Array, starts: Array, sizes: Array, counts: Array
+        self,
+        table: NDArray[Any],
+        starts: NDArray[Any],
+        sizes: NDArray[Any],
+        counts: NDArray[Any],
     ) -> None: ...
 
 class Draws(Nodes):

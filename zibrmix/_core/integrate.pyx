@@ -190,6 +190,19 @@ cdef class Integration(Task):
             rescale(w.products, size * size + (q + 1) * (q + 1), 1 / total)
             self.apply_louis(w, subject)
 
+    cdef void move_on(self, Py_ssize_t n, Py_ssize_t p, Py_ssize_t q) noexcept nogil:
+        """Point at the arguments and results of the next run."""
+        self.thetas += n * p
+        self.centres += n * q
+        self.out.values += n
+        self.out.variances += n
+        if self.derivatives:
+            self.out.scores += n * p
+            self.out.hessians += n * p * p
+            self.out.means += n * q
+            self.out.covariances += n * q * q
+            self.out.slopes += n * p * q
+
     cdef bint is_wide(self, Workspace *w) noexcept nogil:
         """Tell whether the subject is a mixture's, and has only zeros."""
         cdef Py_ssize_t t
@@ -414,8 +427,12 @@ def integrate(
     A positive `mode_tolerance` first moves `centres` and `scales`, in place, to the
     posterior modes. For a mixture, `widen_zeros` and the moments on a `pilot` grid then
     correct them. Returns the fields of `estimation.likelihood.Subjects`.
+
+    With a further first axis in `theta` and `centres`, it does so for each of its entries,
+    and the results follow each other.
     """
-    cdef Py_ssize_t n = kernel.n_subjects, q = kernel.q
+    cdef Py_ssize_t n = kernel.n_subjects, q = kernel.q, p = kernel.n_params
+    cdef Py_ssize_t n_runs = len(theta) if theta.ndim == 3 else 1
     cdef Nodes each
     for each in (nodes, pilot or nodes):
         if each.n_subjects != n or each.q != q:
@@ -423,14 +440,18 @@ def integrate(
     cdef Integration task = Integration()
     theta = contiguous(theta)
     task.widen_zeros, task.pilot = widen_zeros, pilot
-    task.kernel, task.nodes, task.theta_step = kernel, nodes, kernel.theta_step(theta)
+    task.kernel, task.nodes = kernel, nodes
+    task.theta_step = kernel.theta_step(theta[0] if theta.ndim == 3 else theta)
     task.thetas = doubles(theta, theta.size)
-    task.centres, task.scales = doubles(centres, n * q), doubles(scales, n * q * q)
+    task.centres = doubles(centres, n_runs * n * q)
+    task.scales = doubles(scales, n * q * q)
     task.mode_tolerance = mode_tolerance
     task.follow_mode, task.derivatives = follow_mode, derivatives
-    results = kernel.make_results(&task.out, derivatives)
+    results = kernel.make_results(&task.out, derivatives, n_runs)
     with nogil:
-        kernel.run(task)
+        for _ in range(n_runs):
+            kernel.run(task)
+            task.move_on(n, p, q)
     return results
 
 

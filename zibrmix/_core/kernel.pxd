@@ -60,7 +60,7 @@ cdef class Kernel:
     cdef int cut_chunks(self) except -1
     cdef int equip(self, Workspace *w) except -1
     cdef Py_ssize_t theta_step(self, theta) except -1
-    cdef list make_results(self, Results *out, bint derivatives)
+    cdef list make_results(self, Results *out, bint derivatives, Py_ssize_t n_runs=*)
     cdef int run(self, Task task) except -1 nogil
     cdef void run_chunk(self, Task task, int thread, int chunk) noexcept nogil
     cdef void account(self, Workspace *w, Py_ssize_t evaluations) noexcept nogil

@@ -176,9 +176,9 @@ cdef class Kernel:
             raise ValueError("The arrays do not match the kernel.")
         return 0 if theta.ndim == 1 else self.n_params
 
-    cdef list make_results(self, Results *out, bint derivatives):
+    cdef list make_results(self, Results *out, bint derivatives, Py_ssize_t n_runs=1):
         """Return new arrays and point `out` at them. Those of derivatives may be empty."""
-        cdef Py_ssize_t p = self.n_params, q = self.q, n = self.n_subjects
+        cdef Py_ssize_t p = self.n_params, q = self.q, n = self.n_subjects * n_runs
         cdef Py_ssize_t m = n if derivatives else 0
         return [
             zeros(&out.values, n),

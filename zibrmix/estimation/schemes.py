@@ -297,7 +297,9 @@ class BySet(Scheme):
 
     def rough_likelihood(self) -> Likelihood:
         """Return Laplace's approximation for the outer effects."""
-        return OuterLaplace(self.block, self._rule(0).inner)
+        block = self.block
+        inner = ClosedForm(block.inner) if block.closed_form else self._inner_rule(1e-3)
+        return OuterLaplace(block, inner)
 
     def starts_with_saem(self, control: SAEMControl) -> bool:
         """Run chains only if asked to: Laplace's approximation is a faster guide."""

@@ -87,11 +87,15 @@ INLINE Density logitnormal_density(Link link, Row k, double observed) {
     return d;
 }
 
+/* exp(eta), up to e^60, at which any count is impossible. Beyond, a score's square would
+ * outgrow its node's least weight. */
+INLINE vec exp_of(Link link) {
+    return choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-26));
+}
+
 /* The statistics are the count, its log, and the log probability if it is also the mean. */
 INLINE Density poisson_density(Link link, Row k, double observed) {
-    /* At e^60 any count is impossible. Beyond, a score's square would outgrow its weight. */
-    vec mean = choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-26));
-    vec y = k.statistic[0];
+    vec mean = exp_of(link), y = k.statistic[0];
     return (Density){.value = y * (link.eta - k.statistic[1]) + (y - mean) + k.statistic[2],
                      .eta = y - mean,
                      .eta_eta = -mean};
@@ -180,11 +184,6 @@ INLINE Density betabinomial_density(Link link, Row k, double observed) {
 }
 
 INLINE vec at_most(vec x, double most) { return -at_least(-x, -most); }
-
-/* exp(eta), up to 1e40. */
-INLINE vec exp_of(Link link) {
-    return choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-40));
-}
 
 /* The negative binomial of size r = mu phi, with the chances p = phi / (1 + phi) and q = 1 - p.
  * The statistics are y, y log y - y - log y!, and log y. */

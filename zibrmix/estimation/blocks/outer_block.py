@@ -10,13 +10,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
 from zibrmix._core.plain import without_effects
-from zibrmix._core.sets import add_by_set
+from zibrmix._core.sets import Loadings, add_by_set, linked_sets
 from zibrmix.estimation.blocks.block import Block, PackedPart, block_groupings
 from zibrmix.estimation.blocks.process import Process
 from zibrmix.estimation.blocks.separation import Separation
@@ -83,6 +81,10 @@ class OuterBlock(Block):
         self.local_places = np.zeros((len(self.subjects), width), dtype=np.intp)
         self.local_places[subjects, _rank_within(subjects)] = places
 
+        # With outer intercepts alone, in one predictor, a subject feels only their sum.
+        first, *others = columns.values()
+        self.has_one_shift = not others and first.size > 0 and not np.ptp(first)
+
         packed = [self._pack_given(part, columns) for part in self.parts]
         q, n_params = len(self.inner_effects), len(self.shared_positions) + width
         self.kernel = Kernel(packed, q, n_params, n_threads)
@@ -108,10 +110,8 @@ class OuterBlock(Block):
         ends = np.concatenate(
             [start + rows for start, (_, rows) in zip(starts, found, strict=False)]
         )
-        edges = (np.ones(len(ends)), (np.tile(subjects, len(found)), ends))
-        graph = sparse.coo_matrix(edges, (starts[-1], starts[-1]))
-        self.n_sets, sets = connected_components(graph, directed=False)
-        self.subject_sets = sets[: len(self.subjects)].astype(np.intp)
+        self.n_sets, sets = linked_sets(np.tile(subjects, len(found)), ends, starts[-1])
+        self.subject_sets = sets[: len(self.subjects)]
 
         self.outer_factors, filled = [], np.zeros(self.n_sets, dtype=np.intp)
         for k, grouping in enumerate(self.groupings[1:]):
@@ -205,6 +205,14 @@ class OuterBlock(Block):
             for a, b in np.argwhere(index >= 0):
                 j = self.outer_positions.searchsorted(index[a, b])
                 self.patterns[j, factor.sets, factor.places[:, a], factor.places[:, b]] = 1
+        sets, rows, columns, j = map(
+            np.array, self.patterns.transpose(1, 2, 3, 0).nonzero()
+        )
+        starts = sets.searchsorted(np.arange(self.n_sets + 1))
+        positions = self.outer_positions[j]
+        self.loadings = Loadings(
+            starts, rows, columns, positions, self.dimension, self.n_params
+        )
 
     def without_effects(self, theta: Array) -> tuple[float, Array, Array]:
         """Return the log-likelihood, score and Hessian with all random effects at zero."""
@@ -241,8 +249,12 @@ class OuterBlock(Block):
         return wide.reshape(*nodes, -1).take(self._wide_index, axis=-1)
 
     def sum_values(self, values: Array) -> Array:
-        """Add up the subjects of each set."""
-        return np.bincount(self.subject_sets, values, self.n_sets)
+        """Add up the subjects of each set, at one node or several."""
+        if values.ndim == 1:
+            return np.bincount(self.subject_sets, values, self.n_sets)
+        places = self.subject_sets + self.n_sets * np.arange(len(values))[:, None]
+        sums = np.bincount(places.ravel(), values.ravel(), len(values) * self.n_sets)
+        return sums.reshape(len(values), self.n_sets)
 
     def sum_squares(self, vectors: Array) -> Array:
         """Add up the outer products of the vectors of each set's subjects."""
@@ -250,18 +262,13 @@ class OuterBlock(Block):
             return (vectors.T @ vectors)[None]
         places = np.tile(np.arange(vectors.shape[1]), (len(vectors), 1))
         squares = vectors[:, :, None] * vectors[:, None]
-        vectors, width = np.ascontiguousarray(vectors), vectors.shape[1]
-        return add_by_set(
-            vectors,
-            np.ascontiguousarray(squares),
-            places,
-            self.subject_sets,
-            self.n_sets,
-            width,
-        )[1]
+        width = vectors.shape[1]
+        return add_by_set(vectors, squares, places, self.subject_sets, self.n_sets, width)[
+            1
+        ]
 
     def sum_derivatives(self, scores: Array, hessians: Array) -> tuple[Array, Array]:
-        """Return each set's score and Hessian in (theta, b), from the kernel's."""
+        """Return each set's score and Hessian in (theta, b), node after node."""
         width = self.n_params + self.dimension
         return add_by_set(
             scores, hessians, self.wide_places, self.subject_sets, self.n_sets, width

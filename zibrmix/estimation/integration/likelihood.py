@@ -57,6 +57,11 @@ class Subjects:
     z_covariances: Array
     z_slopes: Array  # derivative of z_means in each parameter
 
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        """The fields above, in their order."""
+        return tuple(getattr(self, name) for name in Subjects.__slots__)
+
 
 class Likelihood:
     """An integration rule for each subject of a block. Calling it gives a `Point`."""
@@ -109,6 +114,29 @@ class Likelihood:
     def differentiate(self, theta: Array) -> Subjects:
         """Return each subject's value, score and Hessian."""
         return self.integrate(theta, self.nodes(), derivatives=True)
+
+    def at_each(self, thetas: Array, centres: Array, derivatives: bool) -> Subjects:
+        """Integrate at several thetas for each subject; the results get a first axis."""
+        self.centres = centres
+        found = self.integrate(thetas, self.nodes(), derivatives)
+        self.centres = centres[-1]
+        return Subjects(
+            *(
+                x.reshape(len(thetas), len(x) // len(thetas), *x.shape[1:])
+                for x in found.arrays
+            )
+        )
+
+    def _one_by_one(self, thetas: Array, centres: Array, derivatives: bool) -> Subjects:
+        """Do `at_each` for a kernel that takes one theta at a time."""
+        found = []
+        for theta, self.centres in zip(thetas, centres, strict=True):
+            found.append(
+                self.differentiate(theta)
+                if derivatives
+                else self.integrate(theta, self.nodes())
+            )
+        return Subjects(*map(np.array, zip(*(each.arrays for each in found), strict=True)))
 
     def value_at(self, theta: Array) -> Point:
         """Return a point without derivatives."""
@@ -185,6 +213,10 @@ class ClosedForm(Likelihood):
         """Return each subject's value, score and Hessian."""
         assert self.block.closed_form is not None
         return Subjects(*self.block.closed_form(self.block.kernel, theta))
+
+    def at_each(self, thetas: Array, centres: Array, derivatives: bool) -> Subjects:
+        """Integrate at several thetas for each subject."""
+        return self._one_by_one(thetas, centres, True)
 
 
 class FixedGrid(Likelihood):

@@ -5,7 +5,6 @@ mode a *log volume*, -log det(I - Lambda' H Lambda) / 2. The subjects' own effec
 still integrated by quadrature.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -15,68 +14,50 @@ from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.integration.outer_mode import (
     Mode,
-    follow_mode,
-    thetas_near,
+    move_near,
     times,
 )
 
 _PROBE = 0.05  # in conditional standard deviations: well above the quadrature's noise
 
 
-@dataclass(frozen=True)
-class NormalPosterior:
-    """Derivatives in the entries of Lambda, as they are if the posterior is normal.
+def volume_derivatives(block: OuterBlock, mode: Mode) -> tuple[Array, Array]:
+    """Return each set's score and Hessian of the log volume, as far as Lambda changes."""
+    return block.loadings.volume_derivatives(
+        mode.theta, mode.root, mode.conditional.hessians
+    )
 
-    At the node x, the score exceeds that at the mode by x' B[j] x / 2, and the Hessian by
-    (N[j] x)' H (N[k] x). Their means over normal x are known, and so they are control
-    variates for the draws.
+
+def sampled_volume_derivatives(
+    block: OuterBlock, mode: Mode, x: Array
+) -> tuple[Array, Array]:
+    """Return what Louis's identity makes of those with the draws x, in Lambda's entries.
+
+    If the posterior is normal, the score at x exceeds that at the mode by x' B[j] x / 2,
+    and the Hessian by (N[j] x)' H (N[k] x), where N is the derivative of Lambda root. The
+    difference from the exact values is a control variate for the draws.
     """
-
-    moves: Array  # N, by entry and set: the derivative of Lambda root
-    hessian: Array  # H, by set
-    bends: Array  # B, by entry and set
-
-    @classmethod
-    def at(cls, block: OuterBlock, mode: Mode) -> "NormalPosterior":
-        """Expand about a mode."""
-        moves = block.patterns @ mode.root
-        hessian = mode.conditional.hessians[:, block.n_params :, block.n_params :]
-        half = moves.swapaxes(2, 3) @ (hessian @ mode.loading @ mode.root)
-        return cls(moves, hessian, half + half.swapaxes(2, 3))
-
-    def exact(self) -> tuple[Array, Array]:
-        """Return each set's score and Hessian of the log volume."""
-        score = 0.5 * np.einsum("jsaa->sj", self.bends)
-        mean = np.einsum("jsab,ksab->sjk", self.moves, self.hessian @ self.moves)
-        return score, mean + 0.5 * np.einsum("jsab,ksab->sjk", self.bends, self.bends)
-
-    def sampled(self, x: Array) -> tuple[Array, Array]:
-        """Return what Louis's identity makes of them, with these equally likely draws."""
-        draws = x.transpose(1, 2, 0)
-        scores = 0.5 * (draws * (self.bends @ draws)).sum(axis=2).swapaxes(0, 1)
-        score, moved = scores.mean(axis=2), self.moves @ draws
-        centred = scores - score[..., None]
-        hessians = np.einsum("jsan,ksan->sjk", moved, self.hessian @ moved)
-        return score, (hessians + centred @ centred.swapaxes(1, 2)) / len(x)
-
-
-def add_in_lambda(
-    block: OuterBlock, scores: Array, hessians: Array, score: Array, hessian: Array
-) -> None:
-    """Add derivatives in the entries of Lambda to each set's in theta."""
-    positions = block.outer_positions
-    scores[:, positions] += score
-    hessians[:, positions[:, None], positions] += hessian
+    moves, draws = block.patterns @ mode.root, x.transpose(1, 2, 0)
+    hessian = mode.conditional.hessians[:, block.n_params :, block.n_params :]
+    moved = moves @ draws
+    pulled = hessian @ (mode.loading @ (mode.root @ draws))
+    scores = np.einsum("jsan,san->sjn", moved, pulled)
+    score = scores.mean(axis=2)
+    centred = scores - score[..., None]
+    hessians = np.einsum("jsan,ksan->sjk", moved, hessian @ moved)
+    return score, (hessians + centred @ centred.swapaxes(1, 2)) / len(x)
 
 
 def at_the_mode(block: OuterBlock, mode: Mode) -> tuple[Array, Array, Array]:
     """Return each set's log integrand at its mode, and the derivatives as that moves."""
     found, u, p = mode.conditional, mode.evaluated_u, block.n_params
-    step = times(mode.loading, mode.u - u)
+    step = block.loadings.times(mode.theta, mode.u - u)
     scores = found.scores + times(found.hessians[..., p:], step)
     rise = 0.5 * ((found.scores + scores)[:, p:] * step).sum(axis=1)
     values = found.values + rise - 0.5 * (mode.u**2).sum(axis=1)
-    return values, *follow_mode(block, mode, mode.loading, mode.u, scores, found.hessians)
+    return values, *block.loadings.follow_mode(
+        mode.theta, mode.slopes, mode.u, scores, found.hessians
+    )
 
 
 @lru_cache(maxsize=8)
@@ -102,9 +83,8 @@ def score_through_curvature(block: OuterBlock, inner: Likelihood, mode: Mode) ->
     v *= (_PROBE / size)[:, None]
     thetas = mode.thetas.copy()
     thetas[:, local] += v
-    (after,) = (
-        inner.differentiate(each) for each in thetas_near(inner, mode, thetas[None])
-    )
+    move_near(inner, mode, thetas)
+    after = inner.differentiate(thetas)
     share = np.einsum("nab,nab->n", own, before[:, local]) * np.sign(along_v)
     by_subject = times(after.hessians[:, :, local] - before, v) * share[:, None]
     return block.sum_derivatives(by_subject / (2 * _PROBE**2), after.hessians)[0]
@@ -117,11 +97,11 @@ def coefficient_information(
 
     The mode is predicted and not sought, so that this is smooth enough to difference.
     """
-    k, p, loading = len(block.coefficient_positions), block.n_params, block.loading(theta)
-    thetas = block.kernel_thetas(theta, times(loading, mode.at(theta))[None])
-    (found,) = (inner.differentiate(each) for each in thetas_near(inner, mode, thetas))
+    k, p = len(block.coefficient_positions), block.n_params
+    thetas = block.kernel_thetas(theta, block.loadings.times(theta, mode.at(theta)))
+    move_near(inner, mode, thetas)
+    found = inner.differentiate(thetas)
     hessians = block.sum_derivatives(found.scores, found.hessians)[1]
-    turned = loading.swapaxes(1, 2)
-    curvature = np.eye(block.dimension) - turned @ hessians[:, p:, p:] @ loading
-    mixed = turned @ hessians[:, p:, :k]
+    curvature = block.loadings.curvature(theta, hessians)
+    mixed = block.loading(theta).swapaxes(1, 2) @ hessians[:, p:, :k]
     return -hessians[:, :k, :k] - mixed.swapaxes(1, 2) @ np.linalg.solve(curvature, mixed)

@@ -14,16 +14,12 @@ from zibrmix.estimation.integration.likelihood import Likelihood, Subjects
 from zibrmix.estimation.integration.outer_laplace import (
     coefficient_information,
 )
-from zibrmix.estimation.integration.outer_mode import (
-    Mode,
-    condition,
-    find_mode,
-    follow_mode,
-    thetas_near,
-    times,
+from zibrmix.estimation.integration.outer_mode import Mode, find_mode, move_near, times
+from zibrmix.estimation.integration.outer_nodes import (
+    CELLS_AT_ONCE,
+    Evaluate,
+    SubjectsAtNodes,
 )
-
-_CELLS_AT_ONCE = 2**20
 
 
 @dataclass(slots=True)
@@ -46,20 +42,18 @@ class OuterRule(Likelihood):
     def __init__(self, block: OuterBlock, inner: Likelihood) -> None:
         self.block: OuterBlock = block
         self.inner, self.n_nodes = inner, np.ones(block.n_sets, dtype=np.intp)
+        self.at_nodes = SubjectsAtNodes(block, inner, 0.0)
         self._last: Mode | None = None
 
     def mode_at(self, theta: Array, **options: Any) -> Mode | None:
         """Find the mode, starting from the last one."""
         start = np.zeros((self.block.n_sets, self.block.dimension))
         if self._last is not None:
-            start = self._last.u + np.clip(self._predict(theta) - self._last.u, -2, 2)
-            thetas = self.block.kernel_thetas(
-                theta, times(self.block.loading(theta), start)
-            )
-            moves = (thetas - self._last.thetas)[
-                :, None
-            ] @ self._last.conditional.subjects.z_slopes
-            self.inner.centres = self._last.centres + np.clip(moves[:, 0], -1, 1)
+            last, block = self._last, self.block
+            start = last.u + (self._predict(theta) - last.u).clip(-2, 2)
+            thetas = block.kernel_thetas(theta, block.loadings.times(theta, start))
+            moves = (thetas - last.thetas)[:, None] @ last.conditional.subjects.z_slopes
+            self.inner.centres = last.centres + moves[:, 0].clip(-1, 1)
         self._last = find_mode(self.block, self.inner, theta, start, **options)
         return self._last
 
@@ -91,51 +85,48 @@ class OuterRule(Likelihood):
 
     def log_joint(self, mode: Mode, x: Array) -> Array:
         """Return each set's log integrand at some nodes, without derivatives."""
-        block, inner = self.block, self.inner
-        u = mode.u + times(mode.root, x)
-        outer, size = (
-            times(mode.loading, u),
-            max(1, _CELLS_AT_ONCE // max(mode.thetas.size, 1)),
-        )
-        values = []
-        for first in range(0, len(x), size):
-            thetas = block.kernel_thetas(mode.theta, outer[first : first + size])
-            for each in thetas_near(inner, mode, thetas):
-                values.append(block.sum_values(inner.integrate(each, inner.nodes()).values))
-        return np.reshape(values, (len(x), block.n_sets)) - 0.5 * (u**2).sum(axis=2)
+        u = mode.u + _spread(mode, x)
+        outer = self.block.loadings.times(mode.theta, u)
+        return self._values_at(mode, self.at_nodes.for_nodes(mode, outer, False), u, outer)
 
-    def at_nodes(
-        self, mode: Mode, theta: Array, u: Array
-    ) -> tuple[Array, Array, Array, list[Subjects]]:
+    def _values_at(self, mode: Mode, evaluate: Evaluate, u: Array, outer: Array) -> Array:
+        values = -0.5 * np.einsum("ksa,ksa->ks", u, u)
+        size = max(1, CELLS_AT_ONCE // 4 // max(mode.thetas.size, 1))
+        for first in range(0, len(u), size):
+            chunk = slice(first, first + size)
+            values[chunk] += self.block.sum_values(evaluate(outer[chunk], False).values)
+        return values
+
+    def derivatives_at(
+        self, mode: Mode, theta: Array, u: Array, evaluate: Evaluate
+    ) -> tuple[Array, Array, Array, Subjects]:
         """Return each set's log integrand, score and Hessian at some values of u."""
-        block, inner, loading = self.block, self.inner, self.block.loading(theta)
-        thetas = block.kernel_thetas(theta, times(loading, u))
-        found = [condition(block, inner, each) for each in thetas_near(inner, mode, thetas)]
-        values = np.array([each.values for each in found]) - 0.5 * (u**2).sum(axis=2)
-        scores = np.array([each.scores for each in found])
-        hessians = np.array([each.hessians for each in found])
-        derivatives = follow_mode(block, mode, loading, u, scores, hessians)
-        return values, *derivatives, [each.subjects for each in found]
+        block = self.block
+        found = evaluate(block.loadings.times(theta, u), True)
+        values = block.sum_values(found.values) - 0.5 * np.einsum("ksa,ksa->ks", u, u)
+        wide = block.sum_derivatives(found.scores, found.hessians)
+        return values, *block.loadings.follow_mode(theta, mode.slopes, u, *wide), found
 
     def differentiate(self, theta: Array) -> Subjects:
         """Return each set's value, score and Hessian, by Louis's identity."""
         if (mode := self.mode_at(theta)) is None:
             return undefined(self.block)
+        u = mode.u + _spread(mode, self._nodes_about(mode))
         block, n = self.block, self.n_differentiated
-        x = self._nodes_about(mode)
-        u = mode.u + times(mode.root, x[:n])
+        outer = block.loadings.times(theta, u)
         cells = max(
             mode.conditional.hessians.size, mode.conditional.subjects.hessians.size, 1
         )
         peak = mode.conditional.values - 0.5 * (mode.u**2).sum(axis=1)
-        sums, size = _Sums(block), max(1, _CELLS_AT_ONCE // cells)
+        sums, size = _Sums(block), max(1, CELLS_AT_ONCE // 4 // cells)
         with np.errstate(all="ignore"):
+            evaluate = self.at_nodes.for_nodes(mode, outer, True)
             for first in range(0, n, size):
                 chunk = slice(first, min(first + size, n))
-                values, scores, hessians, subjects = self.at_nodes(mode, theta, u[chunk])
+                values, *derivatives = self.derivatives_at(mode, theta, u[chunk], evaluate)
                 weights = np.exp(values + self.log_weights[chunk] - peak)
-                sums.add(weights, u[chunk], scores, hessians, subjects)
-            rest = self.log_joint(mode, x[n:]) + self.log_weights[n:]
+                sums.add(weights, u[chunk], *derivatives)
+            rest = self._values_at(mode, evaluate, u[n:], outer[n:]) + self.log_weights[n:]
             weights = np.vstack([*sums.weights, np.exp(rest - peak)])
             values = peak + np.log(weights.sum(axis=0)) + mode.log_volume
             found = sums.finish(values, self._variances(weights), mode)
@@ -148,8 +139,9 @@ class OuterRule(Likelihood):
         weights = softmax(self.log_joint(mode, x) + self.log_weights, axis=0)
         for weight, node in zip(weights, x, strict=True):
             outer = times(mode.loading, mode.u + times(mode.root, node))
-            thetas = self.block.kernel_thetas(mode.theta, outer[None])
-            yield weight, next(thetas_near(self.inner, mode, thetas))
+            thetas = self.block.kernel_thetas(mode.theta, outer)
+            move_near(self.inner, mode, thetas)
+            yield weight, thetas
 
     def _nodes_about(self, mode: Mode) -> Array:
         return self.x
@@ -180,6 +172,11 @@ class OuterRule(Likelihood):
         return False
 
 
+def _spread(mode: Mode, x: Array) -> Array:
+    """Return how far standardised nodes are from the mode, in u."""
+    return (x.swapaxes(0, 1) @ mode.root.swapaxes(1, 2)).swapaxes(0, 1)
+
+
 class _Sums:
     """Weighted sums over the nodes, which arrive a few at a time."""
 
@@ -197,21 +194,16 @@ class _Sums:
         u: Array,
         scores: Array,
         hessians: Array,
-        subjects: list[Subjects],
+        subjects: Subjects,
     ) -> None:
         self.weights.append(weights)
         self.scores.append(scores)
         self.u.append(u)
         self.hessian += np.einsum("ks,ksij->sij", weights, hessians)
         by_subject = weights[:, self.block.subject_sets]
-        z = np.array([each.z_means for each in subjects])
-        squares = (
-            np.array([each.z_covariances for each in subjects])
-            + z[..., None] * z[..., None, :]
-        )
-        for j, values in enumerate(
-            [np.array([each.scores for each in subjects]), z, squares]
-        ):
+        z = subjects.z_means
+        squares = subjects.z_covariances + z[..., None] * z[..., None, :]
+        for j, values in enumerate([subjects.scores, z, squares]):
             self.inner[j] += np.einsum("kn,kn...->n...", by_subject, values)
 
     def finish(self, values: Array, variances: Array, mode: Mode) -> Sets:

@@ -4,7 +4,6 @@ Nodes stand at u = mode + root x. As theta moves they move with the mode, which 
 the integral as it is and takes most of the variance out of Louis's identity.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,15 +48,14 @@ class Mode:
 
     def far_at(self, block: OuterBlock, theta: Array) -> Array:
         """Predict it from the quadratic approximation in b, which holds for any Lambda."""
-        p, loading, found = block.n_params, block.loading(theta), self.conditional
-        rows, turned = found.hessians[:, p:], loading.swapaxes(1, 2)
-        slope_at_zero = (
-            found.scores[:, p:]
-            + rows[..., :p] @ (theta - self.theta)
-            - times(rows[..., p:], times(self.loading, self.evaluated_u))
-        )
-        curvature = np.eye(block.dimension) - turned @ rows[..., p:] @ loading
-        return np.linalg.solve(curvature, turned @ slope_at_zero[..., None])[..., 0]
+        p, found = block.n_params, self.conditional
+        to_zero = np.empty_like(found.scores)
+        to_zero[:, :p] = theta - self.theta
+        to_zero[:, p:] = -block.loadings.times(self.theta, self.evaluated_u)
+        slopes = (found.scores + times(found.hessians, to_zero))[:, None, p:]
+        curvature = block.loadings.curvature(theta, found.hessians)
+        gradient = (slopes @ block.loading(theta)).swapaxes(1, 2)
+        return np.linalg.solve(curvature, gradient)[..., 0]
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -72,10 +70,9 @@ def condition(block: OuterBlock, inner: Likelihood, thetas: Array) -> Conditiona
     return Conditional(block.sum_values(subjects.values), *derivatives, subjects)
 
 
-def curvature_root(loading: Array, hessians: Array) -> tuple[Array, Array]:
+def curvature_root(block: OuterBlock, theta: Array, hessians: Array) -> tuple[Array, Array]:
     """Return a root of the inverse curvature in u, and its log determinant."""
-    d = loading.shape[-1]
-    curvature = np.eye(d) - loading.swapaxes(1, 2) @ hessians[:, -d:, -d:] @ loading
+    d, curvature = block.dimension, block.loadings.curvature(theta, hessians)
     if d == 1:
         root = np.maximum(curvature, 0.5) ** -0.5
         return root, np.log(root[:, 0, 0])
@@ -92,13 +89,6 @@ def curvature_root(loading: Array, hessians: Array) -> tuple[Array, Array]:
     return dtrtri(lower[0].T)[0][None], log_volume  # far faster for one large set
 
 
-def outer_slopes(block: OuterBlock, u: Array) -> Array:
-    """Return the derivative of b in theta, with u at rest."""
-    slopes = np.zeros((*u.shape, block.n_params))
-    slopes[..., block.outer_positions] = np.einsum("jsab,...sb->...saj", block.patterns, u)
-    return slopes
-
-
 def find_mode(
     block: OuterBlock,
     inner: Likelihood,
@@ -107,42 +97,34 @@ def find_mode(
     tolerance: float = _NEAR_THE_MODE,
 ) -> Mode | None:
     """Run Newton's method in all sets at once; None if the likelihood is not finite."""
-    p, loading = block.n_params, block.loading(theta)
-    u, step, best = start, start, np.full(block.n_sets, -np.inf)
+    loadings = block.loadings
+    u, step, best = start, start, -np.inf
     for _ in range(60):
-        thetas = block.kernel_thetas(theta, times(loading, u))
+        thetas = block.kernel_thetas(theta, loadings.times(theta, u))
         found = condition(block, inner, thetas)
-        values = found.values - 0.5 * (u**2).sum(axis=1)
-        is_worse = ~(values > best - 1e-3) | ~np.isfinite(found.hessians).all(axis=(1, 2))
-        if is_worse.any():
+        values = found.values - 0.5 * np.einsum("sa,sa->s", u, u)
+        is_better = (values > best - 1e-3) & np.isfinite(found.hessians.sum(axis=(1, 2)))
+        if not is_better.all():
             step = step / 2
-            u = u - step * is_worse[:, None]
+            u = u - step * ~is_better[:, None]
             continue
-        root, log_volume = curvature_root(loading, found.hessians)
-        gradient = times(loading.swapaxes(1, 2), found.scores[:, p:]) - u
-        covariance = root @ root.swapaxes(1, 2)
-        step, best = times(covariance, gradient), values
-        if (step * gradient).sum(axis=1).max(initial=0) < tolerance:
+        root, log_volume = curvature_root(block, theta, found.hessians)
+        (step, decrement), best = loadings.newton_step(theta, u, found.scores, root), values
+        if decrement < tolerance:
             break
-        step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 3, 1)
+        if decrement > 4:  # or else no step is that long
+            step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / 3, 1)
         u = u + step
     else:
         return None
-
-    by_outer = found.hessians[:, p:]
-    mixed = loading.swapaxes(1, 2) @ (
-        by_outer[..., :p] + by_outer[..., p:] @ outer_slopes(block, u)
-    )
-    mixed[..., block.outer_positions] += np.einsum(
-        "jsab,sa->sbj", block.patterns, found.scores[:, p:]
-    )
+    mixed = loadings.mixed(theta, u, found.scores, found.hessians)
     return Mode(
         theta,
-        loading,
+        block.loading(theta),
         u + step,
         root,
         log_volume,
-        covariance @ mixed,
+        root @ (root.swapaxes(1, 2) @ mixed),
         u,
         thetas,
         inner.centres.copy(),
@@ -150,34 +132,19 @@ def find_mode(
     )
 
 
-def thetas_near(inner: Likelihood, mode: Mode, thetas: Array) -> Iterator[Array]:
-    """Yield the kernel's parameters for each node, with the subjects' nodes moved there."""
+def centres_near(mode: Mode, thetas: Array) -> Array:
+    """Predict the subjects' own modes, for the kernel's parameters at several nodes."""
     moves = (thetas - mode.thetas).swapaxes(0, 1) @ mode.conditional.subjects.z_slopes
-    centres = np.ascontiguousarray(moves.swapaxes(0, 1) + mode.centres)
-    for k, each in enumerate(thetas):
-        inner.centres = centres[k]
-        yield each
+    return np.ascontiguousarray(moves.swapaxes(0, 1) + mode.centres)
+
+
+def move_near(inner: Likelihood, mode: Mode, thetas: Array) -> None:
+    """Put the subjects' nodes where their modes are predicted, at one node."""
+    slopes = mode.conditional.subjects.z_slopes
+    inner.centres = mode.centres + np.einsum("np,npa->na", thetas - mode.thetas, slopes)
 
 
 def subject_roots(block: OuterBlock, mode: Mode, directions: Array) -> Array:
     """Return how each subject's mean z follows some directions of its set's u."""
     outer = (mode.loading @ directions)[block.subject_sets[:, None], block.local_places]
     return mode.conditional.subjects.z_slopes[:, block.local].swapaxes(1, 2) @ outer
-
-
-def follow_mode(
-    block: OuterBlock, mode: Mode, loading: Array, u: Array, scores: Array, hessians: Array
-) -> tuple[Array, Array]:
-    """Turn derivatives in (theta, b) at some nodes into those in theta, prior included."""
-    p, slopes = block.n_params, mode.slopes
-    moves = outer_slopes(block, u) + loading @ slopes
-    score = (
-        scores[..., :p]
-        + (scores[..., None, p:] @ moves - u[..., None, :] @ slopes)[..., 0, :]
-    )
-    half = hessians[..., :p] + hessians[..., p:] @ moves
-    hessian = half[..., :p, :] + moves.swapaxes(-1, -2) @ half[..., p:, :]
-    bends = np.einsum("...sa,jsak->...sjk", scores[..., p:], block.patterns @ slopes)
-    hessian[..., block.outer_positions, :] += bends
-    hessian[..., block.outer_positions] += bends.swapaxes(-1, -2)
-    return score, hessian - slopes.swapaxes(1, 2) @ slopes

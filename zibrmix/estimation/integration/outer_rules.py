@@ -11,23 +11,28 @@ from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration.likelihood import Likelihood, Subjects
 from zibrmix.estimation.integration.nodes import quadrature_grids, spherical_draws
 from zibrmix.estimation.integration.outer_laplace import (
-    NormalPosterior,
-    add_in_lambda,
     at_the_mode,
+    sampled_volume_derivatives,
     score_through_curvature,
+    volume_derivatives,
 )
 from zibrmix.estimation.integration.outer_likelihood import OuterRule, Sets, undefined
 from zibrmix.estimation.integration.outer_mode import (
     Mode,
     condition,
     curvature_root,
-    outer_slopes,
     subject_roots,
     times,
 )
+from zibrmix.estimation.integration.outer_nodes import SubjectsAtNodes
 
 GRID_LADDERS = {1: (3, 5, 7, 11, 17, 27, 41, 65), 2: (3, 5, 7, 10, 14, 20, 28)}
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2**15
+_CHEAP_DRAWS = 256  # the fewest, where polynomials serve them all
+_FAR_SCORE = 4.0  # in standard errors; so far off, a small term cannot change the way
+# A sample mostly lacks the rare large weights, and so understates its error. Over seeds,
+# the true error is up to this many times the sample's: see `benchmarks.groupings_speed`.
+_UNSEEN_TAIL = 1.3
 _MOST_ROW_DRAWS = 5e7  # rows times draws, which bounds the time of one evaluation
 
 
@@ -42,11 +47,13 @@ class OuterLaplace(OuterRule):
         if (mode := self.mode_at(theta)) is None:
             return undefined(block)
         values, scores, hessians = at_the_mode(block, mode)
-        add_in_lambda(block, scores, hessians, *NormalPosterior.at(block, mode).exact())
-        wide, p = score_through_curvature(block, self.inner, mode), block.n_params
-        moves = outer_slopes(block, mode.u) + mode.loading @ mode.slopes
-        score = wide[:, :p] + (wide[:, None, p:] @ moves)[:, 0]
+        score, hessian = volume_derivatives(block, mode)
         scores += score
+        hessians += hessian
+        slope, bend = scores.sum(axis=0), np.einsum("sjj->j", hessians)
+        if (slope**2 < _FAR_SCORE**2 * (abs(bend) + 1)).all():
+            wide = score_through_curvature(block, self.inner, mode)
+            scores += block.loadings.total_score(theta, mode.slopes, mode.u, wide)
         values += mode.log_volume
         return Sets(values, 0 * values, scores, hessians, nothing, nothing, nothing, mode)
 
@@ -70,7 +77,7 @@ class OuterClosedForm(OuterRule):
         def log_volume(variances: Array) -> Array:
             moved = np.r_[theta[:k], variances]
             there = condition(block, self.inner, block.kernel_thetas(moved, np.zeros(1)))
-            return curvature_root(block.loading(moved), there.hessians)[1]
+            return curvature_root(block, moved, there.hessians)[1]
 
         slope, bend = two_derivatives(log_volume, theta[k:], np.full(len(theta) - k, 1e-4))
         scores[:, k:] += slope
@@ -99,6 +106,7 @@ class OuterGrid(OuterRule):
     def __init__(self, block: OuterBlock, inner: Likelihood, tolerance: float) -> None:
         super().__init__(block, inner)
         self.tolerance = tolerance * max(1, block.n_sets / 200)
+        self.at_nodes = SubjectsAtNodes(block, inner, 0.1 * self.tolerance)
         self._ladder, self._error = GRID_LADDERS[block.dimension], 0.0
         self._checked: Array | None = None  # where the nodes were last found to suffice
         self._use(0)
@@ -160,21 +168,26 @@ class OuterSample(OuterRule):
     ) -> None:
         super().__init__(block, inner)
         self._target = tolerance * max(1, len(block.subjects) / 200) ** 0.5
+        self.at_nodes = SubjectsAtNodes(block, inner, 0.1 * self._target)
         self._rng = rng
         n_rows = sum(len(pools.codes) for pools in block.pools.values())
         affordable = min(_MOST_ROW_DRAWS / n_rows, 2**23 / (block.n_sets * block.dimension))
         self._most = int(np.clip(affordable, _FEWEST_DRAWS, most_draws or _MOST_DRAWS))
-        self._draw(8)
-        self.tolerance = 0.05
+        self._fewest = (
+            min(_CHEAP_DRAWS, self._most) if block.has_one_shift else _FEWEST_DRAWS
+        )
+        self.x, self.tolerance = np.zeros(0), 0.05  # drawn when they are first needed
 
     def take_over(self, rough: Likelihood, point: Point) -> None:
         """Start where a search ended, with draws that may be enough to finish with."""
         super().take_over(rough, point)
-        if len(self.x) < _FEWEST_DRAWS:
-            self._draw(_FEWEST_DRAWS)
+        if len(self.x) < self._fewest:
+            self._draw(self._fewest)
 
     def _nodes_about(self, mode: Mode) -> Array:
         """Centre the draws on the mean, which skewness moves, for more even weights."""
+        if not len(self.x):
+            self._draw(8)
         slope = score_through_curvature(self.block, self.inner, mode)[
             :, self.block.n_params :
         ]
@@ -182,10 +195,17 @@ class OuterSample(OuterRule):
         return self.x + np.clip(np.nan_to_num(shift), -0.5, 0.5)
 
     def _steady(self, found: Sets, mode: Mode) -> None:
-        block, normal = self.block, NormalPosterior.at(self.block, mode)
-        exact, sampled = normal.exact(), normal.sampled(self.x[: self.n_differentiated])
-        errors = exact[0] - sampled[0], exact[1] - sampled[1]
-        add_in_lambda(block, found.scores, found.hessians, *errors)
+        block, x, outer = (
+            self.block,
+            self.x[: self.n_differentiated],
+            self.block.outer_positions,
+        )
+        score, hessian = volume_derivatives(block, mode)
+        found.scores += score
+        found.hessians += hessian
+        score, hessian = sampled_volume_derivatives(block, mode, x)
+        found.scores[:, outer] -= score
+        found.hessians[:, outer[:, None], outer] -= hessian
         # The likelihood is even in a column of L, so at zero only its curvature remains.
         for column in block.factor_index.T:
             entries = column[column >= 0]
@@ -215,7 +235,8 @@ class OuterSample(OuterRule):
             distances = self.log_weights[::2] - self.log_weights[::2].mean(axis=0)
             slopes = (distances * deviations).sum(axis=0) / (distances**2).sum(axis=0)
             deviations -= slopes * distances
-        return (deviations**2).sum(axis=0) / ((len(means) - 2) * len(means))
+        variances = (deviations**2).sum(axis=0) / ((len(means) - 2) * len(means))
+        return _UNSEEN_TAIL**2 * variances
 
     def mcse(self, point: Point) -> float:
         """Return the Monte Carlo error of the value."""
@@ -231,7 +252,7 @@ class OuterSample(OuterRule):
 
     def _needs_draws(self, error: float) -> bool:
         n_draws = len(self.x)
-        return n_draws < self._most and (n_draws < _FEWEST_DRAWS or error > self._target)
+        return n_draws < self._most and (n_draws < self._fewest or error > self._target)
 
     def _sharpen_outer(self, point: Point) -> bool:
         error, n_draws = self.mcse(point), len(self.x)
@@ -241,5 +262,5 @@ class OuterSample(OuterRule):
             return False
         # Aim below the target: a sample that passes by luck understates its error.
         needed = n_draws * np.clip(1.5 * (error / self._target) ** 2, 2, 16)
-        self._draw(int(np.clip(needed, _FEWEST_DRAWS, self._most)))
+        self._draw(int(np.clip(needed, self._fewest, self._most)))
         return True

@@ -8,7 +8,7 @@ from zibrmix._arrays import Array
 from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Subjects
 from zibrmix.estimation.integration.outer_likelihood import OuterRule, Sets
-from zibrmix.estimation.integration.outer_mode import outer_slopes, subject_roots
+from zibrmix.estimation.integration.outer_mode import subject_roots
 from zibrmix.estimation.integration.serial import Paths, SerialGrid
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.solution import Posterior, Units
@@ -27,7 +27,10 @@ def _kernel_slopes(block: OuterBlock, sets: Sets | None) -> Array:
     wide[:, :p] = np.eye(p)
     if sets is not None and sets.mode is not None:
         following = sets.mode.loading @ sets.mode.slopes
-        wide[:, p:] = outer_slopes(block, sets.mode.u) + following
+        wide[:, p:] = following
+        wide[:, p:, block.outer_positions] += np.einsum(
+            "jsab,sb->saj", block.patterns, sets.mode.u
+        )
     return wide[block.subject_sets[:, None], block.wide_places]
 
 

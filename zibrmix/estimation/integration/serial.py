@@ -82,6 +82,10 @@ class SerialGrid(StableGrid):
     def _grid(self, levels: Array, wanted: Array | bool = True) -> Any:
         return self._edges[levels], self._sizes[levels] * wanted, self._spacings[levels]
 
+    def at_each(self, thetas: Array, centres: Array, derivatives: bool) -> Subjects:
+        """Integrate at several thetas for each subject."""
+        return self._one_by_one(thetas, centres, derivatives)
+
     def integrate(self, theta: Array, nodes: Any, derivatives: bool = False) -> Subjects:
         """Run the kernel."""
         process, shared = self.block.process, np.atleast_2d(theta)[0]

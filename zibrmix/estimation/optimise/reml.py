@@ -7,7 +7,7 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
-from zibrmix.estimation.differences import central_differences, two_derivatives
+from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.optimise.newton import Objective
 
@@ -25,7 +25,8 @@ def _differences(
     origin = np.zeros_like(steps)
     value = function(origin)
     if slope_only:
-        return value, central_differences(function, origin, steps), np.diag(origin)
+        slope = [(function(move) - value) / move.sum() for move in np.diag(steps / 50)]
+        return value, np.array(slope), np.diag(origin)
     return value, *two_derivatives(function, origin, steps, value)
 
 

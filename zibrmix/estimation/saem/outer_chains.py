@@ -32,9 +32,11 @@ def iterate_outer(
     n_explore = _MOST_EXPLORING if control.n_explore is None else control.n_explore
     while mode is not None and len(iterates) <= n_explore + control.n_smooth:
         x = np.concatenate([states, rng.standard_normal(states.shape)])
-        values, scores, hessians, _ = rule.at_nodes(
-            mode, theta, mode.at(theta) + times(mode.root, x)
+        u, evaluate = (
+            mode.at(theta) + times(mode.root, x),
+            rule.at_nodes.exactly(mode, theta),
         )
+        values, scores, hessians, _ = rule.derivatives_at(mode, theta, u, evaluate)
         log_weights = values + 0.5 * (x**2).sum(axis=2)
         chance = np.exp(np.minimum(log_weights[n_chains:] - log_weights[:n_chains], 0))
         states = np.where(

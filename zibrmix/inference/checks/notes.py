@@ -7,7 +7,7 @@ from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.estimation.tolerances import REML_LARGEST_SD, RUNAWAY_SD
 from zibrmix.families import FAMILIES
-from zibrmix.families.parts import ABUNDANCE, PRECISION
+from zibrmix.families.parts import ABUNDANCE, POWER, PRECISION
 from zibrmix.inference.checks.drift import drift_notes, is_without_variance, process_notes
 from zibrmix.inference.checks.ones import ones_notes
 from zibrmix.inference.checks.zero_limits import (
@@ -20,6 +20,7 @@ from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import FEWEST_UNITS
 from zibrmix.inference.prediction.response import Response
 
+_LATTICE_POWER = 1.01  # a Tweedie law below it is a comb of narrow peaks
 _UNBOUNDED_VARIANCE = 25.0  # of a log precision, whose interval then spans e^20
 
 
@@ -100,6 +101,11 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
             f"The {parts} part did not converge: a standard deviation grows without bound, "
             "as it does when subjects are each always or never present. Its estimates are "
             "not reliable. Leave out that random effect, or use fewer terms."
+        )
+    elif not block.is_stationary and _parameter(fit, POWER) < _LATTICE_POWER:
+        text = (
+            f"The {parts} part did not converge: the power runs to 1, where the likelihood "
+            "of whole numbers has no maximum. For counts, use family='nbinom1' or 'negbin'."
         )
     elif not block.is_stationary and _is_precision_huge(fit, block):
         text = (
@@ -211,6 +217,12 @@ def _identification_notes(fit: Fit) -> list[Note]:
             "its limit, and the value shown only stands in. The fit is valid."
         )
         notes.append(Note("boundary", text))
+    elif is_unbounded and _parameter(fit, "dispersion") > 1:
+        text = (
+            "The dispersion has no upper bound: the tail is too long for this family, so "
+            "the mean and the intercept are not determined. Try family='negbin'."
+        )
+        notes.append(Note("unidentified", text))
     elif is_unbounded and family.limit:
         where = "" if fit.layout.constant_precision else " in some rows"
         parameter = family.parameters[0]
@@ -229,6 +241,11 @@ def _identification_notes(fit: Fit) -> list[Note]:
         )
         notes.append(Note("unidentified", text))
     return notes
+
+
+def _parameter(fit: Fit, name: str) -> float:
+    """Return an estimate, or NaN if the model has none of that name."""
+    return dict(zip(fit.names, fit.params, strict=True)).get(name, np.nan)
 
 
 def _is_precision_unbounded(fit: Fit) -> bool:
