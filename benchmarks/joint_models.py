@@ -23,7 +23,7 @@ from benchmarks.common import (
     share,
     start,
 )
-from benchmarks.counts import OVERDISPERSED, formula, real_taxa
+from benchmarks.counts import formula, real_taxa
 from benchmarks.public_data import with_random_arm
 from tests import joint_twin
 from tests.joint_twin import KINDS
@@ -128,7 +128,7 @@ def inflated_outcome(rows, family):
 def real_rows(arguments, n_taxa):
     for name in ("Romero", "Zhou")[: 1 if arguments.quick else 2]:
         taxa = list(real_taxa(arguments.data, name, n_taxa))
-        for family in OVERDISPERSED:
+        for family in ("negbin", "betabinomial"):
             calls = (
                 joblib.delayed(quietly)(inflated_outcome, rows, family) for rows in taxa
             )

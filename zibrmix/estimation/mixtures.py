@@ -7,9 +7,11 @@ maximum at all, but the limit in which the inflation vanishes, in all rows or in
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from zibrmix._arrays import Array
 from zibrmix.estimation import tolerances
+from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.optimise.search import rough_maximum
 from zibrmix.estimation.problem import Design, Layout, Problem
@@ -22,25 +24,38 @@ from zibrmix.families.parts import PRESENCE, Form, Part
 _FEW_EXCESS_ZEROS = 2.5  # the logit of presence in the start that has few
 _START_SD = 1.0
 _STAND_IN = 30.0  # for a logit of presence that is infinite
+_STEEP_START_SD = 12.0
 _FAR_START = 4.0  # in theta; a hurdle's estimates beyond are on their way to infinity
 
 
 def starts(problem: Problem, plain: BlockFit) -> list[Array]:
-    """Return linear vectors in which all zeros are excess ones, and in which few are."""
+    """Return linear vectors in which all zeros are excess ones, and in which few are.
+
+    If some subjects have nothing but zeros, a third makes theirs alone the excess ones.
+    """
     layout, few = problem.layout, plain.matrix @ plain.theta
-    all_excess = np.zeros(layout.n_params)
+    all_excess, by_subject = np.zeros(layout.n_params), []
     for hurdle in layout.family.parts(HURDLE):
         block = make_block(problem, (hurdle,))
         origin = block.moment_start()
         move = rough_maximum(block, np.inf).theta - origin
         all_excess += block.matrix @ (origin + np.clip(move, -_FAR_START, _FAR_START))
         if hurdle.name == PRESENCE:
-            theta = np.zeros(block.n_params)
-            target = _FEW_EXCESS_ZEROS - block.pools[hurdle].offsets[0]
-            theta[block.positions[PRESENCE]] = block.project(PRESENCE, target)
-            theta[block.diagonal] = _START_SD
-            few += block.matrix @ theta
-    return [all_excess, few]
+            pools = block.pools[hurdle]
+            totals = np.bincount(pools.codes, pools.statistics[0])[block.subjects]
+            if block.q == 1 and 0 < (share := np.mean(totals > 0)) < 1:
+                logit = _STEEP_START_SD * ndtri(share)
+                by_subject = [few + _presence_at(block, logit, _STEEP_START_SD)]
+            few += _presence_at(block, _FEW_EXCESS_ZEROS, _START_SD)
+    return [all_excess, few, *by_subject]
+
+
+def _presence_at(block: Block, logit: float, sd: float) -> Array:
+    """Return the linear vector of a presence block with a constant predictor."""
+    theta, target = np.zeros(block.n_params), logit - block.pools[block.parts[0]].offsets[0]
+    theta[block.positions[PRESENCE]] = block.project(PRESENCE, target)
+    theta[block.diagonal] = sd
+    return block.matrix @ theta
 
 
 def inflation(layout: Layout, design: Design, linear: Array) -> Array:

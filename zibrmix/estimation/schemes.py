@@ -100,7 +100,13 @@ class Scheme(ABC):
 
     def starts_with_saem(self, control: SAEMControl) -> bool:
         """Tell whether chains are run, or Newton's method does all."""
-        return not self.block.closed_form
+        is_asked = not control.refine or control.n_explore is not None
+        return not self.block.closed_form and (is_asked or self._has_use_for_chains)
+
+    @property
+    def _has_use_for_chains(self) -> bool:
+        """A mixture has its own starts, from which both methods must end alike."""
+        return not self.block.is_mixture
 
     def path_likelihood(self) -> Likelihood:
         """Return a rule whose scores are exact enough to place an interval's limit."""
@@ -301,10 +307,10 @@ class BySet(Scheme):
         inner = ClosedForm(block.inner) if block.closed_form else self._inner_rule(1e-3)
         return OuterLaplace(block, inner)
 
-    def starts_with_saem(self, control: SAEMControl) -> bool:
-        """Run chains only if asked to: Laplace's approximation is a faster guide."""
-        is_asked = not control.refine or control.n_explore is not None
-        return is_asked and super().starts_with_saem(control)
+    @property
+    def _has_use_for_chains(self) -> bool:
+        """Laplace's approximation is a faster guide."""
+        return False
 
     def path_likelihood(self) -> Likelihood:
         """Return the usual rule with a loose tolerance for its draws."""

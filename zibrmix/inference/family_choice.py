@@ -86,6 +86,8 @@ def _rough_aic_gain(fit: Fit, name: str) -> float:
 def better_family(fit: Fit) -> str | None:
     """Name a family for the same kind of response whose AIC is clearly lower, if any."""
     own, gains = fit.layout.family, {}
+    if not own.has_precision and max(fit.solution.n_levels, default=0) == fit.counts.rows:
+        return None  # an effect for each row already does what a rival's precision would
     for other in families_for(own.support):
         # A special case of the fit's own family cannot be clearly better.
         is_within = other.name in (own.name, own.limit, own.special_case)

@@ -30,6 +30,10 @@ class MixtureSearch(Search):
         is_steep = block.largest_factor_of(PRESENCE, point.theta) > resolved
         return is_steep or super().runs_away(point, limit)
 
+    def ends_rough_climb(self, point: Point) -> bool:
+        """Stop where few nodes would lead on to a false top."""
+        return self.block.largest_factor_of(PRESENCE, point.theta) > 3 * tolerances.STEEP_SD
+
     def nears_a_limit(self, point: Point) -> bool:
         """Tell whether next to no excess zero is expected in all of the rows."""
         return self._excess_zeros(point.theta) < tolerances.NO_EXCESS_ZEROS
