@@ -128,7 +128,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seed", type=int, default=1, help="use another to choose a method"
     )
-    parser.add_argument("--studies", type=int, default=25, help="in each cell")
+    parser.add_argument("--studies", type=int, default=12, help="in each cell")
     arguments = start(parser, needs_data=True)
     n, designs = arguments.studies, list(typical.MODELS)
     if arguments.quick:

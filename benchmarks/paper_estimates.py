@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks.common import SETTINGS, model, replicate, report, start
+from benchmarks.common import ROOT, SETTINGS, model, replicate, report, start
 
 NAMES = {
     "a": "presence_Intercept",
@@ -82,8 +82,8 @@ def detail_row(k, found, published):
     theirs = {method: published.loc[method].iloc[k] for method in ("SAEM", "GHQ")}
     ours = {method: measures[k] for method, (measures, _) in found.items()}
     row = {method: f"{value:.3f}" for method, value in (theirs | ours).items()}
-    row["default"] += f" ({found['default'][1][k]:.3f})"
-    return row
+    row["default, MC error"] = f"{found['default'][1][k]:.3f}"
+    return {name.strip("`"): value for name, value in row.items()}
 
 
 if __name__ == "__main__":
@@ -109,8 +109,8 @@ if __name__ == "__main__":
         for j, parameter in enumerate(NAMES):
             found = {method: describe(run[:, j] - truth[j]) for method, run in runs.items()}
             theirs = published.loc[name, parameter]
-            labels = {"Cell": "" if j else name, "Parameter": parameter}
-            for k, rows in enumerate(details.values()):
+            for k, (measure, rows) in enumerate(details.items()):
+                labels = {"Measure": measure, "Cell": name, "Parameter": parameter}
                 rows.append(labels | detail_row(k, found, theirs))
             # The published RMSE has a Monte Carlo error of the same size as ours.
             rmse, error = found["default"][0][1], found["default"][1][1] * np.sqrt(2)
@@ -135,6 +135,7 @@ if __name__ == "__main__":
                 "Over 0.5": f"{(shortfalls > 0.5).mean():.1%}",
             }
         )
-    for measure, rows in details.items():
-        report(f"estimates_{measure}", rows, arguments)
+    if arguments.write:
+        table = pd.concat(map(pd.DataFrame, details.values()))
+        table.to_csv(ROOT / "docs" / "estimates.csv", index=False)
     report("estimates_overview", overview, arguments)

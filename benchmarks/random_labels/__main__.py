@@ -80,7 +80,7 @@ def read_arguments():
     add("--taxa", type=int, default=24, help="in each of those, and for growth")
     add("--covering-studies", type=int, default=1, help="in each covering cell")
     add("--covering-taxa", type=int, default=6, help="in each of those")
-    add("--planted-studies", type=int, default=8, help="for each design and data set")
+    add("--planted-studies", type=int, default=4, help="for each design and data set")
     add("--seed", type=int, default=1, help="use another to choose a method")
     add("--save", type=Path, help="pickle the rows in this file")
     add("--load", type=Path, nargs="+", help="report from saved rows")

@@ -221,7 +221,8 @@ def _add_model(command: argparse.ArgumentParser, example: str) -> None:
 def make_parser() -> argparse.ArgumentParser:
     """Describe the commands."""
     parser = argparse.ArgumentParser(
-        prog="zibrmix", description="Zero-inflated Beta mixed models."
+        prog="zibrmix",
+        description="Mixed models for repeated proportions and counts with many zeros.",
     )
     parser.add_argument("--version", action="version", version=f"zibrmix {__version__}")
     commands = parser.add_subparsers(

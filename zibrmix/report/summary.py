@@ -21,7 +21,9 @@ def method_name(fit: Fit) -> str:
         name = "Newton"
     elif fit.layout.serial_terms:
         name = "filter and quadrature"
-    elif len(fit.solution.n_levels) > 1 and not ran_chains:
+    elif not ran_chains and (
+        len(fit.solution.n_levels) > 1 or isinstance(control, SAEMControl)
+    ):
         name = "quadrature and sampling" if fit.solution.mcse else "quadrature"
     elif isinstance(control, SAEMControl):
         name = "SAEM, paper" if control.algorithm == "paper" else "SAEM"
