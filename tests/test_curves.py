@@ -224,6 +224,22 @@ def test_the_report_tells_the_story_over_time(tmp_path):
     assert heat_map.count(' found"') == n_marked
 
 
+def test_curves_over_visits_stand_for_the_interactions_columns(tmp_path):
+    sheet = SHEET.assign(visit=np.digitize(SHEET["month"], [8, 15]))
+    found = zibrmix.fit_taxa(
+        "~ delivery * factor(visit)",
+        TABLE.iloc[:, [0, 1, -1]],
+        sheet,
+        "infant",
+        test="delivery + delivery:visit",
+        pairwise="delivery | visit",
+    )
+    found.write_report(tmp_path / "report.html", n_panels=0)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "vaginal vs caesarean, at visit 0" in page and "(visit)[T." not in page
+    assert found.effect_sizes["contrast"].str.contains("(visit)[T.", regex=False).any()
+
+
 def test_only_the_joint_list_stands_under_discoveries(tmp_path):
     found = study_of(TABLE.iloc[:, [0, 1, 2, -1]], pairwise=None, versus=None)
     is_changed = (found.tests["taxon"] == "taxon02") & (found.tests["part"] == "joint")

@@ -130,13 +130,15 @@ cdef class Loadings:
         cdef const double *wide = doubles(hessians, self.n_sets * w * w)
         cdef double *out
         cdef double *half
+        cdef double entry
         curvatures, _half = zeros(&out, self.n_sets, d, d), zeros(&half, d, d)
         for s in range(self.n_sets):
             self.multiply(s, at, True, wide + (s * w + p) * w + p, w, d, half)
             for a in range(d):
                 out[a] = 1
                 for e in range(self.starts[s], self.starts[s + 1]):
-                    out[self.columns[e]] -= half[a * d + self.rows[e]] * at[self.positions[e]]
+                    entry = at[self.positions[e]]
+                    out[self.columns[e]] -= half[a * d + self.rows[e]] * entry
                 out += d
         return curvatures
 
@@ -185,7 +187,8 @@ cdef class Loadings:
                     )
             self.multiply(s, at, True, of_b, p, p, out)
             for e in range(self.starts[s], self.starts[s + 1]):
-                out[self.columns[e] * p + self.positions[e]] += score[s * w + p + self.rows[e]]
+                a = self.columns[e]
+                out[a * p + self.positions[e]] += score[s * w + p + self.rows[e]]
             out += d * p
         return found
 

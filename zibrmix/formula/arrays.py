@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._notes import Note
 from zibrmix._wording import list_some
 from zibrmix.estimation.random_terms import random_name
 from zibrmix.exceptions import DataError
@@ -200,7 +201,7 @@ def assemble_arrays(
     if weights is not None and support.has_trials and failures is None:
         as_trials = are_trials(values, weights, name, index)
     if as_trials:
-        y, coding = np.round(values.to_numpy(float) * weights), []
+        y, coding = np.round(values.to_numpy(float) * weights), list[Note]()
     elif support.has_trials and failures is None:
         y, coding = single_trials(values, name, index)
     else:

@@ -70,14 +70,32 @@ def is_basis_column(spec: Specification, predictor: str, column: str) -> bool:
 def single_ratios(
     spec: Specification, effects: pd.DataFrame, contrasts: Sequence[Contrast]
 ) -> pd.DataFrame:
-    """Return the effects that are neither basis columns nor points of a curve."""
-    hidden = {
-        each.key
-        for each in contrasts
-        if (each.pair.along if each.pair else _has_basis(spec, each))
-    }
+    """Leave out basis columns, the points of curves, and the columns that curves show."""
+    pairs = [each.pair for each in contrasts if each.pair and each.pair.along]
+    drawn = {frozenset([*pair.level, pair.along]) for pair in pairs}
+
+    def is_hidden(each: Contrast) -> bool:
+        if each.pair:
+            return bool(each.pair.along)
+        return _has_basis(spec, each) or _variables_of_term(spec, each) in drawn
+
+    hidden = {each.key for each in contrasts if is_hidden(each)}
     keys = zip(effects["term"], effects["contrast"], strict=True)
     return effects[np.array([key not in hidden for key in keys], dtype=bool)]
+
+
+def _variables_of_term(spec: Specification, contrast: Contrast) -> frozenset[str]:
+    """Name the variables of the tested term that has the contrast as one of its columns."""
+    return frozenset(
+        variable
+        for recipe in spec.recipes.values()
+        if contrast.label in recipe.columns
+        for j in columns_named(recipe, contrast.term)
+        for term in recipe.terms
+        if recipe.columns[j] in term.columns
+        for key in term.factors
+        for variable in spec.factors[key].variables
+    )
 
 
 def _has_basis(spec: Specification, contrast: Contrast) -> bool:

@@ -129,7 +129,9 @@ def joint_pvalue(study: Study, name: Any, proportions: Array) -> float:
             with suppress(ZIBRError):
                 counts = _unfitted(study, *overall_model(study, spec, dataset, proportions))
         scores, overall = (
-            each and ScoreTests(NullFits(each, True), each, study.splits_of(dataset))
+            ScoreTests(NullFits(each, True), each, study.splits_of(dataset))
+            if each
+            else None
             for each in (fit, counts)
         )
         hypotheses = study.hypotheses_of(spec)

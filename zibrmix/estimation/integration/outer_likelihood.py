@@ -123,9 +123,11 @@ class OuterRule(Likelihood):
             evaluate = self.at_nodes.for_nodes(mode, outer, True)
             for first in range(0, n, size):
                 chunk = slice(first, min(first + size, n))
-                values, *derivatives = self.derivatives_at(mode, theta, u[chunk], evaluate)
+                values, scores, hessians, subjects = self.derivatives_at(
+                    mode, theta, u[chunk], evaluate
+                )
                 weights = np.exp(values + self.log_weights[chunk] - peak)
-                sums.add(weights, u[chunk], *derivatives)
+                sums.add(weights, u[chunk], scores, hessians, subjects)
             rest = self._values_at(mode, evaluate, u[n:], outer[n:]) + self.log_weights[n:]
             weights = np.vstack([*sums.weights, np.exp(rest - peak)])
             values = peak + np.log(weights.sum(axis=0)) + mode.log_volume

@@ -30,7 +30,7 @@ GRID_LADDERS = {
     1: (3, 5, 7, 11, 17, 27, 41, 65, 101, 161, 257),
     2: (3, 5, 7, 10, 14, 20, 28),
 }
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 2**15
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 2**16
 _CHEAP_DRAWS = 256  # the fewest, where polynomials serve them all
 _FAR_SCORE = 4.0  # in standard errors; so far off, a small term cannot change the way
 # A sample mostly lacks the rare large weights, and so understates its error. Over seeds,
