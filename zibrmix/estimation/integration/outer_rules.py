@@ -31,6 +31,7 @@ GRID_LADDERS = {
     2: (3, 5, 7, 10, 14, 20, 28),
 }
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2**16
+_MANY_DRAWS, _MOST_DIFFERENTIATED = 1024, 2**13
 _CHEAP_DRAWS = 256  # the fewest, where polynomials serve them all
 _FAR_SCORE = 4.0  # in standard errors; so far off, a small term cannot change the way
 # A sample mostly lacks the rare large weights, and so understates its error. Over seeds,
@@ -225,7 +226,9 @@ class OuterSample(OuterRule):
             n_draws, block.n_sets, block.dimension, self._rng
         )
         self.n_nodes[:] = len(self.x)
-        wanted = -(-max(_FEWEST_DRAWS, len(self.x) // 8) // self._replicate_size)
+        # Many draws mean heavy-tailed weights, from which the curvature suffers most.
+        share = max(_FEWEST_DRAWS, len(self.x) // 8, len(self.x) - _MANY_DRAWS)
+        wanted = -(-min(share, _MOST_DIFFERENTIATED) // self._replicate_size)
         self.n_differentiated = min(len(self.x), wanted * self._replicate_size)
         self.log_weights = 0.5 * (self.x**2).sum(axis=2) - np.log(len(self.x))
 
