@@ -3,22 +3,121 @@
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .arrays cimport contiguous, doubles, load_numpy, zeros
-from .linalg cimport dot, rescale
+from .linalg cimport copy, dot, rescale
 
 load_numpy()
 
 
-def principal_axes(matrix):
+cdef enum:
+    WIDEST_ROTATED = 4  # LAPACK is faster for wider matrices
+    MOST_SWEEPS = 30
+
+
+cdef bint diagonalise(double *a, double *axes, int n) noexcept:
+    """Rotate `a` to its eigenvalues by Jacobi's method, with the eigenvectors as rows."""
+    cdef int _sweep, i, j, k
+    cdef double off, ratio, tangent, c, s
+    cdef bint is_diagonal
+    for _sweep in range(MOST_SWEEPS):
+        is_diagonal = True
+        for i in range(n):
+            for j in range(i):
+                off = a[i * n + j]
+                if fabs(off) <= 1e-17 * (fabs(a[i * n + i]) + fabs(a[j * n + j])):
+                    continue
+                is_diagonal = False
+                ratio = (a[j * n + j] - a[i * n + i]) / (2 * off)
+                tangent = copysign(1, ratio) / (fabs(ratio) + sqrt(1 + ratio * ratio))
+                c = 1 / sqrt(1 + tangent * tangent)
+                s = tangent * c
+                for k in range(n):
+                    rotate(a + i * n + k, a + j * n + k, c, s)
+                    rotate(axes + i * n + k, axes + j * n + k, c, s)
+                for k in range(n):
+                    rotate(a + k * n + i, a + k * n + j, c, s)
+                a[i * n + j] = a[j * n + i] = 0
+        if is_diagonal:
+            return True
+    return False
+
+
+cdef inline void rotate(double *x, double *y, double c, double s) noexcept:
+    x[0], y[0] = c * x[0] - s * y[0], s * x[0] + c * y[0]
+
+
+cpdef tuple principal_axes(matrix):
     """Do what `numpy.linalg.eigh` does for one matrix, with the axes in Fortran order."""
-    if len(matrix) == 0:
-        return np.zeros(0), np.zeros((0, 0))
+    cdef int i, j, least, n = len(matrix)
+    cdef double[WIDEST_ROTATED * WIDEST_ROTATED] work, rows
+    cdef const double *entries
+    cdef double *values
+    cdef double *vectors
+    if n <= WIDEST_ROTATED:
+        matrix = contiguous(matrix)
+        entries = doubles(matrix, n * n)
+        for i in range(n):
+            for j in range(n):
+                work[i * n + j], rows[i * n + j] = entries[max(i, j) * n + min(i, j)], i == j
+        sizes, axes = zeros(&values, n), zeros(&vectors, n, n)
+        if diagonalise(work, rows, n):
+            for i in range(n):
+                least = 0
+                for j in range(n):
+                    least = j if work[j * (n + 1)] < work[least * (n + 1)] else least
+                values[i], work[least * (n + 1)] = work[least * (n + 1)], INFINITY
+                copy(vectors + i * n, rows + least * n, n)
+            return sizes, axes.T
     sizes, axes, failure = dsyevd(matrix, lower=True)
     if failure:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")
     return sizes, axes
+
+
+cpdef inverse_root(matrix, double least):
+    """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
+    cdef int i, j, first = 0, n = len(matrix)
+    cdef double *root
+    sizes, axes = principal_axes(matrix)
+    cdef const double *values = doubles(sizes, n)
+    cdef const double *vectors = doubles(axes.T, n * n)
+    while first < n and values[first] <= least:
+        first += 1
+    result = zeros(&root, n, n - first)
+    for j in range(first, n):
+        for i in range(n):
+            root[i * (n - first) + j - first] = vectors[j * n + i] / sqrt(values[j])
+    return result
+
+
+cdef product(left, right, bint transposed=False):
+    """Return ``left @ right``, or ``left.T @ right``."""
+    cdef int i, j, k, inner = len(right), width = right.shape[1]
+    cdef int height = left.shape[1] if transposed else len(left)
+    cdef double factor
+    cdef double *entries
+    left, right = contiguous(left), contiguous(right)
+    cdef const double *a = doubles(left, height * inner)
+    cdef const double *b = doubles(right, inner * width)
+    result = zeros(&entries, height, width)
+    for i in range(height):
+        for k in range(inner):
+            factor = a[k * height + i] if transposed else a[i * inner + k]
+            for j in range(width):
+                entries[i * width + j] += factor * b[k * width + j]
+    return result
+
+
+cpdef congruent(directions, matrix):
+    """Return D' M D."""
+    return product(directions, product(matrix, directions), True)
+
+
+def orthonormal_under(directions, matrix, double least):
+    """Return combinations D of the directions with D' M D = I, less those of no size."""
+    return product(directions, inverse_root(congruent(directions, matrix), least))
 
 
 def largest_size(theta, Py_ssize_t first, Py_ssize_t stop):

@@ -304,3 +304,24 @@ def saddlepoint(atoms, chances, features, double blur, double observed):
     for a in range(size):
         log_determinant += 2 * log(root[a * size + a])
     return tilt[0], value, log_determinant, means, variances
+
+
+def inflation_deviances(squares, weights, variances):
+    """Return the profile deviance of each tau, if square i has the mean s (1 + tau w_i)."""
+    cdef Py_ssize_t i, j, n = len(weights), n_variances = len(variances)
+    cdef double inflation, spread, determinant
+    cdef double *deviances
+    cdef const double *observed = doubles(squares, n)
+    cdef const double *w = doubles(weights, n)
+    cdef const double *taus = doubles(variances, n_variances)
+    result = zeros(&deviances, n_variances)
+    for j in range(n_variances):
+        spread, determinant = 1e-300, 1
+        for i in range(n):
+            inflation = 1 + taus[j] * w[i]
+            spread += observed[i] / inflation
+            determinant *= inflation
+            if determinant > 1e200:  # one logarithm serves many units
+                deviances[j], determinant = deviances[j] + log(determinant), 1
+        deviances[j] += log(determinant) + n * log(spread)
+    return result

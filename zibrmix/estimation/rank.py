@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from zibrmix._arrays import Array
-from zibrmix._core.matrices import clear_triangle, principal_axes
+from zibrmix._core.matrices import clear_triangle
 
 TOLERANCE = 1e-7  # R's, for a column's part outside the span of the earlier ones
 
@@ -43,15 +43,6 @@ def orthonormal(columns: Array) -> Array:
     norms = np.linalg.norm(columns, axis=0)
     axes, sizes, _ = np.linalg.svd(columns / np.where(norms > 0, norms, 1), False)
     return axes[:, sizes > 1e-7]
-
-
-def inverse_root(matrix: Array, least: float) -> Array:
-    """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
-    if len(matrix) == 1 and matrix[0, 0] > least:
-        return matrix**-0.5
-    sizes, axes = principal_axes(matrix)
-    first = sizes.searchsorted(least, "right")
-    return axes[:, first:] / np.sqrt(sizes[first:])
 
 
 def find_basis(matrix: Array) -> Basis:

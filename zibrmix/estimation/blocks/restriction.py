@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.matrices import congruent
 
 
 @dataclass(frozen=True)
@@ -28,4 +29,4 @@ class Restriction:
 
     def flatten(self, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         """Return derivatives from which Newton's method stays on the plane."""
-        return self.free @ gradient, self.free @ hessian @ self.free - self.held
+        return self.free @ gradient, congruent(self.free, hessian) - self.held

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.matrices import principal_axes
+from zibrmix._core.matrices import inverse_root, principal_axes
 from zibrmix._core.steps import Point
 from zibrmix.estimation.blocks.block import Block, block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
@@ -18,7 +18,7 @@ from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.optimise.search import fit_fixed_effects
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.problem import Problem
-from zibrmix.estimation.rank import inverse_root, orthonormal
+from zibrmix.estimation.rank import orthonormal
 from zibrmix.estimation.schemes import exact_control, scheme_of
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import ABUNDANCE, Part

@@ -16,7 +16,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.rank import inverse_root
+from zibrmix._core.matrices import inverse_root
+from zibrmix._core.relabel import inflation_deviances
 from zibrmix.inference.score.permutation import Labels, covariate_basis
 from zibrmix.inference.score.projection import (
     UnitScores,
@@ -32,6 +33,7 @@ from zibrmix.inference.score.pvalues import (
 from zibrmix.inference.score.split import Split
 
 _SLOPE_VARIANCES = np.r_[0, np.geomspace(0.03, 100, 12)]  # tau is averaged over these
+_SLOPE_SHARES = _SLOPE_VARIANCES / (1 + _SLOPE_VARIANCES)
 _LEAST_WEIGHT = 1e-6  # as a share of the largest; a unit with less has no information
 _LEAST_VARIANCE = 0.5  # of the variance that the model expects; drift can lower it a little
 _NEGLIGIBLE_SHARE = 1e-4  # of the information, for other coefficients to explain
@@ -86,12 +88,10 @@ def _slope_shrinkage(squares: Array, information: Array) -> Array:
 
     Each tau counts by its likelihood, so that the result changes smoothly with the data.
     """
-    weights = information / information.mean()
-    inflation = 1 + _SLOPE_VARIANCES[:, None] * weights
-    spread = 1 / inflation @ (squares / weights)
-    deviance = np.log(inflation).sum(axis=1) + len(weights) * np.log(spread + 1e-300)
+    weights = information * (len(information) / information.sum())
+    deviance = inflation_deviances(squares / weights, weights, _SLOPE_VARIANCES)
     likelihood = np.exp((deviance.min() - deviance) / 2)
-    share = likelihood @ (_SLOPE_VARIANCES / (1 + _SLOPE_VARIANCES)) / likelihood.sum()
+    share = likelihood @ _SLOPE_SHARES / likelihood.sum()
     return 1 / (1 - share + share * weights)
 
 
@@ -188,7 +188,7 @@ def between_evidence(parts: Sequence[Residuals], labels: Labels) -> Evidence | N
         return None
     residuals = residuals @ whitener
     correlations = labels.contrasts.T @ residuals
-    length, k = float(np.linalg.norm(correlations)), correlations.size
+    length, k = float(np.vdot(correlations, correlations)) ** 0.5, correlations.size
     axis = correlations / length if length else np.full(correlations.shape, k**-0.5)
     if statistic := sum(fit.statistic for fit in fits):
         length *= np.sqrt(sum(fit.credible for fit in fits) / statistic)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse, special
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.rank import inverse_root, orthonormal
+from zibrmix._core.matrices import inverse_root
+from zibrmix.estimation.rank import orthonormal
 from zibrmix.inference.score.pvalues import Saddlepoint
 from zibrmix.inference.score.split import Split
 

@@ -7,8 +7,7 @@ one combination of the parameters.
 from dataclasses import dataclass
 
 from zibrmix._arrays import Array
-from zibrmix._core.matrices import principal_axes
-from zibrmix.estimation.rank import inverse_root
+from zibrmix._core.matrices import orthonormal_under, principal_axes
 
 _LEAST_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
 _LEAST_SQUARED_SCORE = 1e-6  # summed over the units, where the model expects 1
@@ -34,9 +33,7 @@ class UnitScores:
 
 def whitened(directions: Array, information: Array) -> Array:
     """Return combinations D with D' I D the identity, less those with no information."""
-    return directions @ inverse_root(
-        directions.T @ information @ directions, _LEAST_INFORMATION
-    )
+    return orthonormal_under(directions, information, _LEAST_INFORMATION)
 
 
 def efficient_directions(tested: Array, nuisance: Array, information: Array) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from math import exp, inf, log, sqrt
 
 import numpy as np
-from scipy import special
+from scipy.special import cython_special as special  # quicker for single numbers
 
 from zibrmix._arrays import Array
 from zibrmix._core.relabel import saddlepoint
@@ -72,7 +72,7 @@ class Saddlepoint:
         """
         root = self.likelihood_root / sqrt(dispersion)
         corrected = root + log(self.wald / self.likelihood_root) / root
-        return float(special.stdtr(min(df, 1e12), -corrected))
+        return float(special.stdtr(float(min(df, 1e12)), -corrected))
 
 
 def pvalue_of_columns(smooth_pvalue: float, tail: float, k: int) -> float:
@@ -81,7 +81,9 @@ def pvalue_of_columns(smooth_pvalue: float, tail: float, k: int) -> float:
     A smooth law overlooks that a few rows can line up by chance. That chance is the tail
     along one direction, and a chi-square law at -2 log(tail) counts the other directions.
     """
-    return max(smooth_pvalue, float(special.chdtrc(k, -2 * log(max(tail, _LEAST_PVALUE)))))
+    return max(
+        smooth_pvalue, float(special.chdtrc(float(k), -2 * log(max(tail, _LEAST_PVALUE))))
+    )
 
 
 def _f_statistic(evidence: Evidence) -> float:
@@ -99,7 +101,7 @@ def with_variance_ratio(evidence: Evidence, ratio: float) -> Evidence:
     # A skewed law sets even a score of zero off its median, and that must not be magnified.
     scaled = root if ratio > 1 else min(root, sqrt(evidence.statistic / evidence.df))
     root += scaled * (ratio**-0.5 - 1)
-    pvalue = special.fdtrc(evidence.df, evidence.df_resid, root**2)
+    pvalue = special.fdtrc(float(evidence.df), float(evidence.df_resid), root**2)
     return replace(
         evidence,
         statistic=evidence.statistic / ratio,

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import special
 
 from zibrmix._arrays import Array
+from zibrmix._core.matrices import inverse_root
 from zibrmix._core.relabel import mirror_images, reordered_sums
-from zibrmix.estimation.rank import inverse_root
 from zibrmix.estimation.row_scores import Series
 from zibrmix.estimation.solution import block_diagonal
 from zibrmix.inference.score.projection import (
