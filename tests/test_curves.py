@@ -278,3 +278,45 @@ def test_models_are_compared_under_their_names():
     table = zibrmix.compare({"line": fitted("delivery * month"), "spline": fitted()})
     assert list(table.index) == ["line", "spline"]
     assert table.loc["spline", "aic"] == pytest.approx(fitted().aic)
+
+
+def curve_of(data, months, **options):
+    results = ZIBRMixed.from_formula(f"y ~ {SPLINE}", data, "infant", **options).fit()
+    return results.effect_sizes(
+        [], pairwise="delivery | month", versus="vaginal", at={"month": months}
+    ).set_index(["measure", "at"])
+
+
+def test_a_separated_difference_has_its_own_sign_or_none():
+    is_early = (DATA["delivery"] != "vaginal") & (DATA["month"] < 4)
+    is_zero = is_early & (np.random.default_rng(0).random(len(DATA)) < 0.2)
+    rows = curve_of(DATA.assign(y=(DATA["y"] + 1e-5) * ~is_zero), [1, 2, 3, 10])
+    presence = rows.loc["presence"]
+    assert (presence["status"] == "separation").all()
+    assert (presence.loc[[1, 2, 3], "estimate"] == -np.inf).all()
+    assert np.isnan(presence.loc[10, "estimate"])  # where both arms are always present
+    assert presence.loc[10, LIMITS].tolist() == [-np.inf, np.inf] * 2
+
+
+def test_abundance_is_marked_where_an_arm_has_only_zeros():
+    is_zero = (DATA["delivery"] != "vaginal") & (DATA["month"] < 9)
+    rows = curve_of(DATA.assign(y=DATA["y"] * ~is_zero), [1, 12])
+    assert rows.loc["abundance", "status"].tolist() == ["extrapolated", "ok"]
+    assert "extrapolated" not in rows.loc["presence", "status"].tolist()
+
+
+def test_arms_seen_at_other_times_give_no_false_evidence():
+    pvalues = []
+    for seed in range(20):
+        rng, subject = np.random.default_rng(seed), np.r_[np.repeat(range(22), 6), 22, 23]
+        time = np.where(subject < 22, rng.uniform(0, 16, 134), rng.uniform(18, 34, 134))
+        eta = rng.normal(-5, 0.7, 24)[subject] + rng.normal(size=134)
+        data = pd.DataFrame(
+            {"y": 1 / (1 + np.exp(-eta)), "arm": subject > 21, "time": time, "s": subject}
+        )
+        results = ZIBRMixed.from_formula(
+            "y ~ arm * ns(time, df=3)", data, "s", family="logitnormal", zeros="none"
+        ).fit()
+        pvalues.append(results.score_test_terms("arm + arm:time")["pvalue"].iloc[0])
+    assert np.isfinite(pvalues).all()
+    assert (np.array(pvalues) < 0.05).sum() <= 3

@@ -313,3 +313,17 @@ def test_a_loose_grid_that_meets_its_tolerance_gives_its_interval(shared):
         "~ treatment + week", table, sheet, "subject", baseline="week == 0"
     )
     assert set(results.effect_sizes["status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+def test_a_random_slope_does_not_hide_an_effect_on_counts(family):
+    rng, subject, x = np.random.default_rng(0), np.repeat(range(27), 20), np.arange(540) % 2
+    slopes = rng.normal(-2, 0.8, 27)
+    y = rng.poisson(np.exp(rng.normal(4, 0.2, 27)[subject] + slopes[subject] * x))
+    data = pd.DataFrame({"y": y, "x": x, "subject": subject})
+    model = zibrmix.ZIBRMixed.from_formula("y ~ x + (x | subject)", data, family=family)
+    effect = model.fit().effect_sizes().iloc[0]
+    logs = np.log(data.groupby(["subject", "x"])["y"].mean().unstack())
+    paired = stats.ttest_rel(logs[1], logs[0]).confidence_interval()
+    assert_allclose(effect[["ci_lower", "ci_upper"]].astype(float), paired, atol=0.05)
+    assert effect["pvalue"] < 1e-6

@@ -303,3 +303,61 @@ def test_nodes_far_out_in_long_series_of_zeros_leave_the_curvature_right(shared)
     saem, quad = model.fit("saem"), model.fit("quad")
     assert saem.converged and quad.converged
     assert_allclose(quad.bse, saem.bse, rtol=0.02)
+
+
+def test_a_tweedie_fit_of_whole_numbers_does_not_depend_on_their_unit():
+    plain, small = (
+        ZIBRMixed.from_formula(f"I(count * {unit}) ~ {TERMS}", DATA, family="tweedie").fit()
+        for unit in (1, 1e-7)
+    )
+    assert small.converged
+    same = ["abundance_treat", "power", "sd_abundance_Intercept"]
+    assert_allclose(small.params[same], plain.params[same], atol=1e-3)
+
+
+def test_genpois_refuses_yes_or_no_and_warns_of_a_law_that_it_cannot_draw():
+    with pytest.raises(ZIBRError, match="never above 1"):
+        ZIBRMixed.from_formula(f"I(1 * (count > 2)) ~ {TERMS}", DATA, family="genpois")
+    narrow = ZIBRMixed.from_formula(f"narrow ~ {TERMS}", DATA, family="genpois").fit()
+    with pytest.warns(IdentificationWarning, match="do not add up to 1"):
+        narrow.simulate(params={"abundance_Intercept": -2})
+    with pytest.raises(ZIBRError, match="cannot be negative"):
+        narrow.simulate(params={"sd_abundance_Intercept": -1})
+
+
+def test_a_level_whose_mean_vanishes_above_a_hurdle_is_separated():
+    rng = np.random.default_rng(0)
+    ones_and_a_tail = stats.logser.rvs(
+        np.where(rng.random(len(DATA)) < 0.9, 0.2, 0.9), random_state=rng
+    )
+    y = np.where(DATA["treat"], ones_and_a_tail * (DATA["sparse"] > 0), DATA["sparse"])
+    results = ZIBRMixed.from_formula(
+        "y ~ treat + (1 | subject) | 1", DATA.assign(y=y), family="nbinom1", zeros="hurdle"
+    ).fit()
+    effect = results.effect_sizes().iloc[0]
+    assert (effect["estimate"], effect["status"]) == (-np.inf, "separation")
+    assert np.isfinite(results.bse[["abundance_Intercept", "dispersion"]]).all()
+
+
+def test_an_update_does_not_turn_trials_into_multipliers():
+    shares = ZIBRMixed.from_formula(
+        f"I(k / n) ~ {TERMS}", DATA, family="binomial", weights="n"
+    ).fit()
+    with pytest.raises(ZIBRError, match="were numbers of trials"):
+        shares.update("k ~ .", family="poisson")
+    plain = ZIBRMixed.from_formula(f"k ~ {TERMS}", DATA, family="poisson").fit()
+    unweighted = shares.update("k ~ .", family="poisson", weights=None)
+    assert unweighted.llf == pytest.approx(plain.llf, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (DATA["n"].astype("Int64").where(DATA.index > 0), "missing or infinite in row"),
+        (np.ones(3), "a value for each row"),
+        (np.full(len(DATA), "a"), "must be numbers"),
+    ],
+)
+def test_weights_that_are_no_numbers_for_each_row_are_named(weights, message):
+    with pytest.raises(ZIBRError, match=message):
+        ZIBRMixed.from_formula(f"count ~ {TERMS}", DATA, family="poisson", weights=weights)

@@ -1,4 +1,4 @@
-"""The compiled algebra of outer effects, the polynomials, and the grid by axes."""
+"""The compiled algebra of small matrices and outer effects, and rules of nodes."""
 
 import numpy as np
 import pytest
@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import zibrmix
 from tests.conftest import model
+from zibrmix._core import matrices, relabel
 from zibrmix._core.sets import Loadings, linked_sets
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration import outer_nodes
@@ -110,3 +111,25 @@ def test_the_grid_by_axes_ends_where_many_draws_do(slope_sd, bar):
     assert grid.converged and grid.llf_mcse == 0 < draws.llf_mcse
     assert grid.llf == pytest.approx(draws.llf, abs=3e-3)
     assert_allclose(grid.bse[:2], draws.bse[:2], rtol=0.01)
+
+
+@pytest.mark.parametrize("n", range(7))
+@pytest.mark.parametrize("scale", [1e-150, 1.0, 1e150])
+def test_small_eigenproblems_agree_with_numpy(n, scale):
+    columns = np.random.default_rng(n).normal(size=(n, max(n - 1, 0)))
+    matrix = scale * columns @ columns.T  # of one rank less
+    sizes, axes = matrices.principal_axes(matrix)
+    assert_allclose(sizes, np.linalg.eigvalsh(matrix), atol=1e-13 * scale)
+    assert_allclose(axes * sizes @ axes.T, matrix, atol=1e-13 * scale)
+    directions = matrices.orthonormal_under(np.eye(n), matrix, 1e-9 * scale)
+    assert_allclose(directions.T @ matrix @ directions, np.eye(max(n - 1, 0)), atol=1e-9)
+
+
+def test_deviances_of_an_inflated_variance_agree_with_their_formula():
+    squares, weights = np.random.default_rng(0).gamma(2, size=(2, 500))
+    variances = np.array([0, 0.1, 100])
+    inflation = 1 + variances[:, None] * weights
+    expected = np.log(inflation).sum(axis=1) + 500 * np.log(
+        (squares / inflation).sum(axis=1)
+    )
+    assert_allclose(relabel.inflation_deviances(squares, weights, variances), expected)

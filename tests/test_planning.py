@@ -190,3 +190,8 @@ def test_simulating_with_chosen_parameters_changes_only_those():
     np.testing.assert_allclose(present, expit([0, 1]), atol=0.01)
     with pytest.raises(ZIBRError, match="must be positive"):
         fit.simulate(params={"phi": -1})
+
+
+def test_a_plan_says_if_its_family_cannot_take_the_zeros():
+    with pytest.warns(SpecificationWarning, match="overall change alone"):
+        plan(zeros="none")

@@ -416,3 +416,67 @@ def test_outliers_in_a_beta_binomials_convex_tail_leave_the_likelihood_exact():
         "betabinomial", rows.assign(eta=-10.0), 0.9, 2.2, 0.5, 19000, False, 121
     )
     assert model.loglike([-10, 19000, 0.9, 2.2, 0.5]) == pytest.approx(plain, abs=2e-3)
+
+
+def test_a_process_may_name_its_subjects_in_another_way():
+    data = series("logitnormal").assign(cage=lambda rows: rows["subject"] % 6)
+    plain, nested = (
+        ZIBRMixed.from_formula(
+            f"y ~ arm + {terms} + ou(time | subject)",
+            data,
+            family="logitnormal",
+            zeros="none",
+        ).fit()
+        for terms in ("(1 | cage) + (1 | subject)", "(1 | cage/subject)")
+    )
+    np.testing.assert_allclose(nested.params, plain.params, atol=2e-3)
+    assert nested.params["sd_abundance_serial"] == pytest.approx(
+        plain.params["sd_abundance_serial"], abs=2e-3
+    )
+
+
+def test_a_process_keeps_its_factor_beside_a_crossed_one_with_as_many_levels():
+    data = series("logitnormal", n=6, visits=12).sort_index()
+    data["run"] = np.tile(np.arange(12) % 6, 6)
+    results = ZIBRMixed.from_formula(
+        "y ~ 1 + (1 | run) + ou(time | subject)", data, family="logitnormal", zeros="none"
+    ).fit()
+    p, (run, subject, time) = results.params, data[["run", "subject", "time"]].to_numpy().T
+    covariance = (
+        p.filter(like="[run]").item() ** 2 * (run == run[:, None])
+        + p["sd_abundance_serial"] ** 2
+        * (subject == subject[:, None])
+        * p["rho_abundance"] ** abs(time - time[:, None])
+        + p["sigma"] ** 2 * np.eye(len(data))
+    )
+    y = data["y"].to_numpy()
+    normal = stats.multivariate_normal(np.full(len(y), p.iloc[0]), covariance)
+    expected = normal.logpdf(logit(y)) - np.log(y * (1 - y)).sum()
+    assert results.llf == pytest.approx(expected, abs=0.01)
+
+
+def test_only_a_subjects_own_path_needs_a_time_and_ar1_a_whole_one():
+    results = ZIBRMixed.from_formula(
+        "y ~ arm + (1 | subject) + ar1(time | subject)", series("poisson"), family="poisson"
+    ).fit()
+    rows = pd.DataFrame({"arm": [0], "subject": 0, "time": 1.5})
+    assert results.predict(rows[["arm"]]).item() == results.predict(rows).item()
+    with pytest.raises(zibrmix.exceptions.DataError, match="between whole steps"):
+        results.predict(rows, effects="subject")
+
+
+def test_random_zeros_do_not_hide_drift_from_the_check():
+    data = series("beta", n=30, visits=8, sd_serial=1.2)
+    data["y"] *= np.random.default_rng(0).random(len(data)) > 0.3
+    results = ZIBRMixed.from_formula("y ~ arm", data, "subject").fit()
+    assert (
+        results.check_residuals(time=data["time"]).loc["serial_correlation", "pvalue"]
+        < 0.02
+    )
+
+
+def test_glmmtmbs_exponential_structure_is_no_fixed_term():
+    with pytest.raises(FormulaError, match="covariance structures are ou"):
+        ZIBRMixed.from_formula(
+            "y ~ arm + (1 | subject) + exp(time + 0 | subject)", series()
+        )

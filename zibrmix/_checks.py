@@ -33,10 +33,10 @@ def check_positive(name: str, value: object) -> None:
         raise ZIBRError(f"{name} must be a positive number, not {value!r}.")
 
 
-def check_share(name: str, value: object) -> None:
+def check_share(name: str, value: object, usual: float = 0.05) -> None:
     """Raise unless a level or a rate is strictly between 0 and 1."""
     if not isinstance(value, float | np.floating) or not 0 < value < 1:
-        raise ZIBRError(f"{name} must be between 0 and 1, such as 0.05, not {value!r}.")
+        raise ZIBRError(f"{name} must be between 0 and 1, such as {usual}, not {value!r}.")
 
 
 def make_rng(rng: Any) -> np.random.Generator:

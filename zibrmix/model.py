@@ -28,7 +28,11 @@ from zibrmix.formula.specification import Dataset, Options, Specification, requi
 from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
-from zibrmix.formula.weights import check_takes_exposure, with_row_values
+from zibrmix.formula.weights import (
+    check_same_meaning,
+    check_takes_exposure,
+    with_row_values,
+)
 from zibrmix.inference.arguments import make_settings, read_params, refuse_unsupported
 from zibrmix.inference.checks import notes
 from zibrmix.inference.fit import Fit, run_fit
@@ -209,7 +213,7 @@ class ZIBRMixed(LikelihoodModel):
         )
         frame = as_frame(data)
         options, scope = with_row_values(
-            options, weights, exposure, caller_scope(context), frame.columns
+            options, weights, exposure, caller_scope(context), frame
         )
         return cls._from_options(options, frame, groups, subset, scope)
 
@@ -261,9 +265,12 @@ class ZIBRMixed(LikelihoodModel):
         inputs = update_inputs(
             self._spec, self._dataset, self._source, formula, data, changes
         )
-        return self._from_options(
+        model = self._from_options(
             *inputs, Context({**scope, **self._spec.context}, self._spec.context.trust)
         )
+        if "weights" not in changes:
+            check_same_meaning(self._spec, model._spec)
+        return model
 
     @property
     def groups(self) -> pd.Series | pd.DataFrame | None:

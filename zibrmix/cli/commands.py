@@ -199,7 +199,7 @@ def run_taxa(arguments: Namespace) -> None:
 
 def run_plan(arguments: Namespace) -> None:
     """Plan a study."""
-    check_share("--power", arguments.power)
+    check_share("--power", arguments.power, 0.8)
     options = _read_study(arguments, PLAN_FILES)
     options |= _pick(arguments, "groups", "family", "zeros", "ones", "subset", "taxa")
     options |= _pick(arguments, "fold_change", "n_subjects", "n_visits", "time", "design")

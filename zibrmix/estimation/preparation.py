@@ -93,10 +93,13 @@ def with_reached_limits(problem: Problem, fit: BlockFit) -> BlockFit:
     Beside rows that allow either limit, the data's pattern does not say whether infinity
     is the maximum: zeros among full successes may be excess ones, or evidence of a low
     share. So these rows stay in the fit, and count for the side on which it puts them.
+    So do counts above a hurdle whose law has a limit as the mean falls to zero.
     """
     part, design, layout = fit.parts[0], problem.design, problem.layout
     response = problem.response(part)
-    if not (is_open := part.either_side(response)).any():
+    is_open = part.either_side(response)
+    may_vanish = part.outlasts_its_mean and design.trials is None
+    if not (is_open.any() or may_vanish):
         return fit
     rows = part.rows(problem.y)
     matrix = design.fixed[ABUNDANCE][rows]
@@ -104,6 +107,8 @@ def with_reached_limits(problem: Problem, fit: BlockFit) -> BlockFit:
     certain = part.certain_side(ABUNDANCE, response)
     signs = np.where(certain, certain, part.law.certain_side(response))
     signs[is_open] = np.sign(fitted[is_open])
+    if may_vanish:
+        signs[:] = -1
     try:
         separation = find_separation(matrix, signs, fitted)
     except UncheckedError:

@@ -46,6 +46,7 @@ from zibrmix.estimation.searches.serial import SerialSearch
 from zibrmix.estimation.searches.sets import SetSearch
 from zibrmix.estimation.solution import Posterior, Units
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families.parts import Form
 
 Seed = np.random.Generator | list[int] | int
 
@@ -105,8 +106,11 @@ class Scheme(ABC):
 
     @property
     def _has_use_for_chains(self) -> bool:
-        """A mixture has its own starts, from which both methods must end alike."""
-        return not self.block.is_mixture
+        """A mixture has its own starts, from which both methods must end alike.
+
+        Chains could take a Tweedie's power to 1, where amounts on a lattice have a spike.
+        """
+        return not self.block.is_mixture and self.block.parts[0].form != Form.COMPOUND
 
     def path_likelihood(self) -> Likelihood:
         """Return a rule whose scores are exact enough to place an interval's limit."""

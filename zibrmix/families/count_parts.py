@@ -56,6 +56,8 @@ class AllCounts(Abundance):
         """Say if there are only zeros, or a zero part that single trials cannot show."""
         if self.form != Form.AS_IS and trials is not None and trials.max() == 1:
             return _SINGLE_TRIALS
+        if y.max() == 1 and not self.law.takes_yes_or_no:
+            return "is never above 1, which leaves no dispersion. Use family='binomial'."
         return None if y.any() else f"is zero in all {len(y)} rows."
 
     def tells_effects_from_noise(self, predictor: str, trials: Array | None) -> bool:
@@ -94,6 +96,11 @@ class Truncated(AllCounts):
         is_one = np.atleast_2d(response.T)[0] == 1
         upper = np.maximum(self.law.certain_side(response), 0)
         return upper - (is_one & self.law.rare_counts_are_ones)
+
+    @property
+    def outlasts_its_mean(self) -> bool:
+        """Whether every count stays possible, as in a logarithmic series."""
+        return not self.law.rare_counts_are_ones
 
     def either_side(self, response: Array) -> Array:
         """Mask the single trials, whose success truncation makes certain."""

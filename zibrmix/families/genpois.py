@@ -24,6 +24,7 @@ class GeneralisedPoisson(DispersedFamily):
     name = "genpois"
     label = "generalised Poisson"
     special_case = "poisson"
+    takes_yes_or_no = False
 
     def moment_start(
         self, statistics: Array, count: Array, offset: Array

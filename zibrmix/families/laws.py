@@ -114,6 +114,8 @@ class CountLaw(AbundanceLaw):
 
     # Whether a count above zero is surely 1, as the mean goes to zero.
     rare_counts_are_ones: ClassVar[bool] = True
+    # Whether the likelihood of counts that are all 0 or 1 has a maximum, or a limit.
+    takes_yes_or_no: ClassVar[bool] = True
 
     @abstractmethod
     def log_zero_chance(

@@ -121,6 +121,11 @@ class Part(ABC):
         """Return -1 or 1 where a location's going that way makes the outcome certain."""
         return self.law.certain_side(response)
 
+    @property
+    def outlasts_its_mean(self) -> bool:
+        """Whether every response stays possible as the mean falls to zero."""
+        return False
+
     def either_side(self, response: Array) -> Array:
         """Mask the rows that stay possible as abundance goes to either infinity."""
         return np.zeros(len(response), dtype=bool)

@@ -56,7 +56,7 @@ from zibrmix.formula.terms import (
     make_recipe,
     read_terms,
 )
-from zibrmix.formula.weights import are_trials, check_weights, weights_note
+from zibrmix.formula.weights import are_trials, check_weights, read_weights, weights_note
 
 _NO_RANDOM_EFFECTS = Note(
     "specification",
@@ -133,7 +133,11 @@ def _assemble(
 
     weights, as_trials, n_zero = None, False, 0
     if weighing:
-        weights = on_rows(weighing, weighing.text)
+        read = {c: frames.take_rows(names.columns[c], rows) for c in weighing.columns}
+        given_weights = evaluate_response(
+            weighing, weighing.text, read, frame.index[rows], context
+        )
+        weights = read_weights(given_weights, weighing.text)
         check_weights(weights, frame.index[rows])
         rows[rows], n_zero = weights > 0, int((weights == 0).sum())
     if response and total:

@@ -115,4 +115,6 @@ def take_rows(column: pd.Series, rows: Array) -> pd.Series:
         if inferred not in _NUMBER_KINDS:
             return pd.Series(values, dtype=object)
         kind = {"integer": "i", "boolean": "b"}.get(inferred, "f")
+    if pd.isna(values).any():  # as weights can be, which are then refused
+        return pd.Series(values).astype("Float64").astype(float)
     return pd.Series(np.array(values, dtype={"b": bool, "f": float}.get(kind, np.int64)))

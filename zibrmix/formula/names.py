@@ -32,8 +32,9 @@ class Names:
 
     def compile(self, text: str) -> Expression:
         """Return an expression whose names are all known, or suggest the nearest."""
-        if re.match(r"cs\s*\(.*\|", text):  # glmmTMB's structure, and not the spline
-            raise FormulaError(f"{text}: {advice_for('cs', text)}")
+        # glmmTMB's structures, and not the spline or the exponential
+        if structure := re.match(r"(cs|exp)\s*\(.*\|\s*[\w.`:/]+\s*\)$", text):
+            raise FormulaError(f"{text}: {advice_for(structure[1], text)}")
         expression = parse_expression(text, self._available)
         if expression.names:
             # An unknown function says more than do its arguments.

@@ -9,7 +9,7 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix.estimation.covariance.serial import PROCESSES, SerialTerm
 from zibrmix.estimation.integration.serial import MOST_OTHER_EFFECTS
-from zibrmix.estimation.random_terms import Grouping, RandomTerm
+from zibrmix.estimation.random_terms import Grouping, RandomTerm, finest, parent_levels
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families.base import INFLATE
 from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, PRECISION, RANDOM_PARTS
@@ -42,14 +42,16 @@ def with_serial_terms(
     for part, (grouping, text) in wanted.items():
         used = {term.grouping for term in terms if term.part == part}
         among = used or range(len(groupings))
-        finest = max(sorted(among), key=lambda k: len(groupings[k].levels))
-        grouping = finest if grouping is None else grouping
-        if used and len(groupings[grouping].levels) < len(groupings[finest].levels):
+        subjects = finest(groupings, among)
+        grouping = subjects if grouping is None else grouping
+        if used and len(groupings[grouping].levels) < len(groupings[subjects].levels):
             raise FormulaError(
                 f"{text} must be within the factor with most levels, "
-                f"{groupings[finest].levels.name!r}: a process that several subjects share "
-                "cannot be integrated exactly."
+                f"{groupings[subjects].levels.name!r}: a process that several subjects "
+                "share cannot be integrated exactly."
             )
+        if used and parent_levels(groupings[subjects], groupings[grouping]) is not None:
+            grouping = subjects  # the same factor under another name, as cage:mouse can be
         added.append(SerialTerm(part, grouping, (cluster + len(added),), text.process))
     return tuple(sorted((*terms, *added), key=lambda term: RANDOM_PARTS.index(term.part)))
 

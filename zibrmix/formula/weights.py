@@ -1,7 +1,7 @@
 """``weights=`` and ``exposure=``: what they mean, and how they join a formula."""
 
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.links import LOG
 from zibrmix.formula import syntax
-from zibrmix.formula.specification import Options
+from zibrmix.formula.specification import Options, Specification
 
 # The names under which vectors stand in a formula.
 GIVEN_WEIGHTS, GIVEN_EXPOSURE = "given_weights", "given_exposure"
@@ -27,19 +27,19 @@ def with_row_values(
     weights: Any,
     exposure: Any,
     scope: Mapping[str, Any],
-    columns: Collection[Any] = (),
+    frame: pd.DataFrame | None = None,
 ) -> tuple[Options, Mapping[str, Any]]:
     """Put the weights in the options, and the exposure in the formula.
 
     Each is a column's name, an expression, or a vector, which joins the scope.
     """
-    vectors = {}
+    vectors, columns = {}, () if frame is None else frame.columns
 
     def as_text(given: Any, name: str) -> str:
         if isinstance(given, str):
             is_name = given in columns or not any(sign in given for sign in "`(+*/^")
             return syntax.quote_name(given) if is_name else given
-        if np.ndim(given) != 1:
+        if np.ndim(given) != 1 or (frame is not None and len(given) != len(frame)):
             raise DataError(f"{name[6:]} must be a column's name, or a value for each row.")
         while name in columns:
             name += "_"
@@ -64,6 +64,13 @@ def check_takes_exposure(options: Options) -> None:
             f"exposure= needs a log or cloglog link, which family={options.family!r} does "
             "not have here. For an offset on its own scale, write + offset(x)."
         )
+
+
+def read_weights(values: pd.Series, text: str) -> Array:
+    """Return the weights as floats, with NaN where they are missing."""
+    if values.dtype.kind not in "biuf":
+        raise DataError(f"The weights, {text}, must be numbers, not text or categories.")
+    return values.to_numpy(dtype=float)
 
 
 def check_weights(weights: Array, index: pd.Index) -> None:
@@ -101,6 +108,16 @@ def are_trials(shares: pd.Series, weights: Array, name: str, index: pd.Index) ->
             "successes themselves, as in cbind(k, n - k)."
         )
     return True
+
+
+def check_same_meaning(old: Specification, new: Specification) -> None:
+    """Refuse an update that would turn numbers of trials into multipliers."""
+    if old.weights_are_trials and not new.weights_are_trials:
+        raise FormulaError(
+            f"The weights, {old.options.weights}, were numbers of trials, which the new "
+            "model has no use for. Pass weights=None, or name them again to have them "
+            "multiply each row's log density."
+        )
 
 
 def weights_note(text: str, as_trials: bool, n_zero: int) -> Note:

@@ -58,7 +58,7 @@ class StudyPlan:
             and what it reaches. If no size tried is enough, ``n_subjects`` is NaN,
             ``note`` says so, and the figure is the largest size's.
         """
-        check_share("power", power)
+        check_share("power", power, 0.8)
         check_choice("by", by, ("power", "power_lower", "discovery"))
         keys, rows = ["taxon", "n_visits", "fold_change"], []
         for key, own in self.power.groupby(keys, sort=False):

@@ -13,6 +13,7 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_count, check_share
 from zibrmix._notes import Note, warn
 from zibrmix.exceptions import DataError, ZIBRError
+from zibrmix.formula.response import takes_zeros
 from zibrmix.formula.specification import Options
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.parallel import parallel_map
@@ -162,7 +163,7 @@ def plan_study(
 
 
 def _check_shares(design: Design, changed: Any, allocation: Any, dropout: Any) -> None:
-    check_share("allocation", allocation)
+    check_share("allocation", allocation, 0.5)
     if not isinstance(changed, Real) or not 0 < float(changed) <= 1:
         raise ZIBRError(f"share_changed must be above 0 and at most 1, not {changed!r}.")
     if not isinstance(dropout, Real) or not 0 <= float(dropout) < 1:
@@ -235,6 +236,11 @@ def _cautions(pilot: Pilot, protocol: Protocol, sizes: list[tuple[int, int]]) ->
             "Read depths are unknown, so the plan takes every sample to have "
             f"{pilot.typical_depth:,.0f} reads, by the table's least proportion. "
             "With fewer, a fall would give more zeros. Give depth= if you have it."
+        )
+    if not takes_zeros(protocol.settings.options) and not pilot.counts.all():
+        texts.append(
+            "Some taxa have zeros, which zeros='none' does not allow for proportions. "
+            "Their power is that of the test of the overall change alone."
         )
     return texts
 

@@ -14,7 +14,7 @@ from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.hypotheses.terms import columns_named
 from zibrmix.inference.intervals.contrasts import Contrast, Key
-from zibrmix.inference.intervals.effects import OVERALL
+from zibrmix.inference.intervals.effects import EXTRAPOLATED, OVERALL
 from zibrmix.inference.intervals.pairs import name_of, value_text
 
 
@@ -142,6 +142,11 @@ class Curve:
         is_own = effects["contrast"].isin(labels) & (effects["term"] == self.keys[0][0])
         return effects[is_own].infer_objects().sort_values("at", kind="stable")
 
+    def supported_rows(self, effects: pd.DataFrame) -> pd.DataFrame:
+        """Return those that both levels have data for, which alone are put in words."""
+        rows = self.rows(effects)
+        return rows[rows["status"] != EXTRAPOLATED]
+
 
 def list_curves(contrasts: Sequence[Contrast]) -> list[Curve]:
     """Gather the pairs that differ only in their time."""
@@ -192,7 +197,7 @@ def strongest(rows: pd.DataFrame) -> Any:
 
 def curve_story(spec: Specification, curve: Curve, effects: pd.DataFrame) -> list[str]:
     """Say, for each measure of one response, when the two levels differ."""
-    rows, sentences = curve.rows(effects), []
+    rows, sentences = curve.supported_rows(effects), []
     for measure, title in measure_titles(spec).items():
         own = rows[rows["measure"] == measure]
         if when := times_apart(curve, own):

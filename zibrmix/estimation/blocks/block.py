@@ -55,7 +55,8 @@ def block_groupings(problem: Problem, parts: tuple[Part, ...]) -> list[int]:
     used = {
         problem.layout.effect_terms[a].grouping for a in problem.layout.effects_in(parts)
     }
-    subjects = finest(problem.groupings, used or None)
+    process = problem.layout.process_of(parts)
+    subjects = process.grouping if process else finest(problem.groupings, used or None)
     return [subjects, *sorted(used - {subjects})]
 
 

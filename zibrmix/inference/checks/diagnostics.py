@@ -83,8 +83,10 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any, time: Any = None) -> pd.Data
         "dispersion": [_dispersion(row, codes) for row in non_zero],
     }
     if times is not None:
+        # Zeros that come at random would hide the drift of the other values.
         statistics["serial_correlation"] = [
-            serial_correlation(row, codes, times) for row in overall
+            np.mean([serial_correlation(row, codes, times) for row in rows])
+            for rows in zip(overall, non_zero, strict=True)
         ]
     rows = []
     for name, values in statistics.items():

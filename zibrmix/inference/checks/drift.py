@@ -17,7 +17,7 @@ from zibrmix.inference.fit import Fit
 
 _FEWEST_TIMES = 4  # of a subject, for it to show drift beside its own level
 _FEWEST_SUBJECTS = 6
-_CLEAR_DRIFT = 3.5  # a t statistic over the subjects
+_CLEAR_DRIFT = 3.0  # a t statistic over the subjects
 _LEAST_EXCESS = 0.1  # of the correlation between neighbours
 _MOST_ROWS = 50_000  # beyond, a summary would be slowed by looking for drift
 

@@ -21,6 +21,7 @@ from zibrmix.inference.hypotheses.units import FEWEST_UNITS
 from zibrmix.inference.prediction.response import Response
 
 _LATTICE_POWER = 1.01  # a Tweedie law below it is a comb of narrow peaks
+_GAMMA_POWER = 1.999
 _UNBOUNDED_VARIANCE = 25.0  # of a log precision, whose interval then spans e^20
 
 
@@ -211,6 +212,12 @@ def _identification_notes(fit: Fit) -> list[Note]:
         eta = Response(layout, fit.solution.linear, fit.problem.design, None).eta
         if caution := family.caution(eta[ABUNDANCE], eta[PRECISION]):
             notes.append(Note("unidentified", caution))
+    if _parameter(fit, POWER) > _GAMMA_POWER:
+        text = (
+            "The power is at its limit of 2, where the law is a Gamma and has no zeros. "
+            "The fit is valid, but the power's standard error and interval are not."
+        )
+        notes.append(Note("boundary", text))
     if takes_noise:
         text = (
             f"The serial process takes all the noise, so {family.parameters[0].name} is at "

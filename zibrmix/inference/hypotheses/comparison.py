@@ -234,9 +234,12 @@ def check_nested(full: Fit, restricted: Fit) -> Array:
     """Refuse unless ``restricted`` is a special case of ``full``; return the row order."""
     order = check_comparable(full, restricted)
     if not (_contains_family(full, restricted) or _contains_family(restricted, full)):
+        a, b = full.layout.family, restricted.layout.family
+        differ = f"families, {a.name!r} and {b.name!r}"
+        if a.name == b.name:
+            differ = f"links, {a.link.name!r} and {b.link.name!r}"
         raise ComparisonError(
-            f"The fits have different families, {full.layout.family.name!r} and "
-            f"{restricted.layout.family.name!r}, so neither is a special case of the "
+            f"The fits have different {differ}, so neither is a special case of the "
             "other. Compare them by AIC, with zibrmix.compare."
         )
     reason = why_not_nested(full, restricted, order)

@@ -5,6 +5,7 @@ Each test is inverted at the level of the largest of the t statistics, as in Dun
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,11 +17,13 @@ from zibrmix.estimation.solution import BlockFit
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.intervals.contrasts import Contrast, Key
 from zibrmix.inference.intervals.effects import (
+    EXTRAPOLATED,
     Effect,
     contrast_estimate,
     estimate_effect,
     on_linear_vector,
 )
+from zibrmix.inference.intervals.pairs import beyond_rows
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.tests import NullValue, ScoreTests
 
@@ -46,7 +49,7 @@ def estimate_effects(
         request: _band_level(tests.fit, predictor, weights, alpha)
         for request, weights in families.items()
     }
-    return {
+    effects = {
         each.key: estimate_effect(
             tests,
             predictor,
@@ -57,6 +60,13 @@ def estimate_effects(
         )
         for each in (slow_progress("Intervals", own) if show_progress else own)
     }
+    if not (rows := tests.fit.layout.part_of(predictor).rows(tests.fit.data.y)).all():
+        pairs = {each.key: each.pair for each in own if each.pair}
+        marks = beyond_rows(list(pairs.values()), tests.fit.data, rows)
+        for key, is_beyond in zip(pairs, marks, strict=True):
+            if is_beyond and effects[key].status == "ok":
+                effects[key] = replace(effects[key], status=EXTRAPOLATED)
+    return effects
 
 
 def _band_level(fit: Fit, predictor: str, weights: list[Array], alpha: float) -> float:

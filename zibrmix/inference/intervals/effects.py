@@ -19,6 +19,7 @@ from zibrmix.inference.hypotheses.wald import critical_value
 from zibrmix.inference.intervals.contrasts import (
     recoding,
 )
+from zibrmix.inference.intervals.infinities import is_as_good_as_infinite, sign_of_infinity
 from zibrmix.inference.intervals.influence import few_units_decide
 from zibrmix.inference.score.inversion import Search, Trial, deviate
 from zibrmix.inference.score.projection import efficient_directions
@@ -30,6 +31,7 @@ from zibrmix.inference.score.tests import (
 
 OVERALL = "overall"
 FEW_DECIDE = "few_subjects_decide"
+EXTRAPOLATED = "extrapolated"
 _USUAL_INFLATION = 1.1  # of the model's standard error, in a score interval
 _LARGEST_CHANGE = 12.0  # on the link's scale, a factor of 160,000
 _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close an interval
@@ -70,9 +72,13 @@ def contrast_estimate(fit: Fit, predictor: str, weights: Array) -> float:
         return np.nan
     row = on_linear_vector(fit, predictor, weights)
     estimate = float(row @ fit.solution.linear)
-    return estimate if is_estimable(row, fit.solution.separated) else np.inf
+    is_finite = is_estimable(row, fit.solution.separated)
+    if is_finite and not is_as_good_as_infinite(fit, predictor, row):
+        return estimate
+    return float(np.copysign(np.inf, estimate))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # trials far out may fail
 def estimate_effect(
     tests: ScoreTests,
     predictor: str,
@@ -106,12 +112,20 @@ def estimate_effect(
     status = "ok" if null.full.is_usable else "not_converged"
     if status == "ok" and test.is_at_floor:
         status = "at_floor"
+    row = on_linear_vector(fit, predictor, weights)
     if np.isinf(estimate):
-        estimate, status = np.copysign(np.inf, test.sign), "separation"
-    elif status == "ok" and fit.layout.part_of(predictor).law.has_heavy_tails:
-        row = on_linear_vector(fit, predictor, weights)
-        if few_units_decide(fit.problem, null.block, null.full, row, shift):
-            status = FEW_DECIDE
+        # If the test rejects, the interval must lie on its side.
+        sign = test.sign if test.pvalue < alpha else sign_of_infinity(fit, predictor, row)
+        estimate, status = sign * np.inf, "separation"
+        if not sign:
+            band = (-np.inf, np.inf) if band_level else (np.nan, np.nan)
+            return Effect(np.nan, -np.inf, np.inf, test.pvalue, status, *band)
+    elif (
+        status == "ok"
+        and fit.layout.part_of(predictor).law.has_heavy_tails
+        and few_units_decide(fit.problem, null.block, null.full, row, shift)
+    ):
+        status = FEW_DECIDE
     levels = [alpha] if band_level in (None, alpha) else [alpha, band_level]
     target = tests.target(hypothesis, null)
     inversion = _Inversion(tests, predictor, target, null, null_value, test.df_resid)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
 from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula.axes import is_factor
@@ -20,6 +21,7 @@ from zibrmix.inference.prediction.grid import MOST_LEVELS, ReferenceGrid, check_
 
 _TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", re.DOTALL)
 _MOST_GRID_POINTS = 14
+_MARGIN = 0.1  # of the range of the times
 _ROUND_STEPS = np.array([1, 2, 2.5, 5, 10])
 
 Cell = dict[str, Any]
@@ -110,11 +112,14 @@ def _is_continuous(spec: Specification, dataset: Dataset, name: str) -> bool:
     return n_values > 2 and not is_factor(spec, name, n_values)
 
 
-def _shared_span(dataset: Dataset, name: str, cells: tuple[Cell, Cell]) -> list[float]:
+def _shared_span(
+    dataset: Dataset, name: str, cells: tuple[Cell, Cell], among: Any = True
+) -> list[float]:
     """Return the first and last value, in days if it is a time, that both cells have."""
     values, lowest, highest = in_days(dataset.columns[name]), [], []
     for cell in cells:
         rows = np.all([dataset.columns[k] == level for k, level in cell.items()], axis=0)
+        rows &= among
         own = values[rows] if rows.any() else values
         lowest.append(own.min())
         highest.append(own.max())
@@ -206,6 +211,22 @@ def extrapolations(pairs: list[Pair], dataset: Dataset) -> list[str]:
         "so the difference there is extrapolated."
         for name, texts in outside.items()
     ]
+
+
+def beyond_rows(pairs: list[Pair], dataset: Dataset, rows: Array) -> list[bool]:
+    """Mark the pairs at a time well beyond those ``rows`` of one of their levels."""
+    spans: dict[str, list[float]] = {}
+    marks = []
+    for pair in pairs:
+        if pair.along is None:
+            marks.append(False)
+            continue
+        if (key := pair.request + pair.curve) not in spans:
+            low, high = _shared_span(dataset, pair.along, (pair.level, pair.base), rows)
+            margin = _MARGIN * np.ptp(np.asarray(in_days(dataset.columns[pair.along])))
+            spans[key] = [low - margin, high + margin]
+        marks.append(not spans[key][0] <= in_days(pair.at) <= spans[key][1])
+    return marks
 
 
 def _split_names(side: str) -> list[str]:

@@ -14,6 +14,7 @@ from zibrmix.estimation.blocks.process import Points
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.schemes import scheme_of
 from zibrmix.estimation.solution import Posterior
+from zibrmix.exceptions import DataError
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.prediction.random_effects import MISSING_LEVEL, linked_errors
 
@@ -59,6 +60,12 @@ def path_posterior(
     owners = np.minimum(block.subjects.searchsorted(subjects), len(block.subjects) - 1)
     is_known = (block.subjects[owners] == subjects) & ~np.isnan(times)
     nearest, gaps = _neighbours(points, owners, np.nan_to_num(times))
+
+    if term.rho.takes_whole_steps and (abs(gaps - gaps.round()) > 1e-8)[:, is_known].any():
+        raise DataError(
+            "ar1() has no value between whole steps, so a subject's path cannot be "
+            "followed there. Fit ou() for that."
+        )
 
     def weights_at(rho: float) -> tuple[Array, Array]:
         correlations = term.rho.over(rho, np.nan_to_num(gaps))[0]

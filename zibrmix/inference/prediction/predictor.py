@@ -16,9 +16,10 @@ from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.mixtures import inflation
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.tolerances import NO_INFLATION
+from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import INFLATE
 from zibrmix.families.links import LOGIT
-from zibrmix.families.parts import PREDICTORS, PRESENCE
+from zibrmix.families.parts import ABUNDANCE, PRECISION, PREDICTORS, PRESENCE
 from zibrmix.inference.arguments import read_params
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value
@@ -128,7 +129,12 @@ class Predictor:
         )
         source = fit.data if frame is None else frame
         self.rows: Rows = make_rows(
-            fit.spec, fit.structure, source, self.parts, effects != "zero"
+            fit.spec,
+            fit.structure,
+            source,
+            self.parts,
+            with_random=effects != "zero",
+            with_times=effects == "subject" or self.parts == PREDICTORS,
         )
         self.z = (
             None if effects == "marginal" else np.zeros((len(source.index), fit.layout.q))
@@ -315,7 +321,14 @@ def simulate_responses(
             next(iter(params.keys()), ""), str
         ):
             params = dict(zip(fit.names, fit.params, strict=True)) | dict(params)
-        linear = fit.layout.to_linear(read_params(params, fit.structure))
+        natural = read_params(params, fit.structure)
+        if (natural[fit.layout.n_fixed :][: fit.layout.q] < 0).any():
+            raise ZIBRError("A standard deviation cannot be negative.")
+        linear = fit.layout.to_linear(natural)
+        if fit.layout.family.special_case:
+            eta = Response(fit.layout, linear, design, None).eta
+            if caution := fit.layout.family.caution(eta[ABUNDANCE], eta[PRECISION]):
+                warn([Note("unidentified", caution)])
     draws, z = np.empty((len(unknown), n_sim)), predictor.z
     for column in draws.T:
         if codes is not None:

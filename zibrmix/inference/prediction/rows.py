@@ -103,6 +103,7 @@ def make_rows(
     source: Dataset | Designs | pd.DataFrame,
     parts: tuple[str, ...],
     with_random: bool = True,
+    with_times: bool = True,
 ) -> Rows:
     """Build the designs of those of ``parts`` that the model has."""
     fitted = [part for part in parts if part in structure.kept]
@@ -121,8 +122,17 @@ def make_rows(
         offsets, frame = source.offsets, None
     else:
         _check_arrays_given(spec, names, source)
-        built = {name: spec.matrix(name, source) for name in names}
+        if GIVEN_EXPOSURE in spec.variables(fitted) and GIVEN_EXPOSURE not in source:
+            raise DataError(
+                f"The fit's exposure was a vector, so give the new rows' as exposure=, or "
+                f"as their column {GIVEN_EXPOSURE!r}."
+            )
+        # A process has the same law at all times, so an average over it needs none.
+        timeless = {term.design_name for term in spec.serial_terms if not with_times}
+        built = {name: spec.matrix(name, source) for name in names if name not in timeless}
         matrices = {name: matrix for name, (matrix, _) in built.items()}
+        for name in timeless.intersection(names):
+            matrices[name] = np.zeros((len(source), len(spec.recipes[name].columns)))
         offsets, frame = {name: offset for name, (_, offset) in built.items()}, source
     aliased = {part: ~is_estimable(matrices[part], structure.null[part]) for part in fitted}
     # Only the whole law of the response, and not its mean, depends on the trials.

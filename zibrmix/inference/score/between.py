@@ -143,7 +143,8 @@ def _regress(part: Residuals, labels: Labels) -> _Regression:
     score = labels.contrasts.T @ residuals
     own = labels.df * ((score @ inverse_root(residuals.T @ residuals, 1e-9)) ** 2).sum()
     credible = own
-    if part.comparison.is_bounded and part.comparison.other_patterns.size:
+    has_arm_in_null = part.comparison.is_bounded and part.comparison.other_patterns.size
+    if has_arm_in_null or part.pattern.shape[1] > 1:
         if units.observed is not None:
             confounded = sensitivity @ whitened(units.nuisance, -units.observed.sum(axis=0))
         by_model = _model_statistic(score, shrunk, slopes, part.pattern, confounded)
@@ -166,6 +167,7 @@ def _model_statistic(
 
     A null fit that uses the labels gives all zeros of one arm the same residual, and those
     of another arm another. Without events, the residuals then show too little variance.
+    So they do at times that only one arm has, where the null fit follows that arm.
     """
     by_unit = slopes.reshape(len(slopes), pattern.shape[1], -1) @ pattern
     pairs = (contrasts[:, :, None] * contrasts[:, None]).reshape(len(slopes), -1)

@@ -15,7 +15,11 @@ _PRECISION_VARIANCE = 2.0  # the inverse of a normal row's information for its l
 
 
 class DesignHessians:
-    """-X' W^-1 X for each unit, as in a linear model with a random intercept."""
+    """-X' W^-1 X for each unit, as in a linear model with the same random effects.
+
+    With the loadings L and the variance s within units, W is s I + L L'. All of a row's
+    effects count as its unit's.
+    """
 
     def __init__(
         self, problem: Problem, block: Block, predictor: str, grouping: int
@@ -23,29 +27,24 @@ class DesignHessians:
         self._problem, self._block, self._predictor = problem, block, predictor
         self._rows = rows = problem.layout.part_of(predictor).rows(problem.y)
         fixed = problem.design.fixed[predictor][rows]
-        columns = fixed @ block.matrix[problem.layout.slices[predictor]]
+        x = fixed @ block.matrix[problem.layout.slices[predictor]]
+        z = problem.design.random.get(predictor, np.zeros((len(rows), 0)))[rows]
         codes, n_units = problem.groupings[grouping].codes[rows], problem.n_levels[grouping]
-
-        self._sizes = sizes = np.bincount(codes, minlength=n_units)
-        columns = columns[codes.argsort(kind="stable")]
-        firsts = (sizes.cumsum() - sizes)[sizes > 0]
-        totals = np.zeros((n_units, block.n_params))
-        totals[sizes > 0] = np.add.reduceat(columns, firsts)
-        self._between = totals[:, :, None] * totals[:, None]
-        self._products = np.zeros_like(self._between)
-        for j in block.positions[predictor]:
-            self._products[sizes > 0, j] = np.add.reduceat(
-                columns * columns[:, [j]], firsts
-            )
+        self._xx, self._zx, self._zz = (
+            _products_by_unit(*pair, codes, n_units) for pair in ((x, x), (z, x), (z, z))
+        )
 
     def at(self, theta: Array) -> Array:
-        """Return them with the variances between and within units that theta has."""
-        design, layout = self._problem.design, self._problem.layout
-        linear = self._block.matrix @ theta
-        loadings = design.loadings(layout, linear, self._predictor)[self._rows]
-        between, within = np.vdot(loadings, loadings) / len(loadings), self._within(linear)
-        shared = between / (within + self._sizes * between)
-        return (shared[:, None, None] * self._between - self._products) / within
+        """Return them with the variances that theta has, by Woodbury's identity."""
+        layout, linear = self._problem.layout, self._block.matrix @ theta
+        within = self._within(linear)
+        if not (q := self._zz.shape[1]):
+            return -self._xx / within
+        factor = layout.factor(linear)[layout.effects_of(self._predictor)]
+        covariance = factor @ factor.T
+        inner = within * np.eye(q) + covariance @ self._zz
+        shared = covariance / inner if q == 1 else np.linalg.inv(inner) @ covariance
+        return (self._zx.swapaxes(1, 2) @ (shared @ self._zx) - self._xx) / within
 
     def _within(self, linear: Array) -> float:
         if self._predictor == PRECISION:
@@ -58,3 +57,12 @@ class DesignHessians:
         }
         eta.setdefault(PRECISION, np.full(self._rows.sum(), np.inf))
         return part.residual_variance(eta, design.trials)
+
+
+def _products_by_unit(left: Array, right: Array, codes: Array, n_units: int) -> Array:
+    """Return left' right over the rows of each unit."""
+    products = np.zeros((n_units, left.shape[1], right.shape[1]))
+    for i in np.flatnonzero(left.any(axis=0)):
+        for j in np.flatnonzero(right.any(axis=0)):
+            products[:, i, j] = np.bincount(codes, left[:, i] * right[:, j], n_units)
+    return products

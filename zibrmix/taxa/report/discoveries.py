@@ -160,7 +160,7 @@ class _Lines:
 
 def _curve_line(curve: Curve, effects: pd.DataFrame) -> Line | None:
     """Describe a curve by the measure whose band excludes 1 most often."""
-    rows = curve.rows(effects).dropna(subset=["estimate", "pvalue"])
+    rows = curve.supported_rows(effects).dropna(subset=["estimate", "pvalue"])
     if rows.empty:
         return None
     by_measure = (own for _, own in rows.groupby("measure", sort=False))
