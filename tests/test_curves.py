@@ -14,6 +14,7 @@ from zibrmix.cli import main
 from zibrmix.exceptions import FormulaError, SpecificationWarning, ZIBRError
 from zibrmix.inference.intervals import effects
 from zibrmix.inference.intervals.bands import pointwise_level
+from zibrmix.inference.intervals.infinities import sign_of_infinity
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 TABLE, SHEET = zibrmix.datasets.load_example_course()
@@ -290,12 +291,19 @@ def curve_of(data, months, **options):
 def test_a_separated_difference_has_its_own_sign_or_none():
     is_early = (DATA["delivery"] != "vaginal") & (DATA["month"] < 4)
     is_zero = is_early & (np.random.default_rng(0).random(len(DATA)) < 0.2)
-    rows = curve_of(DATA.assign(y=(DATA["y"] + 1e-5) * ~is_zero), [1, 2, 3, 10])
-    presence = rows.loc["presence"]
+    data = DATA.assign(y=(DATA["y"] + 1e-5) * ~is_zero)
+    presence = curve_of(data, [1, 2, 3]).loc["presence"]
     assert (presence["status"] == "separation").all()
-    assert (presence.loc[[1, 2, 3], "estimate"] == -np.inf).all()
-    assert np.isnan(presence.loc[10, "estimate"])  # where both arms are always present
-    assert presence.loc[10, LIMITS].tolist() == [-np.inf, np.inf] * 2
+    assert (presence["estimate"] == -np.inf).all()
+
+    # Two of three arms are always present, so their difference has no sign.
+    data["y"] = (DATA["y"] + 1e-5) * ~(is_zero & (DATA["arm"] == "a"))
+    fit = ZIBRMixed.from_formula("y ~ arm", data, "infant").fit()._fit
+    rows = [
+        effects.on_linear_vector(fit, "presence", np.array(weights))
+        for weights in ([0, 1, 0], [0, 0, -1], [0, 1, -1])
+    ]
+    assert [sign_of_infinity(fit, "presence", row) for row in rows] == [1, -1, 0]
 
 
 def test_abundance_is_marked_where_an_arm_has_only_zeros():
@@ -307,16 +315,17 @@ def test_abundance_is_marked_where_an_arm_has_only_zeros():
 
 def test_arms_seen_at_other_times_give_no_false_evidence():
     pvalues = []
-    for seed in range(20):
-        rng, subject = np.random.default_rng(seed), np.r_[np.repeat(range(22), 6), 22, 23]
-        time = np.where(subject < 22, rng.uniform(0, 16, 134), rng.uniform(18, 34, 134))
-        eta = rng.normal(-5, 0.7, 24)[subject] + rng.normal(size=134)
+    for seed in range(40):
+        rng, subject = np.random.default_rng(seed), np.repeat(range(24), 6)
+        time = np.where(subject < 18, rng.uniform(0, 16, 144), rng.uniform(18, 34, 144))
+        eta = rng.normal(-5, 0.7, 24)[subject] + rng.normal(size=144)
         data = pd.DataFrame(
-            {"y": 1 / (1 + np.exp(-eta)), "arm": subject > 21, "time": time, "s": subject}
+            {"y": 1 / (1 + np.exp(-eta)), "arm": subject >= 18, "time": time, "s": subject}
         )
         results = ZIBRMixed.from_formula(
             "y ~ arm * ns(time, df=3)", data, "s", family="logitnormal", zeros="none"
         ).fit()
         pvalues.append(results.score_test_terms("arm + arm:time")["pvalue"].iloc[0])
     assert np.isfinite(pvalues).all()
-    assert (np.array(pvalues) < 0.05).sum() <= 3
+    assert (np.array(pvalues) < 0.05).sum() <= 4
+    assert min(pvalues) > 0.001

@@ -8,7 +8,7 @@ from zibrmix.estimation.rank import is_estimable, orthonormal
 from zibrmix.inference.fit import Fit
 
 _HUGE_CHANGE = 300.0  # on the link's scale, over one standard deviation of a column
-_OUTSIDE_THE_CONE = 1e-6  # the sine of an angle
+_OUTSIDE_THE_CONE = 0.01  # the sine of an angle, which a time between two rows can open
 
 
 def is_as_good_as_infinite(fit: Fit, predictor: str, row: Array) -> bool:
