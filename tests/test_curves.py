@@ -297,7 +297,7 @@ def test_a_separated_difference_has_its_own_sign_or_none():
     assert (presence["estimate"] == -np.inf).all()
 
     # Two of three arms are always present, so their difference has no sign.
-    data["y"] = (DATA["y"] + 1e-5) * ~(is_zero & (DATA["arm"] == "a"))
+    data["y"] = (DATA["y"] + 1e-5) * ((DATA["month"] > 3) | (DATA["arm"] != "a"))
     fit = ZIBRMixed.from_formula("y ~ arm", data, "infant").fit()._fit
     rows = [
         effects.on_linear_vector(fit, "presence", np.array(weights))
