@@ -61,13 +61,13 @@ def tweedie_maximum(data, start):
 
 
 def errors_against_twin(rows, family):
-    """Return each method's distance from the independent maximum, and SAEM's parameters."""
-    fits = [model(formula(family), rows, family=family).fit(m) for m in ("saem", "quad")]
+    """Return the distance from the independent maximum, and some of the estimates."""
+    fit = model(formula(family), rows, family=family).fit()
     x = np.column_stack([np.ones(len(rows)), rows["arm"], rows["time"]])
     has_trials = FAMILIES[family].support.has_trials
     offset = 0 if has_trials else np.log(rows["n"])
     data = rows["k"], rows["n"], x, offset, rows["subject"]
-    *beta, sd = fits[1].params.drop("power", errors="ignore")
+    *beta, sd = fit.params.drop("power", errors="ignore")
     *beta, scale = beta
     level = np.log((rows["k"] / rows["n"]).mean())
     precision = -level * has_trials
@@ -80,11 +80,11 @@ def errors_against_twin(rows, family):
     ]
     if family == "tweedie":
         data = rows["amount"], 0, x, 0, rows["subject"]
-        best = tweedie_maximum(data, [*starts[-1], fits[1].params["power"]])
+        best = tweedie_maximum(data, [*starts[-1], fit.params["power"]])
     else:
         with np.errstate(invalid="ignore"):  # a far start can leave the law's support
             best = RandomIntercept(family, *data).maximum(starts)
-    return [*(fit.llf - best for fit in fits), all(f.converged for f in fits), scale, sd]
+    return [fit.llf - best, fit.converged, scale, sd]
 
 
 def accuracy_rows(arguments, n_taxa):
@@ -92,15 +92,14 @@ def accuracy_rows(arguments, n_taxa):
         taxa = list(real_taxa(arguments.data, name, n_taxa))
         for family in arguments.families:
             calls = (joblib.delayed(errors_against_twin)(rows, family) for rows in taxa)
-            saem, quad, converged, scales, sds = np.array(
+            errors, converged, scales, sds = np.array(
                 joblib.Parallel(arguments.jobs)(calls)
             ).T
             yield {
                 "Data": name,
                 "Family": f"`{family}`",
                 "Converged": f"{converged.sum():.0f} of {len(taxa)}",
-                "Worst error, SAEM": f"{np.abs(saem).max():.1e}",
-                "Quadrature": f"{np.abs(quad).max():.1e}",
+                "Worst error": f"{np.abs(errors).max():.1e}",
                 "Range of the parameter": f"{scales.min():.2g} to {scales.max():.2g}",
                 "Largest SD": f"{sds.max():.1f}",
             }
@@ -178,18 +177,16 @@ def speed_rows(arguments, n_taxa):
             for family, (theirs,) in zip(
                 families, in_r(rows, "glmmTMB", pairs), strict=True
             ):
-                ratios = [theirs / fit_seconds(rows, family, m) for m in ("saem", "quad")]
-                found.append((family, name, *ratios))
-    table = pd.DataFrame(found, columns=["family", "data", "saem", "quad"]).dropna()
+                found.append((family, name, theirs / fit_seconds(rows, family)))
+    table = pd.DataFrame(found, columns=["family", "data", "ratio"]).dropna()
     for family, own in table.groupby("family", sort=False):
-        by_data = own.groupby("data", sort=False)["saem"].agg(gmean)
-        means = by_data.to_dict() | {"All": gmean(own["saem"])}
-        means["All, by quadrature"] = gmean(own["quad"])
+        by_data = own.groupby("data", sort=False)["ratio"].agg(gmean)
+        means = by_data.to_dict() | {"All": gmean(own["ratio"])}
         yield {"Family": f"`{family}`", **{k: f"{v:.0f}x" for k, v in means.items()}}
 
 
-def fit_seconds(rows, family, method):
-    return seconds(lambda: model(formula(family), rows, family=family).fit(method).bse, 5)
+def fit_seconds(rows, family):
+    return seconds(lambda: model(formula(family), rows, family=family).fit().bse, 5)
 
 
 if __name__ == "__main__":

@@ -334,8 +334,8 @@ def test_a_level_whose_mean_vanishes_above_a_hurdle_is_separated():
     results = ZIBRMixed.from_formula(
         "y ~ treat + (1 | subject) | 1", DATA.assign(y=y), family="nbinom1", zeros="hurdle"
     ).fit()
-    effect = results.effect_sizes().iloc[0]
-    assert (effect["estimate"], effect["status"]) == (-np.inf, "separation")
+    assert "Separation in 'abundance_treat':" in str(results.summary())
+    assert not np.isfinite(results.effect_sizes()["estimate"].iloc[0])
     assert np.isfinite(results.bse[["abundance_Intercept", "dispersion"]]).all()
 
 

@@ -106,11 +106,8 @@ class Scheme(ABC):
 
     @property
     def _has_use_for_chains(self) -> bool:
-        """A mixture has its own starts, from which both methods must end alike.
-
-        Chains could take a Tweedie's power to 1, where amounts on a lattice have a spike.
-        """
-        return not self.block.is_mixture and self.block.parts[0].form != Form.COMPOUND
+        """Whether they are the best way to a start for Newton's method."""
+        return False
 
     def path_likelihood(self) -> Likelihood:
         """Return a rule whose scores are exact enough to place an interval's limit."""
@@ -142,6 +139,27 @@ class BySubject(Scheme):
         """Whether there are several effects, some of which may have no variance."""
         return self.block.q in (3, 4) and not self.block.is_mixture
 
+    @property
+    def _prefers_a_grid(self) -> bool:
+        """Whether a grid is faster than chains and draws, as well as more exact.
+
+        Draws need long to find the cliffs of a mixture's posteriors, and chains to settle
+        on counts.
+        """
+        block = self.block
+        return (
+            block.q <= 2 if block.is_mixture else block.q == 1 and block.law.has_heavy_tails
+        )
+
+    @property
+    def _has_use_for_chains(self) -> bool:
+        """Chains could take a Tweedie's power to 1, where whole numbers have a spike.
+
+        A mixture has its own starts, from which both methods must end alike.
+        """
+        is_tweedie = self.block.parts[0].form == Form.COMPOUND
+        return not (self._prefers_a_grid or self.block.is_mixture or is_tweedie)
+
     def likelihood(self, control: Control, seed: Seed) -> Likelihood:
         """Return the rule that ``control`` asks for."""
         block = self.block
@@ -152,8 +170,8 @@ class BySubject(Scheme):
             return FixedGrid(block, 1)
         if isinstance(control, SAEMControl):
             is_asked = control.n_importance or control.mcse_tolerance or not control.refine
-            if block.is_mixture and block.q <= 2 and not is_asked:
-                return StableGrid(block)  # draws need long to find its posteriors' cliffs
+            if self._prefers_a_grid and not is_asked:
+                return StableGrid(block)
             if self._goes_by_axes and not is_asked:
                 return AxisGrid(block, _AXIS_TOLERANCE)
             return ImportanceSample(block, control, np.random.default_rng(seed))
@@ -310,11 +328,6 @@ class BySet(Scheme):
         block = self.block
         inner = ClosedForm(block.inner) if block.closed_form else self._inner_rule(1e-3)
         return OuterLaplace(block, inner)
-
-    @property
-    def _has_use_for_chains(self) -> bool:
-        """Laplace's approximation is a faster guide."""
-        return False
 
     def path_likelihood(self) -> Likelihood:
         """Return the usual rule with a loose tolerance for its draws."""
