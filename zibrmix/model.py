@@ -402,7 +402,8 @@ class ZIBRMixed(LikelihoodModel):
         start_params : array_like, Series or dict, optional
             Rarely needed. In the order and on the scale of ``results.params``.
         method : {"saem", "quad"}
-            Stochastic approximation EM, or adaptive Gauss-Hermite quadrature.
+            Stochastic approximation EM, or adaptive Gauss-Hermite quadrature. Where
+            chains would not help, as for counts, both use quadrature; the summary says.
         control : SAEMControl or QuadControl, optional
         reml : bool
             Integrate out the fixed effects, for less biased variance components.
