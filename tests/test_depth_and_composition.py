@@ -185,3 +185,22 @@ def test_thinning_for_a_reference_has_a_limit():
 def test_a_depth_check_without_a_pvalue_says_why():
     with pytest.warns(SpecificationWarning, match="too few subjects to test"):
         study(SHALLOW.iloc[:10, -2:], SHEET[:10])
+
+
+@pytest.mark.parametrize("family", ["nbinom1", "genpois"])
+def test_a_dispersion_that_grows_with_depth_gives_no_false_change(family):
+    rng = np.random.default_rng(0)
+    depth = np.where(ARM, 10_000, 80_000)
+    counts = rng.poisson(depth[:, None] * 1e-4 * rng.gamma(0.3, 1 / 0.3, (180, 10)))
+    table = pd.DataFrame(counts, SHEET.index).add_prefix("t")
+    table["rest"] = depth - counts.sum(axis=1)
+
+    def mean_change(**options):
+        results = zibrmix.fit_taxa(
+            "~ arm", table, SHEET, "subject", family=family, **options
+        )
+        return results.effect_sizes.query("taxon != 'rest'")["estimate"].mean()
+
+    assert mean_change(rarefy=False) > 0.7
+    with pytest.warns(SpecificationWarning, match="Read depth differs with arm"):
+        assert abs(mean_change()) < 0.2

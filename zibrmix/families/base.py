@@ -85,6 +85,7 @@ class Family(AbundanceLaw):
     has_noise: ClassVar[bool] = False
     # The family that it becomes as its precision goes to infinity.
     limit: ClassVar[str | None] = None
+    dispersion_follows_depth: ClassVar[bool] = False  # as reads are thinned
     special_case: ClassVar[str | None] = None  # that it is at some finite precision
     # Whether a fit in another family tries it, to see if it is better. Each costs a fit.
     is_rival: ClassVar[bool] = True

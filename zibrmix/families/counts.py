@@ -59,7 +59,7 @@ class DispersedFamily(CountFamily):
     """Counts whose variance is in proportion to their mean."""
 
     quantities = ("mean", "abundance", "var", "precision")
-    has_precision = True
+    has_precision = dispersion_follows_depth = True
     precision_meaning = "log of 1 / dispersion"
     parameters = (Parameter("dispersion", "dispersion", example=2.0, power=-1.0),)
     is_rival = pools_unequal_responses = rare_counts_are_ones = False

@@ -9,6 +9,7 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
 from zibrmix.families.parts import ABUNDANCE
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa import depth, rarefying
 from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.composition import reference_notes, with_references
@@ -165,7 +166,7 @@ def _rarefy(
         study = replace(
             study, matched_depths=np.ones(len(targets)) if fits_counts else targets
         )
-    if associations and fits_counts:
+    if associations and fits_counts and measure_of(study.spec, ABUNDANCE) != OVERALL:
         study = replace(study, unthinned=_unthinned(prepared, data, reads))
     prepared = replace(prepared, study=study)
 

@@ -3,7 +3,7 @@
 from enum import Enum
 
 from zibrmix.families import find_family
-from zibrmix.families.parts import ABUNDANCE, PRESENCE
+from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE
 from zibrmix.formula.specification import Options
 
 
@@ -16,7 +16,7 @@ class Role(Enum):
 
 
 def depth_roles(options: Options) -> dict[str, Role]:
-    """Return the role of depth in abundance and, if the model has it, in presence.
+    """Return the role of depth in abundance, and in any other part that it moves.
 
     A count's mean is in proportion to depth, whether or not its law is right. A proportion
     cannot fall below one read, which no term allows for.
@@ -24,12 +24,18 @@ def depth_roles(options: Options) -> dict[str, Role]:
     The chance of any read rises with depth at a rate that differs among taxa, so no offset
     serves a hurdle. Inflation would be free of depth if the counts' law were exact, but it
     takes up the zeros that the law misses, and shallow samples have more of those.
+
+    Where the variance is in proportion to the mean, deeper samples have a larger
+    dispersion, and one dispersion for all would bias the means.
     """
-    support = find_family(options.family).support
+    family = find_family(options.family)
+    support = family.support
     if not support.is_discrete:
         roles = {ABUNDANCE: Role.THINNING}
     else:
         roles = {ABUNDANCE: Role.TRIALS if support.has_trials else Role.OFFSET}
+    if family.dispersion_follows_depth:
+        roles[PRECISION] = Role.THINNING
     if PRESENCE in options.formula_parts:
         roles[PRESENCE] = Role.THINNING
     return roles
