@@ -371,7 +371,8 @@ def test_proportions_without_a_presence_part_have_their_precision_after_the_bar(
 def test_a_study_takes_the_depth_by_itself(family, given, tmp_path):
     table, sheet = zibrmix.datasets.load_example_study()
     table = table.iloc[:, [0, 1, -1]].floordiv(1 + 4 * sheet["treat"], axis=0)
-    depth, options = table.sum(axis=1), {"rarefy": given == "rarefied" or "auto"}
+    rarefy = False if FAMILIES[family].dispersion_follows_depth else "auto"
+    depth, options = table.sum(axis=1), {"rarefy": given == "rarefied" or rarefy}
     if given == "proportions":
         options |= {"table": table.div(depth, axis=0).iloc[:, :2], "depth": depth}
     options = {"table": table, "family": family, "method": "quad"} | options

@@ -60,7 +60,8 @@ cpdef tuple principal_axes(matrix):
         entries = doubles(matrix, n * n)
         for i in range(n):
             for j in range(n):
-                work[i * n + j], rows[i * n + j] = entries[max(i, j) * n + min(i, j)], i == j
+                work[i * n + j] = entries[max(i, j) * n + min(i, j)]
+                rows[i * n + j] = i == j
         sizes, axes = zeros(&values, n), zeros(&vectors, n, n)
         if diagonalise(work, rows, n):
             for i in range(n):

@@ -87,10 +87,10 @@ INLINE Density logitnormal_density(Link link, Row k, double observed) {
     return d;
 }
 
-/* exp(eta), up to e^60, at which any count is impossible. Beyond, a score's square would
+/* exp(eta), up to e^64, at which any count is impossible. Beyond, a score's square would
  * outgrow its node's least weight. */
 INLINE vec exp_of(Link link) {
-    return choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-26));
+    return choose(less(link.eta, splat(0)), link.odds, 1.0 / at_least(link.odds, 1e-28));
 }
 
 /* The statistics are the count, its log, and the log probability if it is also the mean. */

@@ -37,7 +37,7 @@ _LARGEST_CHANGE = 12.0  # on the link's scale, a factor of 160,000
 _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close an interval
 _MOST_FOR_A_CLOSED_FORM = 50.0
 # In the deviate. With these, one trial mostly places both a limit and its band.
-_BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.03
+_BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.025
 
 
 @dataclass(frozen=True)

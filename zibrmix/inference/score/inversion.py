@@ -15,8 +15,7 @@ from zibrmix.estimation.optimise.paths import Station
 from zibrmix.inference.score.tests import ScoreTest
 
 _NEAR = 0.3  # in the deviate; from further off, interpolation is not trusted
-_TOLERANCE = 0.01  # in the deviate, between a line and a hyperbola; the hyperbola is used
-_MOST_LEVELLING = 0.7  # at 1, the hyperbola never reaches the level
+_TOLERANCE = 0.01  # in the deviate, between a line and a parabola; the parabola is used
 _MOST_GROWTH = 3.0  # of the distance, in one step
 _MOST_TRIALS = 25
 
@@ -111,11 +110,7 @@ class Search:
         return min(ends, key=lambda t: abs(t.deviate + side * level)), inner, outer
 
     def _interpolate(self, latest: Trial, wanted: float) -> tuple[float, bool]:
-        """Return where the trials near the latest put a deviate, and if that is exact.
-
-        A deviate levels off far from the estimate, as a hyperbola does. On one, the
-        inverse of the slope from the latest trial is a line in the value.
-        """
+        """Return where the trials near the latest put a deviate, and if that is exact."""
         others = [
             t for t in self.trials if t.value != latest.value and not isnan(t.deviate)
         ]
@@ -126,16 +121,14 @@ class Search:
         on_line = latest.value + gap / slope
         if len(others) == 1:
             return on_line, abs(gap) < _TOLERANCE
-        if not (second_slope := _slope(latest, others[1])) < 0:
+        # Newton's divided differences give the parabola's distance from the line there.
+        bend = (_slope(*others[:2]) - slope) / (others[1].value - latest.value)
+        distance = bend * (on_line - latest.value) * (on_line - others[0].value)
+        local_slope = slope + bend * (2 * on_line - latest.value - others[0].value)
+        if not local_slope < slope / 2:
             return on_line, False
-        bend = (1 / second_slope - 1 / slope) / (others[1].value - others[0].value or nan)
-        inverse_slope = 1 / slope - bend * (others[0].value - latest.value)
-        if not (inverse_slope < 0 and bend * gap < _MOST_LEVELLING):
-            return on_line, False
-        value = latest.value + gap * inverse_slope / (1 - bend * gap)
-        return value, abs(gap) < self.near and abs(
-            slope * (value - on_line)
-        ) < self.tolerance
+        is_settled = abs(gap) < self.near and abs(distance) < self.tolerance
+        return on_line - distance / local_slope, is_settled
 
 
 def _slope(first: Trial, second: Trial) -> float:
