@@ -140,8 +140,11 @@ def list_row(label, rows):
         "Studies": len(listed),
         "FDR": with_error(false / listed.clip(lower=1)),
         "Power": with_error(is_listed[is_changed].groupby(tests["run"]).mean()),
-        "Rises": f"{is_listed[tests['true_sign'] > 0].mean():.3f}",
-        "Falls": f"{is_listed[tests['true_sign'] < 0].mean():.3f}",
+        **{
+            name: f"{is_listed[tests['true_sign'] == sign].mean():.3f}"
+            for name, sign in (("Rises", 1), ("Falls", -1))
+            if (tests["true_sign"] == sign).any()
+        },
     }
 
 
