@@ -52,7 +52,8 @@ Seed = np.random.Generator | list[int] | int
 
 _OUTER_MCSE = 0.005
 _AXIS_TOLERANCE = 1e-3  # for each axis, in all of the subjects
-_PATH_TOLERANCE = 0.05  # of the coarser of two grids, of which the finer is used
+_PATH_TOLERANCE = 0.05  # of the coarser of two rules, of which the finer is used
+_ONE_EFFECT_PATH_TOLERANCE = 1e-3  # a nearly separated presence needs it, and it is cheap
 _PATH_DRAWS = 128  # more are asked for only on the way to an infinite limit
 
 
@@ -204,9 +205,9 @@ class BySubject(Scheme):
         return self.likelihood(SAEMControl() if block.q else QuadControl(), 0)
 
     def path_likelihood(self) -> Likelihood:
-        """Return a grid with a loose tolerance, where there is one random effect."""
+        """Return a grid with a looser tolerance, where there is one random effect."""
         if self.block.q == 1 and len(self.block.subjects) and not self.block.closed_form:
-            return StableGrid(self.block, _PATH_TOLERANCE)
+            return StableGrid(self.block, _ONE_EFFECT_PATH_TOLERANCE)
         return super().path_likelihood()
 
     def run_saem(

@@ -1,6 +1,7 @@
 """The search in a zero-inflated mixture, whose posteriors have cliffs and two modes."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.optimise.starts import is_singular, off_boundary
-from zibrmix.estimation.searches.base import Search
+from zibrmix.estimation.searches.base import Lead, Search
 from zibrmix.estimation.searches.sets import SetSearch
 from zibrmix.families.parts import PRESENCE
+
+# In log-likelihood for each subject. In real taxa, no steep climb made up as much as 0.3.
+_HOPELESS_GAP = 0.35
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,23 @@ class MixtureSearch(Search):
         return (
             len(recent) == 7 and recent[-1].remaining_gain > 0.01 and rise < 0.02 * promised
         )
+
+    def leads(self, top: Point, plain: Point | None, given: Sequence[Array]) -> list[Lead]:
+        """Give up a steep climb, whose steps are costly, if it is far below ``top``."""
+        floor = top.value - _HOPELESS_GAP * max(len(self.block.subjects), 50)
+
+        def is_hopeless(point: Point) -> bool:
+            sd = self.block.largest_factor_of(PRESENCE, point.theta)
+            return (
+                sd > tolerances.STEEP_SD and point.value + 2 * point.remaining_gain < floor
+            )
+
+        def or_hopeless(lead: Lead) -> Lead:
+            return replace(
+                lead, is_given_up=lambda p: lead.is_given_up(p) or is_hopeless(p)
+            )
+
+        return [or_hopeless(lead) for lead in super().leads(top, plain, given)]
 
     def heads_for(self, point: Point, known: Array) -> bool:
         """Go by all parameters, even with several factors: rivals differ in presence."""
