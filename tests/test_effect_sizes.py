@@ -89,6 +89,19 @@ def test_a_limit_is_where_the_score_test_starts_to_reject(data, term, measure):
         assert pvalue == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", [2, 9, 12])
+def test_so_is_a_limit_of_presence_when_most_subjects_never_vary(seed):
+    rng, subject = np.random.default_rng(seed), np.repeat(range(40), 6)
+    data = pd.DataFrame({"subject": subject, "arm": subject % 2})
+    is_present = rng.logistic(size=240) < rng.normal(0, 7, 40)[subject] - 2 * data["arm"]
+    data["y"] = is_present * rng.beta(2, 8, 240)
+    shown = row(fit("y ~ arm", data).effect_sizes("arm"), measure="presence")
+    for limit in (shown["ci_lower"], shown["ci_upper"]):
+        held = fit(f"y ~ arm | arm + offset({limit} * arm)", data)
+        pvalue = held.score_test_terms("arm").loc[("arm", "presence"), "pvalue"]
+        assert pvalue == pytest.approx(0.05, rel=0.03)
+
+
 def test_an_interval_excludes_zero_exactly_when_its_test_rejects():
     data = with_shares(sheet := design(16), 0.8 * (sheet["arm"] == "b"), present=0.7)
     results = fit("y ~ arm + visit", data)
