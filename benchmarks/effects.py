@@ -140,7 +140,7 @@ if __name__ == "__main__":
         report("effects_level", level_rows(effects), arguments)
     if "no-depths" in wanted:
         chosen = [design for design in designs if design in typical.TWO_GROUPS]
-        effects, _ = run(ours, max(2 * n // 5, 1), chosen, arguments, depth=None)
+        effects, _ = run(ours, n, chosen, arguments, depth=None)
         excluded = excludes(effects.query("change == 'none' and measure == 'overall'"), 0)
         footnote = f"Of the true nulls, {excluded.mean():.3f} are excluded."
         report("effects_no_depths", size_rows(effects, MEASURES[:1]), arguments, footnote)
