@@ -16,6 +16,7 @@ from tests.conftest import fit, model
 from zibrmix import QuadControl, SAEMControl
 from zibrmix.cli import main
 from zibrmix.estimation.differences import central_differences
+from zibrmix.estimation.integration.outer_rules import OuterLaplace
 from zibrmix.exceptions import (
     ConvergenceWarning,
     DataError,
@@ -414,6 +415,19 @@ def test_standard_errors_depend_little_on_the_draws():
         errors = crossed.fit(rng=seed).bse
         assert_allclose(errors[~is_variance], tight[~is_variance], rtol=0.02)
         assert_allclose(errors[is_variance], tight[is_variance], rtol=0.1)
+
+
+@pytest.mark.parametrize("n_cages", [30, 600])
+def test_the_guide_takes_few_steps_however_many_the_cages(n_cages, monkeypatch):
+    calls, differentiate = [], OuterLaplace.differentiate
+
+    def counted(rule, theta):
+        calls.append(theta)
+        return differentiate(rule, theta)
+
+    monkeypatch.setattr(OuterLaplace, "differentiate", counted)
+    assert fit("y ~ treat + time", simulate(n_cages, 2, 3), BOTH).converged
+    assert 0 < len(calls) < 30
 
 
 def test_a_summary_with_several_factors_refits_nothing(monkeypatch):

@@ -33,7 +33,9 @@ GRID_LADDERS = {
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 2**16
 _MANY_DRAWS, _MOST_DIFFERENTIATED = 1024, 2**13
 _CHEAP_DRAWS = 256  # the fewest, where polynomials serve them all
-_FAR_SCORE = 4.0  # in standard errors; so far off, a small term cannot change the way
+# The squared score, in standard errors, beyond which a costly term cannot change the way.
+# Each outer effect adds to that term, so the bound grows with their number.
+_FAR_SCORE, _FAR_SCORE_PER_EFFECT = 16.0, 0.5
 # A sample mostly lacks the rare large weights, and so understates its error. Over seeds,
 # the true error is up to this many times the sample's: see `benchmarks.groupings_speed`.
 _UNSEEN_TAIL = 1.3
@@ -55,7 +57,8 @@ class OuterLaplace(OuterRule):
         scores += score
         hessians += hessian
         slope, bend = scores.sum(axis=0), np.einsum("sjj->j", hessians)
-        if (slope**2 < _FAR_SCORE**2 * (abs(bend) + 1)).all():
+        far = max(_FAR_SCORE, _FAR_SCORE_PER_EFFECT * mode.u.size)
+        if (slope**2 < far * (abs(bend) + 1)).all():
             wide = score_through_curvature(block, self.inner, mode)
             scores += block.loadings.total_score(theta, mode.slopes, mode.u, wide)
         values += mode.log_volume
