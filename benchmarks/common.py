@@ -125,7 +125,7 @@ def hardware():
 
 def report(name, rows, arguments, footnote=""):
     """Print a Markdown table, and with --write put it at its marker in the manual."""
-    table = pd.DataFrame(rows).astype(object)
+    table = pd.DataFrame(rows, dtype=object)  # so that counts beside blanks stay whole
     table = table.where(table.notna(), "")
     cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
     text = "\n".join(f"| {' | '.join(map(str, row))} |" for row in cells) + "\n"
