@@ -16,6 +16,7 @@ from zibrmix.estimation.tolerances import LARGEST_BINARY_PROCESS
 
 TESTED = ["beta", "logitnormal", "negbin"]
 FAMILIES = [*TESTED, "ordbeta", "poisson", "binomial", "betabinomial"]
+FAMILIES += ["nbinom1", "genpois", "tweedie"]
 LONG_STUDIES = ["Romero", "DiGiulio", "Zhou"]  # Vincent has few series of 6 visits
 TERM = "abundance_arm:time"
 NO_NOISE = ["poisson", "binomial"]  # whose rows are narrow if they have many reads
@@ -36,7 +37,8 @@ def real_taxon(rng, folder, family):
     table = table.loc[rows.index]
     is_usable = ((table > 0).mean() > 0.3) & table.lt(rows["trials"], axis=0).all()
     y = table[rng.choice(table.columns[is_usable])]
-    is_count = family in ("poisson", "negbin")
+    # A Tweedie gets shares too: on whole numbers its likelihood has no maximum.
+    is_count = family in ("poisson", "negbin", "nbinom1", "genpois")
     return public_data.with_random_arm(rows, 0.5, rng).assign(
         y=y if is_count or "binomial" in family else y / rows["trials"],
         offset=np.log(rows["trials"]) * is_count,
@@ -49,7 +51,7 @@ def fit(rows, terms="arm * time", has_process=True):
     family = rows["family"].iloc[0]
     rows = rows[rows["y"] > 0] if family in ("beta", "logitnormal") else rows
     response = "cbind(y, trials - y)" if "binomial" in family else "y"
-    options = {} if family == "ordbeta" else {"zeros": "none"}
+    options = {} if family in ("ordbeta", "tweedie") else {"zeros": "none"}
     return model(
         f"{response} ~ {terms} + offset(offset)",
         rows,

@@ -31,6 +31,11 @@ def ordbeta(y, trials, eta, parameters):
     return between + beta(y, trials, eta, phi)
 
 
+def tweedie(y, trials, eta, parameters):
+    dispersion, power = parameters
+    return count_twin.tweedie(power)(np.full((1, 1), y), trials, eta, dispersion)[0][0]
+
+
 def log_density(family, y, trials, eta, parameter, is_truncated):
     if family not in count_twin.LAWS:
         return globals()[family](y, trials, eta, parameter)
@@ -116,7 +121,10 @@ def on_own_grids(family, rows, sd, sd_serial, rho, parameter, truncated, n_nodes
 def of_fit(fit, rows, family, hurdle, columns, n_nodes=151, by=loglike):
     """Return the log-likelihood at a fit's parameters, if both parts have those columns."""
     params, total = fit.params, 0.0
-    parameter = next((params[k] for k in ("phi", "sigma", "theta") if k in params), None)
+    scales = "phi", "sigma", "theta", "dispersion"
+    parameter = next((params[k] for k in scales if k in params), None)
+    if family == "tweedie":
+        parameter = parameter, params["power"]
     if family == "ordbeta":
         cuts, y = list(params.filter(like="cut")), rows["y"]
         lower = cuts[0] if (y == 0).any() else -np.inf

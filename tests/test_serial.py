@@ -1,6 +1,7 @@
 """Serial correlation: against a plain filter and glmmTMB, and with everything else."""
 
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -31,17 +32,21 @@ def series(family="beta", hurdle=False, n=24, visits=6, sd_serial=0.9, seed=0):
     subject = np.repeat(np.arange(n), visits)
     eta = -1 + 0.5 * (subject % 2) + drift[0]
     share = rng.beta(20 * expit(eta), 20 * expit(-eta))
+    mean = np.exp(eta + 2)
     y = {
         "beta": share,
         "logitnormal": expit(rng.normal(eta, 0.5)),
         "ordbeta": np.select(
             [rng.logistic(eta) < -2.5, rng.logistic(eta) > 2], [0, 1], share
         ),
-        "poisson": rng.poisson(np.exp(eta + 2)),
-        "negbin": rng.poisson(np.exp(eta + 2) * rng.gamma(4, 0.25, len(eta))),
+        "poisson": rng.poisson(mean),
+        "negbin": rng.poisson(mean * rng.gamma(4, 0.25, len(eta))),
         "binomial": rng.binomial(20, expit(eta)),
         "betabinomial": rng.binomial(20, share),
-    }[family]
+    }.get(family)
+    if y is None:  # Tweedie amounts, which rounding makes overdispersed counts
+        y = rng.gamma(2 * rng.poisson(mean), 0.5)
+        y = y if family == "tweedie" else y.round()
     if hurdle:
         y = y * (rng.logistic(1 + 2 * drift[1]) > 0)
     columns = {"y": y, "trials": 20, "arm": subject % 2, "time": time.ravel()}
@@ -52,7 +57,7 @@ def series(family="beta", hurdle=False, n=24, visits=6, sd_serial=0.9, seed=0):
 def fitted(family="beta", hurdle=False):
     data = series(family, hurdle)
     response = "cbind(y, trials - y)" if "binomial" in family else "y"
-    zeros = None if family == "ordbeta" else "hurdle" if hurdle else "none"
+    zeros = None if family in OWN_ZEROS else "hurdle" if hurdle else "none"
     model = ZIBRMixed.from_formula(
         f"{response} ~ arm", data, "subject", family=family, zeros=zeros, serial="time"
     )
@@ -60,7 +65,9 @@ def fitted(family="beta", hurdle=False):
 
 
 FAMILIES = ["beta", "logitnormal", "poisson", "negbin", "binomial", "betabinomial"]
-LAWS = [("ordbeta", False), *((f, hurdle) for f in FAMILIES for hurdle in (False, True))]
+FAMILIES += ["nbinom1", "genpois"]
+OWN_ZEROS = ["ordbeta", "tweedie"]
+LAWS = [*product(OWN_ZEROS, [False]), *product(FAMILIES, [False, True])]
 
 
 @pytest.mark.parametrize(("family", "hurdle"), LAWS)
