@@ -90,7 +90,7 @@ def test_a_limit_is_where_the_score_test_starts_to_reject(data, term, measure):
 
 
 @pytest.mark.parametrize("seed", [2, 9, 12])
-def test_so_is_a_limit_of_presence_when_most_subjects_never_vary(seed):
+def test_a_presence_limit_inverts_the_test_when_most_subjects_never_vary(seed):
     rng, subject = np.random.default_rng(seed), np.repeat(range(40), 6)
     data = pd.DataFrame({"subject": subject, "arm": subject % 2})
     is_present = rng.logistic(size=240) < rng.normal(0, 7, 40)[subject] - 2 * data["arm"]
