@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks import public_data, typical
 from benchmarks.common import make_parser, report, start
-from benchmarks.random_labels import studies, tables
+from benchmarks.random_labels import pairs, studies, tables
 from benchmarks.random_labels.choices import (
     DEFAULT_MODEL,
     covering_cells,
@@ -16,7 +16,7 @@ from benchmarks.random_labels.choices import (
     further_family_cells,
     serial_cells,
 )
-from benchmarks.random_labels.designs import DESIGNS
+from benchmarks.random_labels.designs import CROSSED
 
 
 def null_tasks(arguments):
@@ -26,7 +26,7 @@ def null_tasks(arguments):
             yield "covering", studies.null_study, cell, number, arguments.covering_taxa
     for number, cell in enumerate(further_family_cells()):
         yield "covering", studies.null_study, cell, number, arguments.taxa
-    for design in DESIGNS:
+    for design in CROSSED:
         for number, cell in enumerate(default_cells(design, arguments.studies)):
             yield "default", studies.null_study, cell, number, arguments.taxa
 
@@ -53,7 +53,20 @@ def growth_tasks(arguments):
                 yield "growth", studies.planted_study, cell, number, arguments.taxa
 
 
-TASKS = {"null": null_tasks, "power": power_tasks, "growth": growth_tasks}
+def pair_tasks(arguments):
+    function = pairs.linda_study if arguments.method == pairs.LINDA else pairs.own_study
+    n_taxa = 14 if arguments.quick else typical.N_TAXA
+    for number in range(arguments.pairs):
+        for cell in pairs.cells():
+            yield "pair", function, cell, number, n_taxa
+
+
+TASKS = {
+    "null": null_tasks,
+    "power": power_tasks,
+    "growth": growth_tasks,
+    "pairs": pair_tasks,
+}
 
 
 def run(arguments):
@@ -68,7 +81,7 @@ def run(arguments):
     print(f"{len(tasks)} studies", file=sys.stderr)
     calls = (joblib.delayed(studies.run)(*t, arguments.seed, arguments.data) for t in tasks)
     found = joblib.Parallel(arguments.jobs, batch_size=1, verbose=1)(calls)
-    return pd.concat(found, ignore_index=True)
+    return pd.concat(found, ignore_index=True).assign(method=arguments.method)
 
 
 def read_arguments():
@@ -81,6 +94,8 @@ def read_arguments():
     add("--covering-studies", type=int, default=1, help="in each covering cell")
     add("--covering-taxa", type=int, default=6, help="in each of those")
     add("--planted-studies", type=int, default=4, help="for each design and data set")
+    add("--pairs", type=int, default=24, help="of a null and a planted study, by design")
+    add("--method", default=tables.OURS, help=f"the rows' label; {pairs.LINDA} runs that")
     add("--seed", type=int, default=1, help="use another to choose a method")
     add("--save", type=Path, help="pickle the rows in this file")
     add("--load", type=Path, nargs="+", help="report from saved rows")

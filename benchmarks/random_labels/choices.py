@@ -5,11 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from benchmarks.random_labels.designs import DESIGNS
+from benchmarks.random_labels.designs import CROSSED
 
 # Each choice with its rough cost. A law is a family and its zeros; "own" passes no zeros=.
 CHOICES = {
-    "design": dict.fromkeys(DESIGNS, 1) | {"cages": 5},
+    "design": dict.fromkeys(CROSSED, 1) | {"cages": 5},
     "law": {
         "beta hurdle": 1,
         "beta none": 1,

@@ -9,7 +9,14 @@ from benchmarks import public_data, typical
 from zibrmix.planning.planting import chances_kept, thin
 
 SHARE_MISSED, DEPTH_RATIO, MICE_IN_A_CAGE, SAMPLES_EXPOSED = 0.2, 4, 2, 3
-PREVALENCE = {"sparse": (0.15, 0.4), "common": (0.4, 1), "any": (0.15, 1)}
+N_TREATMENTS = 4
+PREVALENCE = {
+    "rare": (0.1, 0.25),
+    "sparse": (0.15, 0.4),
+    "common": (0.4, 1),
+    "any": (0.15, 1),
+    "a fifth": (0.2, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -18,14 +25,15 @@ class Design:
     test: str
     visits: int
     exposure: str  # from 0 to 1: what an unequal depth, or a planted change, follows
-    order: str = "real"  # of a subject's samples; or "reversed" or "rotated" at random
+    order: str = "real"  # of a subject's samples; or "reversed", "rotated" or "shuffled"
     arms: int = 2
     pairwise: str | None = None
 
 
 TREATED, LATE = "arm == 'b'", "time + 0.5"
 SPLINE = "ns(time, df=3)"
-DESIGNS = {
+# These are crossed with the choices of model and data.
+CROSSED = {
     "arm": Design("arm + time", "arm", 4, TREATED),
     "four arms": Design("arm + time", "arm", 4, TREATED, arms=4),
     "arm by time": Design("arm * time", "arm:time", 4, f"({TREATED}) * ({LATE})"),
@@ -51,6 +59,17 @@ DESIGNS = {
     "skewed dose": Design("dose", "dose", 3, "dose.rank() / dose.size"),
     "confounder": Design("arm + age", "arm", 3, TREATED),
     "cages": Design("arm + time", "arm", 3, TREATED),
+}
+COURSE = "2 <= step <= 4"
+DESIGNS = CROSSED | {
+    "five visits": Design("visit", "visit", 5, COURSE, "reversed"),
+    "eleven visits": Design("visit", "visit", 11, COURSE, "reversed"),
+    "arm by four visits": Design("arm * visit", "arm:visit", 4, f"{TREATED} and step > 1"),
+    "blocks": Design("treatment", "treatment", 12, "treatment > 't1'", "shuffled"),
+    "real trend": Design("time", "time", 10, LATE),
+    "real visits": Design("visit", "visit", 10, COURSE),
+    "trend": Design("time", "time", 7, LATE, "reversed"),
+    "small arm": Design("arm + time", "arm", 3, TREATED),
 }
 
 
@@ -80,6 +99,8 @@ def choose_series(folder, n, length, rng):
 
 
 def reordered(run, order, rng):
+    if order == "shuffled":
+        return rng.permutation(run)
     if order != "real" and rng.random() < 0.5:
         run = run[::-1]
     return np.roll(run, rng.integers(len(run))) if order == "rotated" else run
@@ -107,6 +128,7 @@ def labels(cell, rng):
             "period": (step > 1).astype(int),
             "drug": ((step >= start) & (step < start + SAMPLES_EXPOSED)).astype(int),
             "course": ((step >= fixed) & (step < fixed + SAMPLES_EXPOSED)).astype(int),
+            "treatment": [f"t{each % N_TREATMENTS}" for each in step],
             "arm": arm[unit],
             "age": age[unit],
             "dose": rng.lognormal(size=n_units)[unit],
@@ -133,9 +155,8 @@ def draw(cell, n_taxa, folder, rng):
     samples = labels(cell, rng).set_axis(np.concatenate(runs))
     assert samples.index.is_unique
     if cell["missed"]:
-        samples = samples[
-            (rng.random(len(samples)) > SHARE_MISSED) | (samples["step"] == 0)
-        ]
+        share = cell.get("share_missed", SHARE_MISSED)
+        samples = samples[(rng.random(len(samples)) > share) | (samples["step"] == 0)]
     samples = samples.sample(frac=1, random_state=rng)
 
     table = public_data.counts(folder, name)[0].loc[samples.index]
@@ -153,3 +174,21 @@ def draw(cell, n_taxa, folder, rng):
         depth = counts.sum(axis=1).to_numpy() + others
     truth = pd.DataFrame({"change": "none", "sign": 0, "prevalence": prevalence[taxa]})
     return name, typical.Typical(counts, samples.assign(depth=depth), truth)
+
+
+def draw_small_arm(cell, n_taxa, rng):
+    """Return a study in which a fifth of the subjects vary three times as much.
+
+    Thinning cannot widen real counts so far. These are simulated, and too deep for zeros.
+    """
+    samples = labels(cell, rng).rename(index="sample{}".format)
+    subject = pd.factorize(samples["subject"])[0]
+    is_small = subject < cell["subjects"] // 5
+    spread = np.where(is_small, 1.5, 0.5)[:, None]
+    logs = rng.normal(size=(cell["subjects"], n_taxa))[subject] * spread
+    logs += rng.normal(-11, 0.3, logs.shape)
+    counts = pd.DataFrame(rng.poisson(1e10 * np.exp(logs)), samples.index)
+    counts = counts.add_prefix("taxon")
+    samples = samples.assign(arm=np.where(is_small, "b", "a"), depth=1e10)
+    truth = pd.DataFrame({"change": "none", "sign": 0, "prevalence": 1.0}, counts.columns)
+    return "simulated", typical.Typical(counts, samples, truth)

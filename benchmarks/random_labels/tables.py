@@ -6,6 +6,7 @@ from benchmarks.common import clustered_share, with_error
 from benchmarks.random_labels.choices import CHOICES
 
 LEVEL, FAR, ABSURD, ENOUGH_TESTS, ENOUGH_STUDIES = 0.05, 1e-4, 1e-8, 2000, 20
+OURS = "zibrmix"
 
 
 def tested(rows):
@@ -174,6 +175,24 @@ def growth_rows(rows):
             yield row | {f"{f:.0f}-fold": f"{hits.get(f, 0) / n[f]:.3f}" for f in n.index}
 
 
+def pair_row(label, rows):
+    """Give each method's level and false lists, beside its power and its FDR."""
+    row = {"Design, subjects (fold change)": label}
+    for method, own in joint(rows).groupby("method", sort=False):
+        null, planted = own[own["fold"] == 1], list_row(label, own[own["fold"] > 1])
+        level = (tested(null)["pvalue"] < LEVEL).mean()
+        row[f"{method}: level, any"] = f"{level:.3f}, {any_discovery(null).mean():.2f}"
+        row[f"{method}: power, FDR"] = f"{planted['Power']}, {planted['FDR'].split()[0]}"
+    return row
+
+
+def pair_rows(rows):
+    for group, members in rows.groupby("group", sort=False):
+        for label, own in members.groupby("label", sort=False):
+            yield pair_row(label, own)
+        yield pair_row(f"**All {group}**", members)
+
+
 def error_rows(rows):
     failed = rows[rows["status"] == "error"].drop_duplicates("run")
     for message, own in failed.groupby(failed["error"].str[:200]):
@@ -182,6 +201,8 @@ def error_rows(rows):
 
 def all_tables(rows):
     """Yield each table's name, its rows, and the studies' rows that it was made from."""
+    if len(paired := rows[rows["kind"] == "pair"]):
+        yield "pairs", pair_rows(paired), paired[paired["method"] == OURS]
     null = rows[rows["kind"].isin(["covering", "default"])]
     if len(null):
         null = null.astype({"subjects": int})
