@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit
+from zibrmix.inference.score.combination import cauchy_combination
 
 import zibrmix
 from tests.conftest import fit
 from zibrmix.cli import main
 from zibrmix.exceptions import FormulaError, ZIBRError
-from zibrmix.inference.score.combination import cauchy_combination
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 NUMBERS = ["estimate", "ci_lower", "ci_upper", "pvalue"]

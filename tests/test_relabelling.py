@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
+from zibrmix.inference.score.permutation import Labels
+from zibrmix.inference.score.split import Split
 
 import zibrmix
 from tests.conftest import fit
@@ -14,8 +16,6 @@ from zibrmix._core.relabel import mirror_images, reordered_sums, saddlepoint
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.row_scores import Series, row_scores
 from zibrmix.families import FAMILIES
-from zibrmix.inference.score.permutation import Labels
-from zibrmix.inference.score.split import Split
 
 
 def labels_of(values):

@@ -1,10 +1,13 @@
 from zibrmix._arrays import Array
 
-def reordered_sums(
-    columns: Array, residuals: Array, starts: Array, variances: Array
+def reordered_scores(
+    columns: Array, residuals: Array, starts: Array, seed: int
+) -> Array: ...
+def shuffled_sums(
+    labels: Array,
+    residuals: Array,
+    weights: Array,
+    table: Array | None,
+    n_draws: int,
+    seed: int,
 ) -> tuple[Array, Array]: ...
-def mirror_images(atoms: Array, starts: Array, observed: Array) -> Array: ...
-def saddlepoint(
-    atoms: Array, chances: Array, features: Array, blur: float, observed: float
-) -> tuple[float, float, float, Array, Array]: ...
-def inflation_deviances(squares: Array, weights: Array, variances: Array) -> Array: ...

@@ -159,6 +159,11 @@ class Dataset:
     trials: Array | None = None  # of which y counts the successes
     weights: Array | None = None
 
+    @property
+    def groupings_or_rows(self) -> tuple[Grouping, ...]:
+        """The groupings. Without any, each row is a subject of its own."""
+        return self.groupings or (Grouping(self.index, np.arange(len(self.y))),)
+
     def with_groups(self, spec: Specification) -> tuple[pd.DataFrame, Any]:
         """Return a frame and a ``groups`` from which the same model can be built again."""
         frame = self.frame

@@ -12,7 +12,7 @@ from zibrmix._notes import Note
 from zibrmix._wording import list_some
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.problem import Design, Layout, Problem
-from zibrmix.estimation.random_terms import Grouping, RandomTerm
+from zibrmix.estimation.random_terms import RandomTerm
 from zibrmix.estimation.rank import find_basis
 from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families.base import HURDLE
@@ -121,10 +121,8 @@ class Structure:
         return Design(fixed, {name: offsets[name] for name in fixed}, random, trials, times)
 
     def problem(self, dataset: Dataset) -> Problem:
-        """Return the arrays to fit. Without groups, each row is a subject of its own."""
-        groupings = dataset.groupings or (
-            Grouping(dataset.index, np.arange(len(dataset.y))),
-        )
+        """Return the arrays to fit."""
+        groupings = dataset.groupings_or_rows
         design = self.design(dataset.matrices, dataset.offsets, dataset.trials)
         return Problem(dataset.y, groupings, design, self.layout, dataset.weights)
 

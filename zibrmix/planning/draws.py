@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
+from zibrmix.inference.score.pvalues import pooled_pvalues
+from zibrmix.inference.score.relabelling import draws_for_each
 from zibrmix.planning.designs import Design, draw_samples
 from zibrmix.planning.pilot import Pilot
 from zibrmix.planning.planting import chances_kept, thin
 from zibrmix.taxa.abundances import Abundances
-from zibrmix.taxa.analysis import joint_pvalue
+from zibrmix.taxa.analysis import joint_draws
 from zibrmix.taxa.preparation import design_with_reads, passes_filters
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
@@ -77,10 +79,11 @@ def draw_pvalues(
         shares = np.minimum(kept / totals[:, None], 1)
         if depths is None:  # whose reads are only assumed, and must not round the shares
             shares = pilot.proportions[rows] * kept / np.maximum(counts, 1)
-        for j in np.flatnonzero(passes_filters(shares, settings)):
-            found[j] = joint_pvalue(
-                study, pilot.taxa[j], np.ascontiguousarray(shares[:, j])
-            )
+        kept = np.flatnonzero(passes_filters(shares, settings))
+        columns, n_draws = np.ascontiguousarray(shares.T), draws_for_each(len(kept))
+        found[kept] = pooled_pvalues(
+            [joint_draws(study, pilot.taxa[j], columns[j], n_draws) for j in kept]
+        )
     return pvalues
 
 

@@ -28,31 +28,32 @@ from zibrmix.inference.hypotheses.wald import WALD_COLUMNS, parameter_rows
 from zibrmix.inference.intervals.contrasts import MEASURED
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.inference.prediction.predictor import Predictor
-from zibrmix.inference.score.combination import cauchy_combination
-from zibrmix.inference.score.tests import ScoreTest, ScoreTests, floor_text
+from zibrmix.inference.score.pvalues import Draws
+from zibrmix.inference.score.relabelling import Relabelling
+from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.taxa.effects import Testers, effect_rows
 from zibrmix.taxa.overall import fit_overall, overall_model
 from zibrmix.taxa.reference import WHOLE_TERM, Reference
 from zibrmix.taxa.study import Study
 
-TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue", "pvalue_robust", "status"]
+TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue", "status"]
 COEFFICIENT_COLUMNS = ["parameter", "part", "column", *WALD_COLUMNS, "status"]
 FLAGS = {
     "ones": "Taxa that are exactly 1 in some samples got a part for those",
     "ones_differ": "The exact ones depend on terms that their part lacks",
     "squeezed": "Taxa that are exactly 1 in some samples were squeezed",
-    "at_floor": "A p-value is at the floor that so few subjects allow",
 }
 _FEWEST_NON_ZERO = 10  # and two for each coefficient; with fewer, chi-square is far off
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is kept of a taxon; JSON can hold it."""
+    """What is kept of a taxon. Its score tests wait for the other taxa's draws."""
 
     status: str
     message: str
     tests: list[list[Any]]
+    draws: list[dict[str, Draws]]  # for each row of the tests
     coefficients: list[list[Any]]
     effects: list[list[Any]]
     better_family: str = ""
@@ -93,32 +94,33 @@ def _fit_for_tests(
     return fit.with_covariance(study.cov_type)
 
 
-def analyse(study: Study, name: Any, proportions: Array) -> Outcome:
+def analyse(study: Study, name: Any, proportions: Array, n_draws: int) -> Outcome:
     """Fit a taxon, and run whichever tests are valid."""
     try:
         spec, dataset = study.for_taxon(name, proportions)
         fit, obstacle = _fit_what_can_be(study, spec, dataset)
+        relabelling = Relabelling(dataset, study.settings.seed)
         overall: ScoreTests | str = "failed" if dataset.y.any() else "absent"
         is_wanted = fit is None or measure_of(spec, ABUNDANCE) != OVERALL
         if is_wanted and (counts := fit_overall(study, spec, dataset, proportions)):
-            overall = ScoreTests(
-                NullFits(counts, for_scores=True), counts, study.splits_of(dataset)
-            )
+            overall = ScoreTests(NullFits(counts, for_scores=True), counts, relabelling)
         if fit is not None:
-            return _tabulate(study, fit, obstacle, overall)
+            return _tabulate(study, fit, obstacle, overall, relabelling, n_draws)
         assert obstacle is not None
         if not isinstance(overall, ScoreTests):
             return _without_fit(study, *obstacle)
-        return _overall_alone(study, *obstacle, overall, spec, dataset)
+        return _overall_alone(study, *obstacle, overall, spec, dataset, n_draws)
     except Exception as error:  # one taxon must not sink the run
         cause = "" if isinstance(error, ZIBRError) else f"{type(error).__name__}: "
         return _without_fit(study, "failed", f"{cause}{error}")
 
 
-def joint_pvalue(study: Study, name: Any, proportions: Array) -> float:
-    """Return the p-value that lists a taxon for the study's one term, from null fits alone.
+def joint_draws(
+    study: Study, name: Any, proportions: Array, n_draws: int
+) -> dict[str, Draws]:
+    """Return the scores that list a taxon for the study's one term, from null fits alone.
 
-    It is that of :func:`analyse`, for a study without a reference.
+    They are those of :func:`analyse`, for a study without a reference.
     """
     try:
         spec, dataset = study.for_taxon(name, proportions)
@@ -128,20 +130,15 @@ def joint_pvalue(study: Study, name: Any, proportions: Array) -> float:
         if fit is None or measure_of(spec, ABUNDANCE) != OVERALL:
             with suppress(ZIBRError):
                 counts = _unfitted(study, *overall_model(study, spec, dataset, proportions))
+        relabelling = Relabelling(dataset, study.settings.seed)
         scores, overall = (
-            ScoreTests(NullFits(each, True), each, study.splits_of(dataset))
-            if each
-            else None
+            ScoreTests(NullFits(each, True), each, relabelling) if each else None
             for each in (fit, counts)
         )
-        hypotheses = study.hypotheses_of(spec)
-        pvalues = _robust_pvalues(study, hypotheses, scores, overall or "failed", {})[0]
-        return pvalues.get((hypotheses[0].term, JOINT), np.nan)
-    except (
-        ZIBRError,
-        np.linalg.LinAlgError,
-    ):  # for which a study gives the status "failed"
-        return np.nan
+        joint = [h for h in study.hypotheses_of(spec) if h.part == JOINT]
+        return _draws(study, joint, scores, overall or "failed", {}, n_draws)[0]
+    except (ZIBRError, np.linalg.LinAlgError):  # a study gives those the status "failed"
+        return {}
 
 
 def _unfitted(
@@ -169,9 +166,10 @@ def _fit_what_can_be(
 
 
 def _without_fit(study: Study, status: str, message: str) -> Outcome:
-    tests = [[h.term, h.part, np.nan, 0, np.nan, np.nan, status] for h in study.hypotheses]
+    tests = [[h.term, h.part, np.nan, 0, np.nan, status] for h in study.hypotheses]
     testers: Testers = dict.fromkeys([OVERALL, *MEASURED], status)
-    return Outcome(status, message, tests, [], effect_rows(study, [], testers, {}))
+    effects = effect_rows(study, [], testers, {})
+    return Outcome(status, message, tests, [{} for _ in tests], [], effects)
 
 
 def _overall_alone(
@@ -181,17 +179,15 @@ def _overall_alone(
     overall: ScoreTests,
     spec: Specification,
     dataset: Dataset,
+    n_draws: int,
 ) -> Outcome:
     """Test a taxon of which only the overall change could be fitted."""
     hypotheses, reach = study.hypotheses_of(spec), {ABUNDANCE: 1.0}
-    pvalues = _robust_pvalues(study, hypotheses, None, overall, reach)[0]
-    tests = [
-        [h.term, h.part, np.nan, 0, np.nan, pvalues.get((h.term, h.part), np.nan), status]
-        for h in hypotheses
-    ]
+    draws = _draws(study, hypotheses, None, overall, reach, n_draws)
+    tests = [[h.term, h.part, np.nan, 0, np.nan, status] for h in hypotheses]
     testers: Testers = {**dict.fromkeys(MEASURED, status), OVERALL: overall}
     effects = effect_rows(study, study.contrasts_of(spec, dataset), testers, reach)
-    return Outcome(status, message, tests, [], effects)
+    return Outcome(status, message, tests, draws, [], effects)
 
 
 def _status(fit: Fit, kinds: set[str]) -> str:
@@ -216,27 +212,32 @@ def _reach(study: Study, fit: Fit) -> dict[str, float]:
     return {ABUNDANCE: 1.0, PRESENCE: _presence_slope_in_depth(fit, study.matched_depths)}
 
 
-def _score_test(
+def _against(
     scores: ScoreTests,
     hypothesis: Hypothesis,
     reference: Reference | None,
     reach: dict[str, float],
-) -> ScoreTest:
+) -> dict[str, Draws]:
+    """Score a hypothesis. A taxon that cannot be set against the reference has no score."""
     if reference is None or not reach.keys() & hypothesis.columns.keys():
-        return scores.test(hypothesis)
-    if (null_value := reference.for_fit(scores.fit, hypothesis.term, reach)) is None:
-        return ScoreTest(np.nan, 0, np.nan, "not_estimable")
-    return scores.test(hypothesis, null_value)
+        return scores.test(hypothesis).draws
+    if (null_value := reference.for_fit(scores.fit, hypothesis.term, reach)) is not None:
+        return scores.test(hypothesis, null_value).draws
+    others = {name: own for name, own in hypothesis.columns.items() if name not in reach}
+    return scores.test(replace(hypothesis, columns=others)).draws if others else {}
 
 
-def _overall_pvalue(study: Study, overall: ScoreTests | str, joint: Hypothesis) -> float:
+def _overall_draws(
+    study: Study, overall: ScoreTests | str, joint: Hypothesis
+) -> dict[str, Draws]:
     key = (OVERALL, joint.term, WHOLE_TERM)
     reference = study.effect_references.get(key)
     lacks_reference = reference is None and key in study.effect_references
     if isinstance(overall, str) or ABUNDANCE not in joint.columns or lacks_reference:
-        return np.nan
+        return {}
     hypothesis = Hypothesis(joint.term, ABUNDANCE, {ABUNDANCE: joint.columns[ABUNDANCE]})
-    return _score_test(overall, hypothesis, reference, {ABUNDANCE: 1.0}).pvalue
+    found = _against(overall, hypothesis, reference, {ABUNDANCE: 1.0})
+    return {name.replace(ABUNDANCE, OVERALL): draws for name, draws in found.items()}
 
 
 def _presence_slope_in_depth(fit: Fit, depths: Array) -> float:
@@ -249,47 +250,41 @@ def _presence_slope_in_depth(fit: Fit, depths: Array) -> float:
     return float(is_single.sum() / max(present @ (1 - present), 1.0))
 
 
-def _robust_pvalues(
+def _draws(
     study: Study,
     hypotheses: list[Hypothesis],
     scores: ScoreTests | None,
     overall: ScoreTests | str,
     reach: dict[str, float],
-) -> tuple[dict[tuple[str, str], float], list[str]]:
-    """Return the p-values by term and part, and name those that are at their floor.
-
-    A joint test combines whichever of its tests could be made.
-    """
-    tests = {
-        (h.term, h.part): _score_test(scores, h, study.references.get(h.term), reach)
-        for h in hypotheses
-        if scores is not None and h.within(scores.fit)
-    }
-    pvalues = {key: test.pvalue for key, test in tests.items()}
-    for h in (h for h in hypotheses if h.part == JOINT):
-        own = [pvalues.get((h.term, part), np.nan) for part in (JOINT, ABUNDANCE, PRESENCE)]
-        if np.isnan(own[1:]).any():  # the test of both parts then repeats one of them
-            own[0] = np.nan
-        pvalues[h.term, JOINT] = cauchy_combination(
-            [*own, _overall_pvalue(study, overall, h)]
-        )
-    floored = [f"{term} ({part})" for (term, part), t in tests.items() if t.is_at_floor]
-    return pvalues, floored
+    n_draws: int,
+) -> list[dict[str, Draws]]:
+    """Return each hypothesis's scores. A joint one has the overall change's too."""
+    found = []
+    for h in hypotheses:
+        own = _overall_draws(study, overall, h) if h.part == JOINT else {}
+        if scores is not None and h.within(scores.fit):
+            own |= _against(scores, h, study.references.get(h.term), reach)
+        found.append({name: draws.first(n_draws) for name, draws in own.items()})
+    return found
 
 
-def _flags(study: Study, fit: Fit, floored: list[str]) -> list[str]:
+def _flags(study: Study, fit: Fit) -> list[str]:
     treatment = fit.spec.options.ones if study.ones_by_taxon else None
     raised = {
         "ones": treatment == "inflate",
         "ones_differ": ones_notes(fit),
         "squeezed": treatment == "squeeze",
-        "at_floor": floored,
     }
     return [flag for flag in FLAGS if raised[flag]]
 
 
 def _tabulate(
-    study: Study, fit: Fit, obstacle: tuple[str, str] | None, overall: ScoreTests | str
+    study: Study,
+    fit: Fit,
+    obstacle: tuple[str, str] | None,
+    overall: ScoreTests | str,
+    relabelling: Relabelling,
+    n_draws: int,
 ) -> Outcome:
     notes = [
         n for n in (*fit.structure.notes, *fit_notes(fit)) if n not in study.spec.notes
@@ -297,27 +292,25 @@ def _tabulate(
     status = obstacle[0] if obstacle else _status(fit, {note.kind for note in notes})
     failed = {name for b in fit.solution.blocks if not b.is_usable for name in b.predictors}
     nulls, reach = NullFits(fit), _reach(study, fit)
-    scores = ScoreTests(nulls, working_fit(fit), study.splits_of(fit.data))
+    scores = ScoreTests(nulls, working_fit(fit), relabelling)
 
     hypotheses = study.hypotheses_of(fit.spec)
-    pvalues, floored = _robust_pvalues(study, hypotheses, scores, overall, reach)
+    draws = _draws(study, hypotheses, scores, overall, reach, n_draws)
     rows: dict[tuple[str, str], list[Any]] = {}
     for h in hypotheses:
-        robust = pvalues.get(key := (h.term, h.part), np.nan)
+        key = h.term, h.part
         if not h.within(fit) or (obstacle and ABUNDANCE in h.columns):
-            rows[key] = [np.nan, 0, np.nan, robust, status]
+            rows[key] = [np.nan, 0, np.nan, status]
         elif (ratio := ratio_test(nulls, h)).converged and not failed & h.columns.keys():
-            rows[key] = [ratio.statistic, ratio.df, ratio.pvalue, robust, status]
+            rows[key] = [ratio.statistic, ratio.df, ratio.pvalue, status]
         else:
-            rows[key] = [np.nan, ratio.df, np.nan, robust, "not_converged"]
+            rows[key] = [np.nan, ratio.df, np.nan, "not_converged"]
     is_incomplete = any(row[-1] == "not_converged" for row in rows.values())
 
     messages = [obstacle[1]] if obstacle else []
     messages += [note.text for note in notes if note.kind != "boundary"]
     if is_incomplete and not failed:
         messages.append("A reduced model did not converge, so some tests are missing.")
-    if floored:
-        messages.append(floor_text(floored))
     testers: Testers = {
         OVERALL: overall,
         ABUNDANCE: status,
@@ -329,10 +322,11 @@ def _tabulate(
         status="not_converged" if is_incomplete and not obstacle else status,
         message=" ".join(messages),
         tests=[[*key, *row] for key, row in rows.items()],
+        draws=draws,
         coefficients=_coefficient_rows(fit, status, failed),
         effects=effect_rows(study, study.contrasts_of(fit.spec, fit.data), testers, reach),
         better_family="" if obstacle else better_family(fit) or "",
-        flags=_flags(study, fit, floored),
+        flags=_flags(study, fit),
     )
 
 

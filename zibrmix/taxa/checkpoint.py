@@ -1,5 +1,6 @@
 """A folder of finished taxa, from which an interrupted run resumes."""
 
+import base64
 import hashlib
 import json
 import re
@@ -15,11 +16,12 @@ from zibrmix import __version__
 from zibrmix._arrays import Array
 from zibrmix._files import PathLike, replacing
 from zibrmix.exceptions import ZIBRError
+from zibrmix.inference.score.pvalues import Draws
 from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
 
 # Raise it whenever a taxon's numbers, its file or `_run_digest` change.
-CHECKPOINT_FORMAT = 8
+CHECKPOINT_FORMAT = 9
 _RECORD = "zibrmix-inputs.txt"
 
 Proportions = Mapping[Any, Array]
@@ -161,12 +163,26 @@ class Checkpoint:
     def read(self, taxon: Any) -> Outcome | None:
         """Return a finished taxon; a damaged file counts as unfinished."""
         try:
-            return Outcome(**json.loads(self._path(self._run, taxon).read_bytes()))
-        except (FileNotFoundError, ValueError, TypeError):
+            fields = json.loads(self._path(self._run, taxon).read_bytes())
+            draws = [{n: _read_draws(d) for n, d in own.items()} for own in fields["draws"]]
+            return Outcome(**fields | {"draws": draws})
+        except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
     def write(self, taxon: Any, outcome: Outcome) -> None:
         """Record a taxon, unless it failed: the cause may have been the machine."""
         if outcome.status != "failed":
             with replacing(self._path(self._run, taxon)) as temporary:
-                temporary.write_text(json.dumps(asdict(outcome)))
+                temporary.write_text(json.dumps(asdict(outcome), default=_write_array))
+
+
+def _write_array(array: Array) -> str:
+    return base64.b64encode(array.astype("<f4").tobytes()).decode()
+
+
+def _read_draws(fields: dict[str, Any]) -> Draws:
+    arrays = {
+        name: np.frombuffer(base64.b64decode(fields[name]), "<f4").reshape(2, -1)
+        for name in ("squares", "scatters")
+    }
+    return Draws(**fields | arrays)

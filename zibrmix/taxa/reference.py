@@ -14,7 +14,7 @@ from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import columns_named
 from zibrmix.inference.hypotheses.units import unit_labels
 from zibrmix.inference.robust import unit_influences
-from zibrmix.inference.score.tests import NullValue
+from zibrmix.inference.score.target import NullValue
 
 MEDIAN = "median"
 WHOLE_TERM = ""  # in the place of a contrast's label

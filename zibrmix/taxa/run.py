@@ -17,10 +17,10 @@ from zibrmix.formula.names import caller_scope
 from zibrmix.formula.specification import Options
 from zibrmix.formula.weights import with_row_values
 from zibrmix.inference.arguments import make_settings
-from zibrmix.inference.hypotheses.units import too_few_text
 from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.intervals.tables import without_false_ratios
 from zibrmix.inference.parallel import parallel_map
+from zibrmix.inference.score.relabelling import draws_for_each
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.checkpoint import Checkpoint, Inputs
@@ -208,7 +208,7 @@ def fit_taxa(
     samples = read_samples(table, metadata, settings)
     prepared = prepare(samples, settings)
     # What is wrong with the design is said at once, since the fits may take minutes.
-    early = [
+    early = prepared.study.too_few_units + [
         note.text
         for note in prepared.study.spec.notes
         if note.kind in ("design", "interaction")
@@ -257,12 +257,10 @@ def _open_checkpoint(
 def _cautions(prepared: Prepared, samples: Samples) -> list[str]:
     """List the notes that deserve a warning."""
     study = prepared.study
-    few = (too_few_text(term, units) for term, units in study.test_units.items())
     return [
         *samples.data.cautions,
         *prepared.cautions,
         *(note.text for note in study.spec.notes),
-        *filter(None, few),
     ]
 
 
@@ -306,7 +304,7 @@ def _record(
 def fit_each(
     prepared: Prepared, settings: StudySettings, store: Checkpoint | None = None
 ) -> dict[Any, Outcome]:
-    """Fit and test each taxon that the checkpoint does not have yet."""
+    """Fit and score each taxon that the checkpoint does not have yet."""
     study, proportions = prepared.study, prepared.proportions
     names, columns = list(proportions), list(proportions.values())
     done = {
@@ -321,7 +319,8 @@ def fit_each(
         "desc": "Taxa",
         "disable": None if settings.disp is None else not settings.disp,
     }
-    tasks = ((study, names[j], columns[j]) for j in waiting)
+    n_draws = draws_for_each(len(names))
+    tasks = ((study, names[j], columns[j], n_draws) for j in waiting)
     for j, outcome in zip(
         waiting, parallel_map(analyse, tasks, settings.n_jobs, bar), strict=True
     ):

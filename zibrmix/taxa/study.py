@@ -21,10 +21,14 @@ from zibrmix.formula.response import prepare_response, refused_ones
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
-from zibrmix.inference.hypotheses.units import UnitChoice, choose_units, unit_labels
+from zibrmix.inference.hypotheses.units import (
+    UnitChoice,
+    choose_units,
+    too_few_texts,
+    unit_labels,
+)
 from zibrmix.inference.intervals.contrasts import Contrast, list_contrasts
 from zibrmix.inference.intervals.requests import Requests
-from zibrmix.inference.score.target import Splits
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.reads import Reads, Unthinned
 from zibrmix.taxa.reference import Reference
@@ -81,14 +85,6 @@ class Study:
             requests = replace(requests, contrasts={})
         return list_contrasts(spec, dataset, intact, requests, self.dataset)
 
-    @cached_property
-    def _splits(self) -> Splits:
-        return {}
-
-    def splits_of(self, dataset: Dataset) -> Splits | None:
-        """Return what score tests have learnt of the design, if a taxon shares it."""
-        return self._splits if dataset.matrices is self.dataset.matrices else None
-
     @property
     def units(self) -> pd.Index:
         """The labels of the independent units."""
@@ -101,6 +97,11 @@ class Study:
         return {
             term: choose_units(self.spec, self.dataset, h) for term, h in hypotheses.items()
         }
+
+    @property
+    def too_few_units(self) -> list[str]:
+        """A sentence for each term that the design cannot give a discovery."""
+        return too_few_texts(self.spec, self.dataset, self.hypotheses)
 
     @property
     def shared_terms(self) -> list[str]:

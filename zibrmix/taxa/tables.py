@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
@@ -11,6 +12,7 @@ from zibrmix.inference.hypotheses.wald import adjust_pvalues
 from zibrmix.inference.intervals.contrasts import Contrast
 from zibrmix.inference.intervals.tables import effect_table
 from zibrmix.inference.parallel import slow_progress
+from zibrmix.inference.score.pvalues import pooled_pvalues
 from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, analyse
 from zibrmix.taxa.composition import with_effect_references
 from zibrmix.taxa.record import SUFFIXES
@@ -50,14 +52,18 @@ def recomputed_effects(study: Study, proportions: dict[Any, Array]) -> pd.DataFr
         study = with_effect_references(study, taxon or MEDIAN, members, None)
     names = slow_progress("Effect sizes", list(proportions))
     return table_of_effects(
-        {name: analyse(study, name, proportions[name]) for name in names}, study.contrasts
+        {name: analyse(study, name, proportions[name], 0) for name in names},
+        study.contrasts,
     )
 
 
 def table_of_tests(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
-    """Return a row for each taxon, term and part, with q-values across the taxa."""
+    """Test all taxa together, and return a row for each taxon, term and part."""
     rows = [[name, *row] for name, each in outcomes.items() for row in each.tests]
     tests = pd.DataFrame(rows, columns=["taxon", *TEST_COLUMNS])
+    by_test = zip(*(each.draws for each in outcomes.values()), strict=True)
+    robust = np.column_stack([pooled_pvalues(taxa) for taxa in by_test])
+    tests.insert(tests.columns.get_loc("status"), "pvalue_robust", robust.ravel())
     for suffix in SUFFIXES.values():
         pvalues = tests.groupby(["term", "part"])[f"pvalue{suffix}"]
         position = tests.columns.get_loc(f"pvalue{suffix}") + 1

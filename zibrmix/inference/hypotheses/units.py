@@ -1,10 +1,13 @@
 """Which levels count as independent, for robust covariances and for each term's test."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln
 
+from zibrmix._arrays import Array
 from zibrmix.estimation.random_terms import (
     constant_columns,
     outermost,
@@ -13,7 +16,8 @@ from zibrmix.estimation.random_terms import (
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.inference.hypotheses.terms import Hypothesis, variables_of
 
-FEWEST_UNITS = 6  # with fewer, no arrangement of them has a chance below 5%
+FEWEST_UNITS = 6  # with fewer, no way to flip their signs has a probability below 5%
+_FEWEST_LABELLINGS = 21  # the same, of any way to relabel
 _ENOUGH_UNITS = 10
 
 
@@ -53,11 +57,13 @@ def _is_called_for(
     designs = [term.design_name for term in spec.random_terms if term.grouping == position]
     if designs and variables & set(spec.variables(designs)):
         return True
-    codes = np.column_stack(
-        [pd.factorize(dataset.columns[name])[0] for name in variables]
-        or [np.zeros(len(dataset.y))]
-    )
+    codes = _codes(dataset, variables)
     return bool(constant_columns(codes, dataset.groupings[position])[1].any())
+
+
+def _codes(dataset: Dataset, variables: Iterable[str]) -> Array:
+    columns = [pd.factorize(dataset.columns[name])[0] for name in variables]
+    return np.column_stack(columns or [np.zeros(len(dataset.y))])
 
 
 def choose_units(
@@ -97,11 +103,44 @@ def choose_units(
     return UnitChoice(chosen, unit_name(spec, chosen), sizes[chosen])
 
 
-def too_few_text(term: str, units: UnitChoice) -> str | None:
-    """Say if a term's units are too few for its test to be of use."""
-    if units.n_levels >= FEWEST_UNITS:
-        return None
-    return (
-        f"The test of {term} rests on only {units.n_levels} levels of {units.name}: "
-        "too few for it to reject, however large the effect."
+def too_few_texts(
+    spec: Specification, dataset: Dataset, hypotheses: list[Hypothesis]
+) -> list[str]:
+    """Say which terms have too few units for any p-value below 5%, and what would do."""
+    texts = []
+    for term, hypothesis in {h.term: h for h in hypotheses}.items():
+        units, variables = (
+            choose_units(spec, dataset, hypothesis),
+            variables_of(spec, hypothesis),
+        )
+        n_labellings, is_within = 2.0 ** min(units.n_levels - 1, 100), False
+        if units.grouping is not None:
+            grouping = dataset.groupings_or_rows[units.grouping]
+            labels, is_constant = constant_columns(_codes(dataset, variables), grouping)
+            if not (is_within := not is_constant.any()) and is_constant.all():
+                n_labellings = min(n_labellings, _count_partitions(labels))
+        if n_labellings >= _FEWEST_LABELLINGS:
+            continue
+        text = (
+            f"The test of {term} rests on only {units.n_levels} levels of {units.name}: "
+            "too few for it to reject, however large the effect."
+        )
+        if is_within:
+            text += (
+                f" If {term} was randomised within them, make them fixed blocks: write "
+                f"'~ factor({units.name}) + {term}', with test={term!r} and without "
+                f"{units.name} among the groups."
+            )
+        texts.append(text)
+    return texts
+
+
+def _count_partitions(labels: Array) -> float:
+    """Count the ways to divide units into groups of the sizes that their labels have."""
+    sizes = np.unique(labels, axis=0, return_counts=True)[1]
+    if sizes.max() == 1:  # doses, say, whose order matters
+        return np.inf
+    repeats = np.r_[sizes, np.bincount(sizes)]
+    return float(
+        np.exp(min(gammaln(len(labels) + 1) - gammaln(repeats + 1).sum(), 100)).round()
     )

@@ -25,7 +25,8 @@ from zibrmix.inference.intervals.effects import (
 )
 from zibrmix.inference.intervals.pairs import beyond_rows
 from zibrmix.inference.parallel import slow_progress
-from zibrmix.inference.score.tests import NullValue, ScoreTests
+from zibrmix.inference.score.target import NullValue
+from zibrmix.inference.score.tests import ScoreTests
 
 _N_DIRECTIONS, _N_GROUPS = 4096, 64
 _LEAST_EIGENVALUE = 1e-6  # of a correlation matrix

@@ -21,13 +21,15 @@ from zibrmix.inference.intervals.contrasts import (
 )
 from zibrmix.inference.intervals.infinities import is_as_good_as_infinite, sign_of_infinity
 from zibrmix.inference.intervals.influence import few_units_decide
-from zibrmix.inference.score.inversion import Search, Trial, deviate
-from zibrmix.inference.score.projection import efficient_directions
-from zibrmix.inference.score.target import Target
-from zibrmix.inference.score.tests import (
+from zibrmix.inference.score.inversion import Search, Trial
+from zibrmix.inference.score.pvalues import ColumnTest
+from zibrmix.inference.score.target import (
     NullValue,
-    ScoreTests,
+    Target,
+    efficient_directions,
+    make_targets,
 )
+from zibrmix.inference.score.tests import ScoreTests
 
 OVERALL = "overall"
 FEW_DECIDE = "few_subjects_decide"
@@ -36,6 +38,7 @@ _USUAL_INFLATION = 1.1  # of the model's standard error, in a score interval
 _LARGEST_CHANGE = 12.0  # on the link's scale, a factor of 160,000
 _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close an interval
 _MOST_FOR_A_CLOSED_FORM = 50.0
+_SAME_DRAWS = 0.3  # a trial that differs by a smaller share keeps the critical values
 # In the deviate. With these, one trial mostly places both a limit and its band.
 _BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.025
 
@@ -103,14 +106,14 @@ def estimate_effect(
     values = None if null_value is None else null_value.values
     shift = float(values[0]) if values is not None and predictor == ABUNDANCE else 0.0
 
-    test = tests.test(hypothesis, null_value)
-    if test.status != "ok":
+    scores = tests.test(hypothesis, null_value)
+    if (test := scores.column) is None:
         return Effect(
-            estimate - shift if np.isfinite(estimate) else np.nan, status=test.status
+            estimate - shift if np.isfinite(estimate) else np.nan, status=scores.status
         )
     (null,) = tests.nulls.under(hypothesis.columns, values)
     status = "ok" if null.full.is_usable else "not_converged"
-    if status == "ok" and test.is_at_floor:
+    if status == "ok" and scores.is_at_floor:
         status = "at_floor"
     row = on_linear_vector(fit, predictor, weights)
     if np.isinf(estimate):
@@ -127,10 +130,9 @@ def estimate_effect(
     ):
         status = FEW_DECIDE
     levels = [alpha] if band_level in (None, alpha) else [alpha, band_level]
-    target = tests.target(hypothesis, null)
-    inversion = _Inversion(tests, predictor, target, null, null_value, test.df_resid)
-    at_null = Trial(shift, deviate(test, test.df_resid), inversion.station_of(null, shift))
-    estimate, limits = inversion.intervals(estimate, at_null, test.pvalue, levels)
+    target = make_targets(tests.nulls, null, tests.frame(hypothesis, null))[predictor]
+    inversion = _Inversion(fit, target, null, null_value, test, shift)
+    estimate, limits = inversion.intervals(estimate, levels)
     lower, upper = limits.T - shift
     band = (lower.min(), upper.max()) if band_level else (np.nan, np.nan)
     return Effect(estimate - shift, lower[0], upper[0], test.pvalue, status, *band)
@@ -141,55 +143,55 @@ class _Inversion:
 
     def __init__(
         self,
-        tests: ScoreTests,
-        predictor: str,
+        fit: Fit,
         target: Target,
         null: Null,
         null_value: NullValue | None,
-        df: float,
+        test: ColumnTest,
+        tested_value: float,
     ) -> None:
-        self._df = df
-        self._tests, self._null, self._null_value = tests, null, null_value
-        self._predictor, self._target = predictor, target
-        self._direction = target.directions[predictor][:, 0]
-        self._path = Path(
-            tests.fit.problem,
-            null.block,
-            null.tested,
-            self._direction,
-            self._target.grouping,
+        self._fit, self._target, self._null, self._null_value = (
+            fit,
+            target,
+            null,
+            null_value,
         )
+        self._test, self._level, self._estimate = test, np.nan, np.nan
+        self._drawn: list[tuple[float, float, ColumnTest]] = []  # t, its value, its test
+        self._direction, grouping = (
+            target.directions[target.predictor][:, 0],
+            target.frame.grouping,
+        )
+        self._path = Path(fit.problem, null.block, null.tested, self._direction, grouping)
+        self._at_null = replace(null.station(fit.problem, grouping), value=tested_value)
 
-    def station_of(self, null: Null, value: float) -> Station:
-        station = null.station(self._tests.fit.problem, self._target.grouping)
-        return replace(station, value=value)
-
-    def _tested(self, station: Station) -> Trial:
-        test = self._tests.test_at(self._target, station, self._null_value)
-        return Trial(station.value, deviate(test, self._df), station)
+    def _judged(self, station: Station, test: ColumnTest, growth: float = 1.0) -> Trial:
+        critical = critical_value(self._level, self._test.df)
+        deviate = growth * test.ratio(self._level) * critical
+        return Trial(station.value, deviate, station, test, growth)
 
     def _trial(self, value: float, near: Station) -> Trial:
-        station = self._path.station(value, near)
-        return Trial(value, np.nan, near) if station is None else self._tested(station)
+        if (station := self._path.station(value, near)) is None:
+            return Trial(value, np.nan, near)
+        if isinstance(score := self._target.score(station, self._null_value), str):
+            return Trial(value, np.nan, station)
+        statistic = score.t_statistic
+        for known, where, test in self._drawn:
+            is_close = abs(value - where) < _SAME_DRAWS * abs(where - self._estimate)
+            if is_close and abs(statistic - known) < _SAME_DRAWS * abs(known):
+                return self._judged(station, test, statistic / known)
+        self._drawn.insert(0, (statistic, value, ColumnTest(score.draws())))
+        return self._judged(station, self._drawn[0][2])
 
-    def _at_estimate(self, estimate: float, at_null: Trial) -> Trial:
-        fit, block, full = self._tests.fit, self._null.block, self._null.full
+    def _at_estimate(self, estimate: float) -> Trial:
+        """Return the maximum, where the score is zero."""
+        fit, block, full = self._fit, self._null.block, self._null.full
+        station = Station(estimate, block.inverse @ fit.solution.linear, None)
         if full.separated.size:
-            return self._trial(estimate, at_null.station)
-        is_reusable = (
-            np.array_equal(full.matrix, block.matrix)
-            and self._target.grouping == fit.problem.unit_grouping
-            and not fit.settings.reml
-        )
-        if is_reusable:
+            station = self._path.station(estimate, self._at_null) or self._at_null
+        elif np.array_equal(full.matrix, block.matrix):
             station = Station(estimate, full.theta, full.units, full.posteriors)
-            return (
-                self._tested(station)
-                if self._target.reweighs
-                else Trial(estimate, 0.0, station)
-            )
-        theta = block.inverse @ fit.solution.linear
-        return self._trial(estimate, Station(estimate, theta, None))
+        return Trial(estimate, 0.0, station)
 
     def _search(self, near: Trial, at_null: Trial) -> Search:
         """Guess a standard error from the two tests or, if they are close, the model."""
@@ -216,53 +218,38 @@ class _Inversion:
             self._trial, [near] if near is at_null else [near, at_null], std_err, reach
         )
 
-    def intervals(
-        self,
-        estimate: float,
-        at_null: Trial,
-        pvalue: float,
-        levels: Sequence[float],
-    ) -> tuple[float, Array]:
+    def intervals(self, estimate: float, levels: Sequence[float]) -> tuple[float, Array]:
         """Return the estimate, and limits that hold the null value unless it is rejected.
 
         Each level has a row of them, and the first is the least strict.
         """
-        criticals = [critical_value(level, self._df) for level in levels]
-        limits = np.full((len(levels), 2), estimate)
-        if np.isinf(estimate):
-            side, search = -int(np.sign(estimate)), self._search(at_null, at_null)
-            for row, level, critical in zip(limits, levels, criticals, strict=True):
-                ends = (None, at_null) if pvalue < level else (at_null, None)
-                row[int(side > 0)] = search.limit(side, critical, *ends)
-            return estimate, limits
-
-        centre = self._at_estimate(estimate, at_null)
-        search = self._search(centre, at_null)
-        if abs(centre.deviate) > criticals[0]:
-            centre = self._where_score_is_zero(search, centre)
-        if not abs(centre.deviate) <= criticals[0]:
-            centre = replace(centre, deviate=0.0)
+        criticals = [critical_value(level, self._test.df) for level in levels]
+        limits, self._level = np.full((len(levels), 2), estimate), levels[0]
+        at_null = self._judged(self._at_null, self._test)
+        centre = at_null if np.isinf(estimate) else self._at_estimate(estimate)
+        search, self._estimate = self._search(centre, at_null), centre.value
         # As a standard deviation grows without bound, so can any coefficient.
-        runs_away = self._null.block.largest_factor(centre.station.theta) > RUNAWAY_SD
-        if len(levels) > 1 and not runs_away:
+        largest_sd = self._null.block.largest_factor(centre.station.theta)
+        runs_away = np.isfinite(estimate) and largest_sd > RUNAWAY_SD
+        if len(levels) > 1 and np.isfinite(estimate) and not runs_away:
             search = replace(search, near=_BAND_NEAR, tolerance=_BAND_TOLERANCE)
             for side in (-1, 1):
                 search.aim(side, float(np.mean(criticals)), centre)
-        for side, column in zip((-1, 1), limits.T, strict=True):
-            for k, (level, critical) in enumerate(zip(levels, criticals, strict=True)):
-                inner, outer = centre, None
-                if side * (at_null.value - centre.value) > 0:
-                    inner, outer = (centre, at_null) if pvalue < level else (at_null, None)
+        for k, (self._level, critical) in enumerate(zip(levels, criticals, strict=True)):
+            at_null = self._judged(self._at_null, self._test)
+            search.trials = [
+                self._judged(t.station, t.test, t.growth) if t.test else t
+                for t in search.trials
+            ]
+            for side, column in zip((-1, 1), limits.T, strict=True):
+                if estimate == side * np.inf:
+                    continue
+                inner, outer = None if np.isinf(estimate) else centre, None
+                if side * (at_null.value - estimate) > 0:
+                    is_rejected = self._test.pvalue < self._level
+                    inner, outer = (inner, at_null) if is_rejected else (at_null, None)
                 if (runs_away and not outer) or np.isinf(column[:k]).any():
                     column[k] = side * np.inf if not outer else at_null.value
                 else:
                     column[k] = search.limit(side, critical, inner, outer)
-        return centre.value, limits
-
-    def _where_score_is_zero(self, search: Search, rejected: Trial) -> Trial:
-        """Move an estimate that its own test rejects.
-
-        The test weighs long series less than the likelihood does, so the two can differ.
-        """
-        value = search.limit(int(np.sign(rejected.deviate)), 0.0, rejected, None)
-        return search.trial(value) if np.isfinite(value) else rejected
+        return estimate, limits

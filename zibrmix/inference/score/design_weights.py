@@ -1,7 +1,8 @@
 """The information that the design alone gives each unit, for scores with heavy tails.
 
 The observed information of a count, or that for a precision, is so uneven that one unit,
-weighed by it, would absorb its own share of the variance.
+weighed by it, would absorb its own share of the variance. A single spike at one visit
+would then give every unit's score the same sign.
 """
 
 import numpy as np
@@ -56,7 +57,22 @@ class DesignHessians:
             for name in part.predictors
         }
         eta.setdefault(PRECISION, np.full(self._rows.sum(), np.inf))
+        # That of the mean count, which rows that are sure to be zero cannot drag down.
+        own = eta[part.name]
+        own[:] = own.max() + np.log(np.exp(own - own.max()).mean())
         return part.residual_variance(eta, design.trials)
+
+
+def stand_in_hessians(
+    problem: Problem, block: Block, predictors: tuple[str, ...], grouping: int | None
+) -> DesignHessians | None:
+    """Return them if a test that involves these predictors needs them."""
+    is_count = block.law.has_heavy_tails and len(predictors) == 1
+    if grouping is None or not (is_count or PRECISION in predictors):
+        return None
+    return DesignHessians(
+        problem, block, predictors[0] if is_count else PRECISION, grouping
+    )
 
 
 def _products_by_unit(left: Array, right: Array, codes: Array, n_units: int) -> Array:

@@ -1,18 +1,16 @@
 """The values of one coefficient that its score test does not reject.
 
-A test's *deviate* is Student's quantile of its p-value, with the sign of the score. It
-falls as the tested value rises, in a straight line for a balanced normal model. A limit
-is where its size reaches the critical value.
+A test's *deviate* is its t statistic, rescaled so that its draws' critical value becomes
+Student's. It falls as the tested value rises, in nearly a straight line for a balanced
+normal model. A limit is where its size reaches the critical value.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, isnan, nan
 
-from scipy import special
-
 from zibrmix.estimation.optimise.paths import Station
-from zibrmix.inference.score.tests import ScoreTest
+from zibrmix.inference.score.pvalues import ColumnTest
 
 _NEAR = 0.3  # in the deviate; from further off, interpolation is not trusted
 _TOLERANCE = 0.01  # in the deviate, between a line and a parabola; the parabola is used
@@ -27,11 +25,8 @@ class Trial:
     value: float
     deviate: float
     station: Station  # the nearest maximum that is known
-
-
-def deviate(test: ScoreTest, df: float) -> float:
-    """Return the signed quantile of a test of one coefficient, in a t distribution."""
-    return -test.sign * float(special.stdtrit(df, max(test.pvalue, 1e-100) / 2))
+    test: ColumnTest | None = None  # here, or so near that its critical values hold
+    growth: float = 1.0  # of the t statistic, since that test
 
 
 @dataclass

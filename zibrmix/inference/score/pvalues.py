@@ -1,124 +1,178 @@
-"""P-values from the law of a score under other labels. docs/method.md has the formulas.
+"""P-values from a score's values under other labels. docs/method.md has the formulas."""
 
-The score U has k columns, and the variance V under that law. Its statistic is
-Q = U' V^-1 U. Along the *direction* V^-1 U / sqrt(Q), the score is a single number of
-unit variance, whose observed value is sqrt(Q). Its tail comes from a saddlepoint.
-"""
-
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import exp, inf, log, sqrt
+from functools import cached_property
+from math import copysign, expm1, inf, log, sqrt
 
 import numpy as np
-from scipy.special import cython_special as special  # quicker for single numbers
 
 from zibrmix._arrays import Array
-from zibrmix._core.relabel import saddlepoint
+from zibrmix.inference.hypotheses.wald import adjust_pvalues
 
-# The variance of a normal term that is added to the law, which then has a saddlepoint
-# even at its edge. It also hides differences among residuals that are only rounding.
-BLUR = 0.002
-_LEAST_SCORE = 1e-3  # at zero, the saddlepoint's formula is 0 / 0
-_LEAST_PVALUE = 1e-300
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What a score says against its hypothesis."""
-
-    statistic: float
-    pvalue: float
-    df: int
-    df_resid: float  # of the t or F law that the p-value resembles
-    direction: Array
-    shares: Array  # each unit's, of the score along the direction
-    sensitivities: list[Array]  # minus the derivative of each part's score in theta
-    floor: float = 0.0  # the least p-value, if no other labels give a larger score
+PRIOR_DF = 4  # the weight of the typical taxon's variance
+_N_IN_TAIL = 32  # draws; beyond the least of the largest, an exponential tail is fitted
+_LEAST_TAIL_SCALE = 2.0  # a chi-square distribution's
+_TIE = 1e-5  # statistics that differ by a smaller share are equal
+_POOL_FDR = 0.05  # taxa that are found at this rate leave the pool
 
 
 @dataclass(frozen=True)
-class Saddlepoint:
-    """A law, tilted so that its mean is the observed score."""
+class Draws:
+    """One score. Row 0 has the flips and row 1 the shuffles; column 0 is as observed."""
 
-    likelihood_root: float  # the signed root of the likelihood-ratio statistic
-    wald: float  # the tilt over its standard error
-    means: Array  # of each piece of the score, once tilted
-    variances: Array
+    squares: Array  # |sum U_i|^2, with the sum's sign if it has one column
+    scatters: Array  # sum |U_i|^2
+    k: int
+    n_units: int  # whose score is not zero
+    scale: float  # turns a scatter into a variance that taxa can compare
 
-    @classmethod
-    def at(
-        cls,
-        observed: float,
-        atoms: Array,
-        chances: Array,
-        features: Array,
-        normal_variance: float = 0.0,
-    ) -> "Saddlepoint":
-        """Tilt a sum of independent pieces and a normal term, whose variance is 1 in all.
-
-        Each piece is one of its row of ``atoms``. Each column may have standardised
-        ``features``, whose totals are held fixed, as a permutation holds them.
-        """
-        tilt, rate, log_determinant, means, variances = saddlepoint(
-            atoms, chances, features, normal_variance + BLUR, max(observed, _LEAST_SCORE)
+    def first(self, n_draws: int) -> "Draws":
+        """Return as much as a study keeps."""
+        arrays = (
+            a[:, : n_draws + 1].astype(np.float32) for a in (self.squares, self.scatters)
         )
-        log_determinant -= features.shape[1] * log(len(atoms))
-        wald = tilt * exp(log_determinant / 2)
-        return cls(sqrt(2 * max(rate, 1e-300)), max(wald, 1e-300), means, variances)
+        return replace(self, squares=next(arrays), scatters=next(arrays))
 
-    def tail(self, dispersion: float, df: float = inf) -> float:
-        """Return the upper tail at Barndorff-Nielsen's r*, in a t law with that df.
+    @cached_property
+    def variance(self) -> Array:
+        """The response's variance, by each way to relabel."""
+        return self.scatters[:, 1:].mean(axis=1, dtype=float) * self.scale
 
-        The dispersion divides the log-likelihood, as if each piece had that many copies.
+    def chi_squares(self, prior: Array) -> Array:
+        """Return the moderated F statistics, on the scale of a chi-square with k df."""
+        squares, scatters = abs(self.squares).astype(float), self.scatters
+        errors = np.maximum(self.n_units * scatters.astype(float) - squares, 0)
+        errors += PRIOR_DF * prior[:, None] / self.scale + 1e-100
+        df = self.n_units - 1 + PRIOR_DF
+        return (self.k * (df + 0.5) - 1) * np.log1p(squares / errors)
+
+
+# One response's scores for a hypothesis, named by what they measure.
+Evidence = Mapping[str, Draws]
+
+
+class Tail:
+    """The upper tail of some draws."""
+
+    def __init__(self, draws: Array) -> None:
+        self._draws = np.sort(draws, axis=None)
+        self._start = float(self._draws[-_N_IN_TAIL])
+        excess = float(self._draws[-_N_IN_TAIL:].sum()) / _N_IN_TAIL - self._start
+        self._scale = max(excess, _LEAST_TAIL_SCALE)
+
+    def count(self, values: Array) -> Array:
+        """Count the draws that reach each value: in the tail, no fewer than fitted."""
+        reached = len(self._draws) - self._draws.searchsorted(values - _TIE * abs(values))
+        beyond = np.maximum(values - self._start, 0) / self._scale
+        return np.maximum(reached, _N_IN_TAIL * np.exp(-beyond))
+
+    def is_largest(self, value: float) -> bool:
+        """Tell whether no draw exceeds a value."""
+        return bool(self._draws[-1] <= value + _TIE * abs(value))
+
+    def critical(self, count: float, observed: float) -> float:
+        """Return what the observed value must exceed, for its count to be below that.
+
+        The draws that equal it would move with it, so they are set aside.
         """
-        root = self.likelihood_root / sqrt(dispersion)
-        corrected = root + log(self.wald / self.likelihood_root) / root
-        return float(special.stdtr(float(min(df, 1e12)), -corrected))
+        margin = _TIE * abs(observed)
+        low, high = self._draws.searchsorted([observed - margin, observed + margin])
+        if (allowed := int(count) - (high - low)) < 0:
+            return inf
+        position = len(self._draws) - 1 - allowed
+        position -= (high - low) * (position < high)
+        fitted = self._start + self._scale * log(_N_IN_TAIL / count)
+        return max(self._draws[position], fitted if count < _N_IN_TAIL else 0.0)
 
 
-def pvalue_of_columns(smooth_pvalue: float, tail: float, k: int) -> float:
-    """Return the p-value of several columns, from a smooth law for Q and from the tail.
+class ColumnTest:
+    """The test of a single column, whose two tails each get half of the level."""
 
-    A smooth law overlooks that a few rows can line up by chance. That chance is the tail
-    along one direction, and a chi-square law at -2 log(tail) counts the other directions.
+    def __init__(self, draws: Draws) -> None:
+        self.df = draws.n_units - 1 + PRIOR_DF
+        self.sign = copysign(1, draws.squares[0, 0])
+        self._floor = 0.5 ** (draws.n_units - 1)
+        values = draws.chi_squares(draws.variance)
+        values[1] = np.copysign(values[1], draws.squares[1]) * self.sign
+        self._observed = values[:, 0]
+        self._tails = [Tail(row) for row in values[:, 1:]]
+        # The flips are symmetric, so theirs are both tails.
+        self._sizes = (values.shape[1] - 1) / np.array([1, 2])
+
+    @cached_property
+    def _pvalues(self) -> Array:
+        pairs = zip(self._tails, self._observed, strict=True)
+        return np.array([tail.count(value) for tail, value in pairs]) / self._sizes
+
+    @property
+    def pvalue(self) -> float:
+        """The larger of the flips' and the shuffles'."""
+        return min(max(*self._pvalues, self._floor), 1.0)
+
+    @property
+    def is_extreme(self) -> bool:
+        """Whether no other labels give a larger score, in the way that decides."""
+        deciding = self._pvalues.argmax()
+        return self._tails[deciding].is_largest(self._observed[deciding])
+
+    def ratio(self, alpha: float) -> float:
+        """Return the t statistic over its critical value, which is smooth in the data."""
+        if alpha <= self._floor:
+            return 0.0
+        return self.sign * min(
+            self._t(max(value, 0)) / max(self._t(tail.critical(alpha * size, value)), 1e-9)
+            for tail, value, size in zip(
+                self._tails, self._observed, self._sizes, strict=True
+            )
+        )
+
+    def _t(self, chi_square: float) -> float:
+        return sqrt(self.df * expm1(chi_square / (self.df - 0.5)))
+
+
+def pooled_pvalues(responses: Sequence[Evidence]) -> Array:
+    """Rank each response's statistic among those of all, under all their labels.
+
+    One without any score gets NaN.
     """
-    return max(
-        smooth_pvalue, float(special.chdtrc(float(k), -2 * log(max(tail, _LEAST_PVALUE))))
-    )
+    pvalues = np.full(len(responses), np.nan)
+    if not (tested := [j for j, each in enumerate(responses) if each]):
+        return pvalues
+    statistics = _statistics([responses[j] for j in tested])
+    floors = [0.5 ** (max(d.n_units for d in responses[j].values()) - 1) for j in tested]
+    own = _ranked(statistics, np.ones(len(tested), dtype=bool), np.array(floors))
+    # A changed taxon keeps some of its change under other labels, and would hide others.
+    is_found = adjust_pvalues(own, "fdr_bh") <= _POOL_FDR
+    if 0 < is_found.sum() < len(tested):
+        own = np.minimum(own, _ranked(statistics, ~is_found, np.array(floors)))
+    pvalues[tested] = own
+    return pvalues
 
 
-def _f_statistic(evidence: Evidence) -> float:
-    """Return the F statistic that has the evidence's p-value."""
-    k, df = evidence.df, evidence.df_resid
-    left = special.betaincinv(df / 2, k / 2, max(evidence.pvalue, 1e-100))
-    return float((1 / max(left, 1e-200) - 1) * df / k)
+def _statistics(responses: Sequence[Evidence]) -> Array:
+    """Add up each response's squared normal deviates, where those are positive."""
+    priors = {
+        name: np.median([each[name].variance for each in responses if name in each], axis=0)
+        for name in {name for each in responses for name in each}
+    }
+    statistics = []
+    for evidence in responses:
+        statistics.append(0.0)
+        for name, draws in evidence.items():
+            # Wilson and Hilferty's cube root
+            variance = 2 / 9 / draws.k
+            excess = np.cbrt(draws.chi_squares(priors[name]) / draws.k) - 1 + variance
+            statistics[-1] += np.maximum(excess, 0) ** 2 / variance
+    return np.array(statistics)
 
 
-def with_variance_ratio(evidence: Evidence, ratio: float) -> Evidence:
-    """Return the evidence if the score's variance is ``ratio`` times the law's."""
-    if abs(ratio - 1) < 1e-9:
-        return evidence
-    root = sqrt(_f_statistic(evidence))
-    # A skewed law sets even a score of zero off its median, and that must not be magnified.
-    scaled = root if ratio > 1 else min(root, sqrt(evidence.statistic / evidence.df))
-    root += scaled * (ratio**-0.5 - 1)
-    pvalue = special.fdtrc(float(evidence.df), float(evidence.df_resid), root**2)
-    return replace(
-        evidence,
-        statistic=evidence.statistic / ratio,
-        pvalue=max(float(pvalue), evidence.floor),
-    )
-
-
-def with_errors(evidence: Evidence, errors: Array, other_variance: float) -> Evidence:
-    """Return the evidence once each unit's error is taken from its share of the score."""
-    if not (f_statistic := _f_statistic(evidence)) > 0:
-        return evidence
-    variance = evidence.shares.sum() ** 2 / (evidence.df * f_statistic)
-    # Shares that have this variance give its covariance with the errors.
-    centred = evidence.shares - evidence.shares.mean()
-    if (size := np.linalg.norm(centred)) > 1e-9:
-        whole = ((centred * sqrt(variance) / size - errors) ** 2).sum()
-    else:
-        whole = variance + errors @ errors
-    ratio = (whole + other_variance) / max(variance, 1e-200)
-    return with_variance_ratio(evidence, max(ratio, 1e-12))
+def _ranked(statistics: Array, in_pool: Array, floors: Array) -> Array:
+    """Return the larger p-value. A response outside the pool adds its own draws to it."""
+    counts = []
+    for own in statistics.swapaxes(0, 1):
+        observed, draws = own[:, 0], own[:, 1:]
+        reached = (draws >= observed[:, None] * (1 - _TIE)).sum(axis=1)
+        counts.append(Tail(draws[in_pool]).count(observed) + reached * ~in_pool)
+    shares = np.maximum(np.max(counts, axis=0) / draws.shape[1], floors)
+    return shares / (in_pool.sum() + ~in_pool)

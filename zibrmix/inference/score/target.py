@@ -1,181 +1,248 @@
-"""What a null hypothesis tests in one block, as far as the design settles it."""
+"""What a hypothesis tests in one predictor, and that score under other labels.
 
-from dataclasses import dataclass, field, replace
+A *direction* is a column whose product with a unit's score gives that unit's score for
+one combination of the parameters.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.blocks.block import Block
+from zibrmix._core.matrices import orthonormal_under
 from zibrmix.estimation.optimise.paths import Station
-from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import orthonormal
-from zibrmix.estimation.row_scores import Series, row_scores
-from zibrmix.families.parts import CUTS, PRECISION
+from zibrmix.families.parts import CUTS
 from zibrmix.inference.hypotheses.null_fits import Null, NullFits, without_columns
 from zibrmix.inference.hypotheses.terms import main_effects
-from zibrmix.inference.score.between import Comparison, Residuals, pattern_residuals
-from zibrmix.inference.score.design_weights import DesignHessians
-from zibrmix.inference.score.projection import UnitScores
-from zibrmix.inference.score.split import Split, split_hypothesis
-from zibrmix.inference.score.within import RowScore, row_score
+from zibrmix.inference.score.frame import Frame, stratum_totals
+from zibrmix.inference.score.pvalues import PRIOR_DF, Draws
 
-# By predictor, grouping and weights. Fits with the same designs can share them.
-Splits = dict[tuple[str, int, bytes], Split | None]
+STEADY = "steady "  # begins the name of a score for a difference that never changes
+_LEAST_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
+_LEAST_SCORE = 1e-4  # of a unit, where the model expects a sum of squares of 1
+_LEAST_VARIANCE = 0.5  # as a share of the variance that the model expects
 
 
 @dataclass(frozen=True)
-class Known:
-    """What the tests of one fit have learnt of its design, by block and grouping."""
+class NullValue:
+    """An estimate that stands in the place of zero, for a term's abundance coefficients."""
 
-    splits: Splits
-    design_hessians: dict[tuple[int, str, int], DesignHessians] = field(
-        default_factory=dict
-    )
-    series: dict[tuple[int, int], list[Series]] = field(default_factory=dict)
+    values: Array
+    errors: Array  # each unit's share of its error
+    other_variance: Array  # of the error that no unit accounts for
+    reach: dict[str, float]  # how far its error moves each predictor's coefficients
+
+    def independent(self, n_units: int) -> "NullValue":
+        """Return it for a test on other units, where its error must count in full."""
+        variance = self.other_variance + self.errors.T @ self.errors
+        errors = np.zeros((n_units, len(self.values)))
+        return replace(self, errors=errors, other_variance=variance)
 
 
 @dataclass(frozen=True)
 class Target:
-    """The directions of theta that are tested, and how the units are to be weighed."""
+    """The directions of theta that are tested in one predictor."""
 
-    problem: Problem
-    block: Block
+    frame: Frame
+    predictor: str
     tested: Array
     nuisance: Array
-    directions: dict[str, Array]  # of the tested columns, by predictor
-    grouping: int | None
-    comparisons: list[Comparison] | None  # None unless each predictor's is between units
-    design_hessians: DesignHessians | None  # that stand in for the observed ones
-    known: Known
+    directions: dict[str, Array]  # of the hypothesis's columns, by predictor
+
+    def score(self, station: Station, null_value: NullValue | None) -> "Score | str":
+        """Return the score at a null fit, or the status that says why there is none."""
+        frame, units = self.frame, station.units
+        if units is None or not np.isfinite(units.scores.sum() + units.hessians.sum()):
+            return "not_converged"
+        scores, hessians = units.spread_over(len(frame.units))
+        observed = -hessians.sum(axis=0)
+        if frame.design_hessians is not None:
+            hessians = frame.design_hessians.at(station.theta)
+        scores, informations = scores[frame.units], -hessians[frame.units]
+        efficient, own, others, overlaps = self._efficient_scores(scores, informations)
+        n_units, k = int((abs(own) > _LEAST_SCORE).any(axis=1).sum()), own.shape[1]
+        # Fitting the other coefficients takes a share of the units' degrees of freedom.
+        if n_units * (k - np.vdot(overlaps, overlaps)) <= 1.01 * k:
+            return "too_few_units"
+
+        refitted, least = efficient, 0.0
+        if frame.design_hessians is not None:
+            refitted = _projected(efficient, whitened(self.nuisance, observed), observed)
+        sensitivity = refitted.T @ observed
+        if frame.problem.layout.part_of(self.predictor).law.can_separate:
+            # Where no event happens, all units have the same tiny score, and no scatter.
+            least = _LEAST_VARIANCE * float(np.vdot(sensitivity.T, refitted))
+        errors, unseen = self._uncertainty(efficient, sensitivity, units.unseen, null_value)
+        return Score(
+            self,
+            station,
+            scores,
+            informations,
+            efficient,
+            own,
+            others,
+            overlaps,
+            errors,
+            unseen,
+            n_units,
+            least,
+        )
+
+    def _efficient_scores(self, scores: Array, informations: Array) -> tuple[Array, ...]:
+        """Return their directions, and the arrays of `Relabelling.flipped`."""
+        frame = self.frame
+        if frame.strata is not None:
+            intercept = frame.intercepts[:, frame.predictors.index(self.predictor)]
+            scores, informations, of_strata, slopes = _within_strata(
+                scores, informations, intercept, frame.strata
+            )
+        information = informations.sum(axis=0)
+        nuisance = whitened(self.nuisance, information)
+        efficient = whitened(_projected(self.tested, nuisance, information), information)
+        others, overlaps = scores @ nuisance, nuisance.T @ informations @ efficient
+        if frame.strata is not None:
+            members = np.eye(frame.strata.max() + 1)[frame.strata]
+            others = np.hstack([others, members * of_strata])
+            overlaps = np.hstack(
+                [overlaps, members[..., None] * (slopes @ efficient)[:, None]]
+            )
+        return efficient, scores @ efficient, others, overlaps
+
+    def _uncertainty(
+        self,
+        efficient: Array,
+        sensitivity: Array,
+        unseen: Array | None,
+        null_value: NullValue | None,
+    ) -> tuple[Array | float, Array]:
+        """Return each unit's share of the null value's error, and any other variance."""
+        frame, k = self.frame, efficient.shape[1]
+        variance = np.zeros((k, k)) if unseen is None else efficient.T @ unseen @ efficient
+        if null_value is None:
+            return 0.0, variance
+        if frame.grouping != frame.problem.unit_grouping:
+            null_value = null_value.independent(len(frame.units))
+        slope = sensitivity @ self._moves(null_value)
+        variance += slope @ null_value.other_variance @ slope.T
+        return null_value.errors[frame.units] @ slope.T, variance
+
+    def _moves(self, null_value: NullValue) -> Array:
+        """Return theta's derivative in the null value."""
+        moves = np.zeros((len(self.tested), len(null_value.values)))
+        for name in self.directions.keys() & null_value.reach.keys():
+            if self.directions[name].shape == moves.shape:
+                moves += null_value.reach[name] * self.directions[name]
+        return moves
+
+
+@dataclass(frozen=True)
+class Score:
+    """A target's efficient score, unit by unit."""
+
+    target: Target
+    station: Station
+    in_theta: Array  # the units' scores for all parameters
+    informations: Array
+    efficient: Array  # the directions
+    own: Array  # the units' scores along those
+    others: Array  # this and the next are as in `Relabelling.flipped`
+    overlaps: Array
+    errors: Array | float  # what the null value's error adds to each unit's score
+    unseen: Array  # variance that no unit shows
+    n_units: int  # whose score is not zero
+    least_scatter: float
+
+    def _scatter(self, own: Array) -> float:
+        return float(((own - self.errors) ** 2).sum() + self.unseen.trace())
 
     @property
-    def reweighs(self) -> bool:
-        """Whether it weighs units unlike the likelihood, at whose maximum U is not 0."""
-        return any(each.other_patterns.size for each in self.comparisons or [])
-
-    def unit_scores(self, station: Station) -> UnitScores | None:
-        """Return every unit's score and Hessian, or None if they are not finite."""
-        if (units := station.units) is None:
-            return None
-        sizes, grouping = self.problem.n_levels, self.grouping
-        scores, hessians = units.spread_over(
-            sum(sizes) if grouping is None else sizes[grouping]
+    def t_statistic(self) -> float:
+        """That of a single column, with its variance moderated toward itself."""
+        total, scatter = (
+            float(self.own.sum()),
+            max(self._scatter(self.own), self.least_scatter),
         )
-        if not np.isfinite(scores.sum() + hessians.sum()):
-            return None
-        observed = None
-        if self.design_hessians is not None:
-            hessians, observed = self.design_hessians.at(station.theta), hessians
-        information = -hessians.sum(axis=0)
-        return UnitScores(
-            scores, hessians, information, self.nuisance, observed, units.unseen
+        return total / max((self.n_units + PRIOR_DF) * scatter - total**2, 1e-100) ** 0.5
+
+    def draws(self) -> Draws:
+        """Return it as observed, and under other labels."""
+        frame, efficient, k = self.target.frame, self.efficient, self.own.shape[1]
+        flips = shuffles = frame.relabelling.flipped(
+            self.own - self.errors, self.others, self.overlaps, self.unseen
         )
-
-    def between_scores(self, units: UnitScores) -> list[Residuals]:
-        """Return the residuals of each predictor whose units say anything."""
-        found = (pattern_residuals(units, each) for each in self.comparisons or [])
-        return [each for each in found if each is not None]
-
-    def within_scores(self, units: UnitScores, station: Station) -> list[RowScore]:
-        """Return the block's score by row, if it has any."""
-        by_row = [
-            (
-                each,
-                row_scores(
-                    self.problem, self.block, each, station.theta, station.posteriors
-                ),
+        if frame.grouping is not None:
+            own, (sums, scatters) = frame.shuffled(
+                self.station, efficient, self.in_theta, self.informations
             )
-            for each in self._series()
-        ]
-        score = row_score(units, self.tested, by_row)
-        return [] if score is None else [score]
-
-    def _series(self) -> list[Series]:
-        """Return the rows that can be reordered. Crossed units have none of their own."""
-        if self.grouping is None:
-            return []
-        if (key := (id(self.block), self.grouping)) not in self.known.series:
-            self.known.series[key] = [
-                Series.of(self.problem, self.block, part, self.grouping)
-                for part in self.block.parts
-            ]
-        return self.known.series[key]
+            sums = np.column_stack([own.sum(axis=0), sums])
+            shuffles = sums, np.append(self._scatter(own), scatters)
+        sums, scatters = map(np.array, zip(flips, shuffles, strict=True))
+        scatters[:, 0] = np.maximum(scatters[:, 0], self.least_scatter)
+        squares = sums[:, 0] * abs(sums[:, 0]) if k == 1 else (sums**2).sum(axis=1)
+        size = np.vdot(efficient, frame.products[self.target.predictor] @ efficient)
+        return Draws(squares, scatters, k, self.n_units, float(size) / k**2)
 
 
-def make_target(nulls: NullFits, null: Null, grouping: int | None, known: Known) -> Target:
-    """Describe a null hypothesis, for the units that are a grouping's levels."""
-    fit, block = nulls.fit, null.block
-    # Only coefficients are projected out. Projecting out the variances too raises the
-    # type I error on real data.
-    cuts = [name for name in CUTS if name in block.positions]
-    names = dict.fromkeys([*block.locations, *null.columns, *cuts])
-    directions = {name: nulls.directions(block, name) for name in names}
-    others = [without_columns(directions[n], null.columns.get(n, [])) for n in names]
-    comparisons = design_hessians = None
-    if grouping is not None:
-        comparisons = _comparisons(nulls, null, directions, grouping, known.splits)
-        name = next(iter(null.columns))
-        if name == PRECISION or (block.parts[0].law.has_heavy_tails and len(names) == 1):
-            if (key := (id(block), name, grouping)) not in known.design_hessians:
-                known.design_hessians[key] = DesignHessians(
-                    fit.problem, block, name, grouping
-                )
-            design_hessians = known.design_hessians[key]
-    return Target(
-        fit.problem,
-        block,
-        null.tested,
-        orthonormal(np.concatenate(others, axis=1)),
-        {name: directions[name][:, columns] for name, columns in null.columns.items()},
-        grouping,
-        comparisons,
-        design_hessians,
-        known,
-    )
+def make_targets(nulls: NullFits, null: Null, frame: Frame) -> dict[str, Target]:
+    """Return a target for each predictor that a null hypothesis touches.
 
-
-def for_main_effects(nulls: NullFits, null: Null, target: Target) -> Target | None:
-    """Aim the test of ``arm + arm:time`` at a difference that is the same at all times.
-
-    The null fit stays the same. Return None if the hypothesis has no such part.
+    ``arm + arm:time`` gets another, for a difference that is the same at all times. That
+    is the usual case, and few columns show it best.
     """
-    recipes = nulls.fit.spec.recipes
-    columns = {name: main_effects(recipes[name], own) for name, own in null.columns.items()}
-    if columns == null.columns:
-        return None
-    directions = {name: nulls.directions(null.block, name) for name in columns}
-    tested = orthonormal(np.hstack([directions[n][:, own] for n, own in columns.items()]))
-    comparisons = None
-    if target.comparisons is not None and target.grouping is not None:
-        narrow = replace(null, columns=columns)
-        own = _comparisons(nulls, narrow, directions, target.grouping, target.known.splits)
-        # The other patterns of the hypothesis are held at zero, and not projected out.
-        comparisons = own and [
-            replace(each, other_patterns=whole.other_patterns)
-            for each, whole in zip(own, target.comparisons, strict=True)
-        ]
-    return replace(target, tested=tested, comparisons=comparisons)
+    block, recipes = null.block, nulls.fit.spec.recipes
+    whole = {name: nulls.directions(block, name) for name in frame.predictors}
+    others = [without_columns(whole[name], null.columns.get(name, [])) for name in whole]
+    nuisance = orthonormal(np.hstack(others))
+    directions = {name: whole[name][:, own] for name, own in null.columns.items()}
+    targets = {}
+    for name, own in null.columns.items():
+        tested = null.tested[:, (null.tested[block.positions[name]] ** 2).sum(axis=0) > 0.5]
+        targets[name] = Target(frame, name, tested, nuisance, directions)
+        if (main := main_effects(recipes[name], own)) != own:
+            steady = orthonormal(whole[name][:, main])
+            targets[STEADY + name] = replace(targets[name], tested=steady)
+    return targets
 
 
-def _comparisons(
-    nulls: NullFits, null: Null, directions: dict[str, Array], grouping: int, splits: Splits
-) -> list[Comparison] | None:
-    """Split the hypothesis in each predictor; None unless all compare units."""
-    found = []
-    for name, columns in null.columns.items():
-        # The recoded coefficients, as weights on the design's own.
-        recoded = np.eye(directions[name].shape[1])
-        if name in nulls.bases:
-            recoded = np.linalg.inv(nulls.bases[name])
-            recoded[abs(recoded) < 1e-12 * abs(recoded).max(axis=1, keepdims=True)] = 0
-        weights = recoded[columns]
-        if (key := (name, grouping, weights.tobytes())) not in splits:
-            splits[key] = split_hypothesis(nulls.fit, name, weights, grouping)
-        if (split := splits[key]) is None:
-            return None
-        own = directions[name] @ recoded
-        pattern = orthonormal(own @ split.pattern)
-        others = orthonormal(own @ split.other_patterns)
-        is_bounded = nulls.fit.layout.part_of(name).law.can_separate or name == PRECISION
-        found.append(Comparison(split, pattern, others, is_bounded))
-    return found
+def projected_predictors(null: Null) -> tuple[str, ...]:
+    """Name the predictors whose other coefficients are projected out.
+
+    Projecting out the variances too raises the type I error on real data.
+    """
+    cuts = [name for name in CUTS if name in null.block.positions]
+    return tuple(dict.fromkeys([*null.block.locations, *null.columns, *cuts]))
+
+
+def whitened(directions: Array, information: Array) -> Array:
+    """Return combinations D with D' I D the identity, less those with no information."""
+    return orthonormal_under(directions, information, _LEAST_INFORMATION)
+
+
+def _projected(directions: Array, nuisance: Array, information: Array) -> Array:
+    return directions - nuisance @ (nuisance.T @ information @ directions)
+
+
+def efficient_directions(tested: Array, nuisance: Array, information: Array) -> Array:
+    """Return the whitened directions of the efficient score, s_t - I_tn I_nn^-1 s_n."""
+    nuisance = whitened(nuisance, information)
+    return whitened(_projected(tested, nuisance, information), information)
+
+
+def _within_strata(
+    scores: Array, informations: Array, intercept: Array, strata: Array
+) -> tuple[Array, ...]:
+    """Project each stratum's intercept out of the units' scores and informations.
+
+    Each unit's whitened score for that intercept, and its overlap with theta, follow.
+    """
+    slopes = informations @ intercept
+    totals = stratum_totals(slopes, strata)
+    sizes = np.maximum(totals @ intercept, _LEAST_INFORMATION)[:, None]
+    sweeps = np.eye(len(intercept)) - intercept[:, None] * (totals / sizes)[:, None]
+    return (
+        (scores[:, None] @ sweeps)[:, 0],
+        sweeps.swapaxes(1, 2) @ informations @ sweeps,
+        (scores @ intercept)[:, None] / np.sqrt(sizes),
+        (slopes[:, None] @ sweeps)[:, 0] / np.sqrt(sizes),
+    )
