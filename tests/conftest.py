@@ -73,3 +73,8 @@ def real_models(shared, reference):
         cases.append((taxon, model(f"{taxon} ~ time + pregnant + age", romero), exact))
     assert len(cases) == 75
     return cases
+
+
+def assert_drawn(pvalue, exact):
+    """Allow three Monte Carlo errors of a p-value that doubles a tail of 2,048 draws."""
+    assert abs(pvalue - exact) <= 3 * (exact * (2 - exact) / 2048) ** 0.5

@@ -386,7 +386,9 @@ def test_a_study_takes_the_depth_by_itself(family, given, tmp_path):
     assert_allclose(
         study.coefficients.query("taxon == 'taxon01'")["estimate"], alone.params
     )
-    assert study.tests["pvalue_robust"][0] == pytest.approx(
+    measure = "abundance" if has_trials(family) else "overall"
+    shown = study.effect_sizes.query(f"taxon == 'taxon01' and measure == '{measure}'")
+    assert shown["pvalue"].item() == pytest.approx(
         alone.score_test_terms()["pvalue"].iloc[0]
     )
     study.save(tmp_path / "study.zibr")

@@ -60,7 +60,8 @@ def test_a_shallow_arm_is_rarefied_and_the_cost_is_told(mended):
 @pytest.mark.filterwarnings("ignore:Read depth differs")
 def test_rarefying_follows_the_seed_whatever_the_order_or_scale(mended):
     def tests(results):
-        return results.tests.set_index(["taxon", "part"])["pvalue_robust"].loc[["t3", "t1"]]
+        effects = results.effect_sizes.query("measure != 'overall'")
+        return effects.set_index(["taxon", "measure"])["pvalue"].loc[["t3", "t1"]]
 
     totals = SHALLOW.sum(axis=1)
     shares = SHALLOW.div(totals, axis=0)[["t3", "t1"]]
@@ -183,8 +184,9 @@ def test_thinning_for_a_reference_has_a_limit():
 
 
 def test_a_depth_check_without_a_pvalue_says_why():
-    with pytest.warns(SpecificationWarning, match="too few subjects to test"):
+    with pytest.warns(SpecificationWarning) as caught:
         study(SHALLOW.iloc[:10, -2:], SHEET[:10])
+    assert "too few subjects to test" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize("family", ["nbinom1", "genpois"])

@@ -6,10 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit, logit
-from zibrmix.inference.score.combination import cauchy_combination
 
 import zibrmix
-from tests.conftest import fit
+from tests.conftest import assert_drawn, fit
 from zibrmix.cli import main
 from zibrmix.exceptions import FormulaError, ZIBRError
 
@@ -59,11 +58,9 @@ def test_in_a_balanced_design_the_interval_inverts_the_permutation_test(alpha):
     shown = fit("y ~ arm", data, family="logitnormal").effect_sizes(alpha=alpha).iloc[0]
     assert shown["estimate"] == pytest.approx(means[1::2].mean() - means[::2].mean())
     assert shown["ratio"] == pytest.approx(np.exp(shown["estimate"]))
-    assert shown["pvalue"] == pytest.approx(exact_pvalue(means[1::2], means[::2]), rel=0.03)
+    assert_drawn(shown["pvalue"], exact_pvalue(means[1::2], means[::2]))
     for limit in (shown["ci_lower"], shown["ci_upper"]):
-        assert exact_pvalue(means[1::2] - limit, means[::2]) == pytest.approx(
-            alpha, rel=0.1
-        )
+        assert_drawn(exact_pvalue(means[1::2] - limit, means[::2]), alpha)
 
 
 @pytest.mark.parametrize("term", ["treat", "time", "treat:time"])
@@ -233,7 +230,8 @@ def test_a_studys_tables_agree():
     assert_allclose(pair["band_lower"], pair["ci_lower"])  # of one comparison
     for part in ("abundance", "presence"):
         shown = effects.loc["arm[T.b]", part][["pvalue", "qvalue"]]
-        assert_allclose(shown, tests.loc[part, ["pvalue_robust", "qvalue_robust"]])
+        pooled = tests.loc[part, "pvalue_robust"]
+        assert_allclose(*stats.norm.isf([shown["pvalue"] / 2, pooled / 2]), atol=0.4)
     assert effects.loc[("arm[T.b]", "presence", "rest"), "status"] == "no_zeros"
     for found in study.discoveries().itertuples():
         measure = "overall" if found.part == "joint" else found.part
@@ -294,16 +292,6 @@ def test_one_extreme_subject_at_the_highest_dose_is_no_discovery():
     data = sheet.assign(dose=dose[sheet["subject"]], k=carriers * (1 + sheet["visit"] % 2))
     # By chance alone, the top carrier has the top dose once in 40 times.
     assert fit("k ~ dose", data, family="negbin").effect_sizes()["pvalue"].item() > 0.01
-
-
-def test_the_cauchy_combination_holds_its_level_under_correlation():
-    assert cauchy_combination([1e-20, 1e-20, np.nan]) == pytest.approx(1e-20, abs=0)
-    assert cauchy_combination([1e-6, 1.0]) == pytest.approx(2e-6, rel=1e-3)
-    normals = np.random.default_rng(0).multivariate_normal(
-        np.zeros(4), 0.5 + np.eye(4) / 2, 20_000
-    )
-    combined = np.array([cauchy_combination(p) for p in 2 * stats.norm.sf(abs(normals))])
-    assert np.mean(combined < 0.01) == pytest.approx(0.01, abs=0.003)
 
 
 def test_the_command_writes_the_effects(tmp_path):

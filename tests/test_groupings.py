@@ -364,9 +364,8 @@ def test_a_study_with_cages(tmp_path, capsys, nested):
         "~ treat + time", table, sheet, BOTH, scale="proportions", method="quad"
     )
     single = nested.score_test_terms().query("part != 'joint'")
-    assert_allclose(
-        study.tests.query("part != 'joint'")["pvalue_robust"][:4], single["pvalue"]
-    )
+    effects = study.effect_sizes.query("taxon == 'a'").set_index(["term", "measure"])
+    assert_allclose(effects["pvalue"][single.index], single["pvalue"])
     adjusted = zibrmix.fit_taxa(
         "~ treat",
         table,

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import zibrmix
 from tests.conftest import model
-from zibrmix._core import matrices, relabel
+from zibrmix._core import matrices
 from zibrmix._core.sets import Loadings, linked_sets
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration import outer_nodes
@@ -123,13 +123,3 @@ def test_small_eigenproblems_agree_with_numpy(n, scale):
     assert_allclose(axes * sizes @ axes.T, matrix, atol=1e-13 * scale)
     directions = matrices.orthonormal_under(np.eye(n), matrix, 1e-9 * scale)
     assert_allclose(directions.T @ matrix @ directions, np.eye(max(n - 1, 0)), atol=1e-9)
-
-
-def test_deviances_of_an_inflated_variance_agree_with_their_formula():
-    squares, weights = np.random.default_rng(0).gamma(2, size=(2, 500))
-    variances = np.array([0, 0.1, 100])
-    inflation = 1 + variances[:, None] * weights
-    expected = np.log(inflation).sum(axis=1) + 500 * np.log(
-        (squares / inflation).sum(axis=1)
-    )
-    assert_allclose(relabel.inflation_deviances(squares, weights, variances), expected)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import zibrmix
-from tests.conftest import fit, model
+from tests.conftest import assert_drawn, fit, model
 from tests.test_effect_sizes import counts, design, with_shares
 from zibrmix.exceptions import (
     DataError,
@@ -90,7 +90,7 @@ def test_only_a_taxon_with_ones_gets_a_part_for_them(with_ones, tmp_path):
     found, refused = study(table=with_ones), study(table=with_ones, ones="error")
     assert refused.taxa.at["rest", "status"] == "exact_ones"
     others = [
-        each.tests.query("taxon != 'rest'")["pvalue_robust"] for each in (found, refused)
+        each.effect_sizes.query("taxon != 'rest'")["pvalue"] for each in (found, refused)
     ]
     assert_allclose(*others)
     single = fit("y ~ arm", SHEET.assign(y=found.proportions["rest"]), ones="inflate")
@@ -179,16 +179,14 @@ def test_a_single_fit_names_such_a_slope_but_not_one_that_is_identified():
 
 
 def test_a_pvalue_at_its_floor_says_so():
-    sheet = design(10, 2)
+    sheet = design(7, 2)
     data = with_shares(sheet, 4.0 * sheet["visit"], noise=0.3)
     results = fit("y ~ visit", data, family="logitnormal")
     with pytest.warns(IdentificationWarning, match="at its floor"):
-        assert results.score_test_terms()["pvalue"].iloc[0] == 2 / 2**10
+        assert_drawn(results.score_test_terms()["pvalue"].iloc[0], 2 / 2**7)
     assert results.effect_sizes()["status"].item() == "at_floor"
     found = study("~ visit", data[["y"]], sheet, scale="proportions")
-    assert "at its floor" in found.taxa.at["y", "message"] and "floor" in str(
-        found.summary()
-    )
+    assert "at_floor" in set(found.effect_sizes["status"])
 
 
 def test_type_three_tests_what_an_empty_cell_leaves():

@@ -11,10 +11,11 @@ from scipy.special import expit
 import zibrmix
 from zibrmix.cli import main
 from zibrmix.exceptions import SpecificationWarning, ZIBRError
+from zibrmix.inference.score.pvalues import pooled_pvalues
 from zibrmix.planning.designs import ARM, ARM_BY_TIME, draw_samples
 from zibrmix.planning.planting import chances_kept, thin
 from zibrmix.planning.power import discovery_chances, pilot_error, power_limits
-from zibrmix.taxa.analysis import joint_pvalue
+from zibrmix.taxa.analysis import joint_draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 TABLE, SHEET = zibrmix.datasets.load_example_study()
@@ -54,7 +55,9 @@ def test_a_draw_makes_the_joint_test_of_a_study(formula, test, options):
         formula, table, SHEET, "subject", test=test, min_prevalence=0, **options
     )
     whole = study.tests.query("part == 'joint'")["pvalue_robust"]
-    alone = [joint_pvalue(study._study, *each) for each in study._proportions.items()]
+    alone = pooled_pvalues(
+        [joint_draws(study._study, *each, 2048) for each in study._proportions.items()]
+    )
     np.testing.assert_allclose(np.log(alone), np.log(whole), rtol=0.02, atol=0.02)
 
 

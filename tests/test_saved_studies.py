@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import zibrmix
 from zibrmix.exceptions import DataError, FileFormatError, SpecificationWarning
@@ -82,11 +81,13 @@ def test_a_study_of_each_format_opens(tmp_path, version):
 def test_a_study_saved_without_effect_sizes_computes_them():
     study = zibrmix.load(FIXTURES / "format_2_study.zibr")
     effects = study.effect_sizes.set_index(["measure", "taxon"])
-    tests = study.tests.set_index(["part", "taxon"])["pvalue_robust"]
-    for part in ("abundance", "presence"):
-        # The saved p-values are from an F law, which a permutation's is close to.
-        found, saved = stats.norm.isf([effects.loc[part, "pvalue"] / 2, tests[part] / 2])
-        assert_allclose(found, saved, atol=0.15)
+    single = study["taxon01"].effect_sizes("arm").set_index("measure")["pvalue"]
+    assert effects.loc[("presence", "taxon01"), "pvalue"] == pytest.approx(
+        single["presence"]
+    )
+    # Abundance is against the study's reference, as its saved test was.
+    saved = study.tests.query("part == 'abundance'")["pvalue_robust"]
+    assert (effects.loc["abundance", "pvalue"] < 0.05).tolist() == (saved < 0.05).tolist()
     assert "Run it again" in " ".join(str(study.summary()).split())
     assert effects.loc[("overall", "taxon01"), "estimate"] > 0
     assert study.discoveries()["estimate"].notna().all()

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
-from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import zibrmix
@@ -40,12 +39,9 @@ def test_each_row_is_that_of_a_single_fit(plain):
     assert_allclose(
         own[["statistic", "df", "pvalue"]], single.drop1()[["statistic", "df", "pvalue"]]
     )
-    scores = single.score_test_terms()["pvalue"]
-    overall = plain.effect_sizes.query("taxon == 'taxon02' and measure == 'overall'")
-    for term, pvalue in zip(overall["term"], overall["pvalue"], strict=True):
-        combined = stats.cauchy.sf(stats.cauchy.isf([*scores[term], pvalue]).mean())
-        expected = [scores[term, "presence"], scores[term, "abundance"], combined]
-        assert_allclose(own.loc[own["term"] == term, "pvalue_robust"], expected)
+    scores = single.score_test_terms()["pvalue"].drop("joint", level="part")
+    effects = plain.effect_sizes.query("taxon == 'taxon02'").set_index(["term", "measure"])
+    assert_allclose(effects["pvalue"][scores.index], scores)
     assert_allclose(plain.coefficients.query("taxon == 'taxon02'")["std_err"], single.bse)
     assert str(plain["taxon02"].summary()) == str(single.summary())
     assert plain["taxon02"].update(". ~ . - time").llf == single.update(". ~ . - time").llf
@@ -258,11 +254,11 @@ def test_a_dask_cluster_gives_the_same_numbers(plain, tmp_path, monkeypatch):
 def test_an_interrupted_run_resumes_and_never_mixes_inputs(plain, tmp_path, monkeypatch):
     seen = []
 
-    def interrupted_once(own, name, values):
+    def interrupted_once(own, name, *rest):
         seen.append(name)
         if len(seen) == 3:
             raise KeyboardInterrupt
-        return analysis.analyse(own, name, values)
+        return analysis.analyse(own, name, *rest)
 
     monkeypatch.setattr(run, "analyse", interrupted_once)
     with pytest.raises(KeyboardInterrupt):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from zibrmix.taxa.results import TaxaResults
     from zibrmix.taxa.run import fit_taxa
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "QuadControl",
     "SAEMControl",

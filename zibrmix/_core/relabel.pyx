@@ -31,14 +31,13 @@ cdef inline void shuffle(Py_ssize_t *order, Py_ssize_t n, uint64_t *state) noexc
 def reordered_scores(columns, residuals, starts, uint64_t seed):
     """Return each unit's score with its columns in other orders: units by k by orders.
 
-    ``columns`` is rows by predictors by k, and ``residuals`` rows by predictors. Each
-    random order comes with its cyclic shifts, so that every pair of rows meets equally
-    often. The first orders are repeated at the end.
+    ``columns`` is rows by k. Each random order comes with its cyclic shifts, so that every
+    pair of rows meets equally often. The first orders are repeated at the end.
     """
-    cdef Py_ssize_t n_rows = len(columns), m = columns.shape[1], k = columns.shape[2]
-    cdef Py_ssize_t i, j, a, t, s, n, row, other, n_units = len(starts) - 1
-    cdef const double *x = doubles(columns, n_rows * m * k)
-    cdef const double *e = doubles(residuals, n_rows * m)
+    cdef Py_ssize_t n_rows = len(columns), k = columns.shape[1]
+    cdef Py_ssize_t i, j, t, s, n, other, n_units = len(starts) - 1
+    cdef const double *x = doubles(columns, n_rows * k)
+    cdef const double *e = doubles(residuals, n_rows)
     cdef const Py_ssize_t *first = integers(starts, n_units + 1)
     if first[0] or first[n_units] != n_rows or (np.diff(starts) < 0).any():
         raise ValueError("The arrays do not match the kernel.")
@@ -59,9 +58,7 @@ def reordered_scores(columns, residuals, starts, uint64_t seed):
                 for j in range(k):
                     total, other = 0, s % n
                     for t in range(n):
-                        row = first[i] + order[other]
-                        for a in range(m):
-                            total += x[(row * m + a) * k + j] * e[(first[i] + t) * m + a]
+                        total += x[(first[i] + order[other]) * k + j] * e[first[i] + t]
                         other = other + 1 if other + 1 < n else 0
                     out[(i * k + j) * WIDTH + places[s]] = total
                     if places[s] < MOST_SHIFTS:
@@ -72,16 +69,16 @@ def reordered_scores(columns, residuals, starts, uint64_t seed):
 def shuffled_sums(labels, residuals, weights, table, Py_ssize_t n_draws, uint64_t seed):
     """Return the score, k by draws, and each draw's sum of the units' squared scores.
 
-    ``labels`` is units by predictors by k. They are permuted, centred under ``weights``,
-    which add up to 1, and multiplied by ``residuals``. Each unit then adds one of its
+    ``labels`` is units by k. They are permuted, centred under ``weights``, which
+    add up to 1, and multiplied by ``residuals``. Each unit then adds one of its
     `reordered_scores` from ``table``, unless that is None. A permutation serves with its
     cyclic shifts, which lets the compiler vectorise over the draws.
     """
-    cdef Py_ssize_t n = len(labels), m = labels.shape[1], k = labels.shape[2]
-    cdef Py_ssize_t i, j, a, s, size, n_shifts = min(n, MOST_SHIFTS), done = 0
-    cdef const double *c = doubles(labels, n * m * k)
-    cdef const double *r = doubles(residuals, n * m)
-    cdef const double *w = doubles(weights, n * m)
+    cdef Py_ssize_t n = len(labels), k = labels.shape[1]
+    cdef Py_ssize_t i, j, s, size, n_shifts = min(n, MOST_SHIFTS), done = 0
+    cdef const double *c = doubles(labels, n * k)
+    cdef const double *r = doubles(residuals, n)
+    cdef const double *w = doubles(weights, n)
     cdef const double *within = NULL if table is None else doubles(table, n * k * WIDTH)
     indices = np.zeros(2 * n, np.intp)
     cdef Py_ssize_t *order = integers(indices, 2 * n)
@@ -89,14 +86,14 @@ def shuffled_sums(labels, residuals, weights, table, Py_ssize_t n_draws, uint64_
     cdef double *sums
     cdef double *squares
     cdef double *moved
-    cdef double *means
     results = zeros(&sums, k, n_draws), zeros(&squares, n_draws)
-    _work = zeros(&moved, m, n + MOST_SHIFTS), zeros(&means, m, MOST_SHIFTS)
-    cdef double own[MOST_SHIFTS]
+    _work = zeros(&moved, n + MOST_SHIFTS)
+    cdef double mean[MOST_SHIFTS]
     cdef double total[MOST_SHIFTS]
     cdef double square[MOST_SHIFTS]
-    cdef const double *shifted
-    cdef double factor
+    cdef double nothing[MOST_SHIFTS]
+    cdef const double *rest = nothing
+    cdef double own
     cdef uint64_t state
     with nogil:
         while n and done < n_draws:
@@ -105,30 +102,20 @@ def shuffled_sums(labels, residuals, weights, table, Py_ssize_t n_draws, uint64_
             for i in range(n):
                 picks[i] = next_below(&state, N_ORDERS)
             for j in range(k):
-                for a in range(m):
-                    for i in range(n + size):
-                        s = order[i if i < n else i - n]
-                        moved[a * (n + MOST_SHIFTS) + i] = c[(s * m + a) * k + j]
-                    for s in range(size):
-                        own[s] = 0
-                    for i in range(n):
-                        shifted, factor = moved + a * (n + MOST_SHIFTS) + i, w[i * m + a]
-                        for s in range(size):
-                            own[s] += factor * shifted[s]
-                    for s in range(size):
-                        means[a * MOST_SHIFTS + s] = own[s]
+                for i in range(n + size):
+                    moved[i] = c[order[i if i < n else i - n] * k + j]
                 for s in range(size):
-                    total[s] = square[s] = 0
+                    mean[s] = total[s] = square[s] = nothing[s] = 0
                 for i in range(n):
                     for s in range(size):
-                        own[s] = within[(i * k + j) * WIDTH + picks[i] + s] if within else 0
-                    for a in range(m):
-                        shifted, factor = moved + a * (n + MOST_SHIFTS) + i, r[i * m + a]
-                        for s in range(size):
-                            own[s] += factor * (shifted[s] - means[a * MOST_SHIFTS + s])
+                        mean[s] += w[i] * moved[i + s]
+                for i in range(n):
+                    if within:
+                        rest = within + (i * k + j) * WIDTH + picks[i]
                     for s in range(size):
-                        total[s] += own[s]
-                        square[s] += own[s] * own[s]
+                        own = r[i] * (moved[i + s] - mean[s]) + rest[s]
+                        total[s] += own
+                        square[s] += own * own
                 for s in range(size):
                     sums[j * n_draws + done + s] = total[s]
                     squares[done + s] += square[s]

@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
@@ -145,12 +145,15 @@ class Summary:
         The tables at full precision, by title.
     notes : list of str
         Anything wrong with the result, or worth knowing about it.
+    alerts : list of str
+        What a reader must know before any number. These come first.
     """
 
     title: str
     facts: dict[str, str]
     sections: dict[str, pd.DataFrame]
     notes: list[str]
+    alerts: list[str] = field(default_factory=list)
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -187,7 +190,9 @@ class Summary:
 
     def as_text(self) -> str:
         """Return plain text, at most 80 columns wide."""
-        lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH, *self._fact_lines()]
+        lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH]
+        lines += [line for alert in self.alerts for line in (*_wrap(alert), "")]
+        lines += self._fact_lines()
         for title, rows in self._grids():
             widths = [
                 max(8, *map(len, column)) + 1
@@ -213,7 +218,8 @@ class Summary:
             _html_row(name, [_html_cell("td", value, _TEXT_STYLE)])
             for name, value in self.facts.items()
         ]
-        pieces = [_html_table(self.title, facts)]
+        pieces = [f"<p><b>{html.escape(alert)}</b></p>" for alert in self.alerts]
+        pieces.append(_html_table(self.title, facts))
         for title, (heading, *rows) in self._grids():
             headings = [_html_cell("th", text, _HEADING_STYLE) for text in heading[1:]]
             columns = [
@@ -267,13 +273,16 @@ class Summary:
             table(title, "l" + "r" * (len(rows[0]) - 1), rows, 1)
             for title, rows in self._grids()
         ]
-        return "\n".join(
-            [*pieces, *(rf"\noindent {_latex(note)}\par" for note in self.notes)]
+        first, last = (
+            [rf"\noindent {_latex(text)}\par" for text in texts]
+            for texts in (self.alerts, self.notes)
         )
+        return "\n".join([*first, *pieces, *last])
 
     def as_markdown(self) -> str:
         """Return Markdown with pipe tables."""
         lines = [f"**{_markdown(self.title)}**", ""]
+        lines += [line for alert in self.alerts for line in (_markdown(alert), "")]
         lines += [f"- {name}: {_markdown(value)}" for name, value in self.facts.items()]
         for title, rows in self._grids():
             cells = [f"| {' | '.join(map(_markdown, row))} |" for row in rows]
@@ -288,7 +297,7 @@ class Summary:
         rows: list[list[Any]] = [[self.title], *map(list, self.facts.items())]
         for title, table in self.sections.items():
             rows += [[], [title, *table.columns], *map(list, table.itertuples())]
-        rows += [["Note", note] for note in self.notes]
+        rows += [["Note", note] for note in (*self.alerts, *self.notes)]
         width = max(map(len, rows))
         return delimited_text([row + [""] * (width - len(row)) for row in rows], ",", "")
 

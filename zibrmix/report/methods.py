@@ -15,6 +15,7 @@ from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import Hypothesis, main_effects
 from zibrmix.inference.hypotheses.units import unit_name
 from zibrmix.inference.intervals.contrasts import Contrast
+from zibrmix.inference.score.relabelling import N_DRAWS
 from zibrmix.report.ratios import ratio_kinds
 
 # By the words with which the paragraph cites them.
@@ -56,8 +57,9 @@ _ZERO_PARTS = {
     HURDLE: "It was truncated at zero, with a logistic regression for presence.",
 }
 RELABELLING = (
-    "P-values are saddlepoint approximations to the law of the score when the term's "
-    "labels are permuted, between those units or within them."
+    f"Each score was compared with its values under up to {N_DRAWS:,} random changes of "
+    "the units' signs, and as many permutations of the term's labels between and "
+    "within the units. We report the larger of the two p-values."
 )
 
 
@@ -156,8 +158,8 @@ def several_term_sentences(spec: Specification, hypotheses: list[Hypothesis]) ->
         if any(main_effects(spec.recipes[n], own) != own for n, own in h.columns.items())
     )
     return [
-        f"The test of {term} is the Cauchy combination (Liu and Xie 2020) of the test of "
-        "all its coefficients with that of its main effects alone."
+        f"The test of {term} combines the score of all its coefficients with that of its "
+        "main effects alone."
         for term in terms
     ]
 
@@ -172,7 +174,7 @@ def effect_sentences(spec: Specification, contrasts: list[Contrast]) -> list[str
     if along := dict.fromkeys(c.pair.along for c in contrasts if c.pair and c.pair.along):
         sentences.append(
             f"The 95% bands hold for all the values of {join_words(along)} and all the "
-            "pairs that were compared together, by the law of the largest t statistic."
+            "pairs that were compared together, as for the largest t statistic."
         )
     return sentences
 

@@ -181,7 +181,7 @@ def _write_array(array: Array) -> str:
 
 
 def _read_draws(fields: dict[str, Any]) -> Draws:
-    arrays = {
+    arrays: dict[str, Any] = {
         name: np.frombuffer(base64.b64decode(fields[name]), "<f4").reshape(2, -1)
         for name in ("squares", "scatters")
     }

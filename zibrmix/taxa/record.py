@@ -1,5 +1,6 @@
 """A finished study as plain data, from which summaries, reports and files are made."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,9 +30,9 @@ class Provenance:
     names_baseline: bool = False  # True if test= asked for the baseline
 
     @property
-    def relabels(self) -> bool:
-        """Whether the score tests took their law from other labels, as since 0.4."""
-        return not self.version.startswith(("0.1.", "0.2.", "0.3."))
+    def release(self) -> tuple[int, ...]:
+        """The version's first two numbers, which tell how the tests were made."""
+        return tuple(map(int, re.findall(r"\d+", self.version)[:2]))
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,8 @@ def fit_taxa(
 ) -> TaxaResults:
     """Fit one model to each taxon, and test its terms with false discovery control.
 
+    A taxon's score test is ranked among those of all the taxa that pass the filters.
+
     Parameters
     ----------
     formula : str

@@ -17,11 +17,13 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
     study, found = record.study, record.discoveries(fdr)
     sections: dict[str, pd.DataFrame] = {}
     notes = []
-    if not record.provenance.relabels:
-        notes.append(
+    if record.provenance.release >= (0, 5):
+        alerts = study.too_few_units
+    else:
+        alerts = [
             f"zibrmix {record.provenance.version} made this study. Its score tests can "
-            "find effects where there are none, above all within subjects. Run it again."
-        )
+            "miss large effects, and find some where there are none. Run it again."
+        ]
     if len(study.dataset.groupings) > 1:
         units = ", ".join(f"{u.name} for {term}" for term, u in study.test_units.items())
         notes.append(f"The score tests' independent units are the levels of {units}.")
@@ -34,7 +36,7 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
     notes += one_sided_notes(study, record.coefficients)
     notes += [*_family_notes(record), *_left_out_notes(record), *record.notes]
     title = f"{study.spec.title} mixed models by taxon"
-    return Summary(title, _facts(record, fdr), sections, notes)
+    return Summary(title, _facts(record, fdr), sections, notes, alerts)
 
 
 def _facts(record: StudyRecord, fdr: float) -> dict[str, str]:

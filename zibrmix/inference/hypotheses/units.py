@@ -128,8 +128,8 @@ def too_few_texts(
         if is_within:
             text += (
                 f" If {term} was randomised within them, make them fixed blocks: write "
-                f"'~ factor({units.name}) + {term}', with test={term!r} and without "
-                f"{units.name} among the groups."
+                f"'~ factor({units.name}) + {term}', with test={term!r} and "
+                f"re_formula='0', and without {units.name} among the groups."
             )
         texts.append(text)
     return texts

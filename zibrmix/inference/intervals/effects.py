@@ -27,7 +27,6 @@ from zibrmix.inference.score.target import (
     NullValue,
     Target,
     efficient_directions,
-    make_targets,
 )
 from zibrmix.inference.score.tests import ScoreTests
 
@@ -39,6 +38,7 @@ _LARGEST_CHANGE = 12.0  # on the link's scale, a factor of 160,000
 _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close an interval
 _MOST_FOR_A_CLOSED_FORM = 50.0
 _SAME_DRAWS = 0.3  # a trial that differs by a smaller share keeps the critical values
+_SAME_DRAWS_FOR_A_BAND = 1.0
 # In the deviate. With these, one trial mostly places both a limit and its band.
 _BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.025
 
@@ -130,8 +130,8 @@ def estimate_effect(
     ):
         status = FEW_DECIDE
     levels = [alpha] if band_level in (None, alpha) else [alpha, band_level]
-    target = make_targets(tests.nulls, null, tests.frame(hypothesis, null))[predictor]
-    inversion = _Inversion(fit, target, null, null_value, test, shift)
+    target = tests.targets(hypothesis, null)[predictor]
+    inversion = _Inversion(fit, target, null, null_value, test, shift, alpha)
     estimate, limits = inversion.intervals(estimate, levels)
     lower, upper = limits.T - shift
     band = (lower.min(), upper.max()) if band_level else (np.nan, np.nan)
@@ -149,6 +149,7 @@ class _Inversion:
         null_value: NullValue | None,
         test: ColumnTest,
         tested_value: float,
+        alpha: float,
     ) -> None:
         self._fit, self._target, self._null, self._null_value = (
             fit,
@@ -156,19 +157,18 @@ class _Inversion:
             null,
             null_value,
         )
-        self._test, self._level, self._estimate = test, np.nan, np.nan
-        self._drawn: list[tuple[float, float, ColumnTest]] = []  # t, its value, its test
+        self._test, self._alpha, self._estimate = test, alpha, np.nan
+        self._critical, self._window = critical_value(alpha, test.df), _SAME_DRAWS
+        self._drawn: list[tuple[float, Trial]] = []  # trials with draws, and their t
         self._direction, grouping = (
-            target.directions[target.predictor][:, 0],
+            target.directions[target.frame.predictor][:, 0],
             target.frame.grouping,
         )
         self._path = Path(fit.problem, null.block, null.tested, self._direction, grouping)
         self._at_null = replace(null.station(fit.problem, grouping), value=tested_value)
 
-    def _judged(self, station: Station, test: ColumnTest, growth: float = 1.0) -> Trial:
-        critical = critical_value(self._level, self._test.df)
-        deviate = growth * test.ratio(self._level) * critical
-        return Trial(station.value, deviate, station, test, growth)
+    def _judged(self, station: Station, test: ColumnTest) -> Trial:
+        return Trial(station.value, test.ratio(self._alpha) * self._critical, station)
 
     def _trial(self, value: float, near: Station) -> Trial:
         if (station := self._path.station(value, near)) is None:
@@ -176,12 +176,13 @@ class _Inversion:
         if isinstance(score := self._target.score(station, self._null_value), str):
             return Trial(value, np.nan, station)
         statistic = score.t_statistic
-        for known, where, test in self._drawn:
-            is_close = abs(value - where) < _SAME_DRAWS * abs(where - self._estimate)
-            if is_close and abs(statistic - known) < _SAME_DRAWS * abs(known):
-                return self._judged(station, test, statistic / known)
-        self._drawn.insert(0, (statistic, value, ColumnTest(score.draws())))
-        return self._judged(station, self._drawn[0][2])
+        for known, drawn in self._drawn:
+            is_close = abs(value - drawn.value) < self._window * abs(value - self._estimate)
+            if is_close and abs(statistic - known) < self._window * abs(known):
+                return Trial(value, drawn.deviate * statistic / known, station)
+        trial = self._judged(station, ColumnTest(score.draws()))
+        self._drawn.insert(0, (statistic, trial))
+        return trial
 
     def _at_estimate(self, estimate: float) -> Trial:
         """Return the maximum, where the score is zero."""
@@ -221,10 +222,11 @@ class _Inversion:
     def intervals(self, estimate: float, levels: Sequence[float]) -> tuple[float, Array]:
         """Return the estimate, and limits that hold the null value unless it is rejected.
 
-        Each level has a row of them, and the first is the least strict.
+        Each level has a row of them. The first is alpha, and a stricter one is as much
+        further out as in Student's distribution: the draws are too few to place it.
         """
         criticals = [critical_value(level, self._test.df) for level in levels]
-        limits, self._level = np.full((len(levels), 2), estimate), levels[0]
+        limits = np.full((len(levels), 2), estimate)
         at_null = self._judged(self._at_null, self._test)
         centre = at_null if np.isinf(estimate) else self._at_estimate(estimate)
         search, self._estimate = self._search(centre, at_null), centre.value
@@ -233,22 +235,21 @@ class _Inversion:
         runs_away = np.isfinite(estimate) and largest_sd > RUNAWAY_SD
         if len(levels) > 1 and np.isfinite(estimate) and not runs_away:
             search = replace(search, near=_BAND_NEAR, tolerance=_BAND_TOLERANCE)
+            self._window = _SAME_DRAWS_FOR_A_BAND
             for side in (-1, 1):
                 search.aim(side, float(np.mean(criticals)), centre)
-        for k, (self._level, critical) in enumerate(zip(levels, criticals, strict=True)):
-            at_null = self._judged(self._at_null, self._test)
-            search.trials = [
-                self._judged(t.station, t.test, t.growth) if t.test else t
-                for t in search.trials
-            ]
+        for k, (level, critical) in enumerate(zip(levels, criticals, strict=True)):
+            is_rejected = self._test.pvalue < self._alpha
+            if k:
+                is_rejected &= abs(at_null.deviate) > critical and level > self._test.floor
             for side, column in zip((-1, 1), limits.T, strict=True):
                 if estimate == side * np.inf:
                     continue
                 inner, outer = None if np.isinf(estimate) else centre, None
                 if side * (at_null.value - estimate) > 0:
-                    is_rejected = self._test.pvalue < self._level
                     inner, outer = (inner, at_null) if is_rejected else (at_null, None)
-                if (runs_away and not outer) or np.isinf(column[:k]).any():
+                is_open = (runs_away or level <= self._test.floor) and not outer
+                if is_open or np.isinf(column[:k]).any():
                     column[k] = side * np.inf if not outer else at_null.value
                 else:
                     column[k] = search.limit(side, critical, inner, outer)

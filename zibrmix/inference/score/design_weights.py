@@ -63,18 +63,6 @@ class DesignHessians:
         return part.residual_variance(eta, design.trials)
 
 
-def stand_in_hessians(
-    problem: Problem, block: Block, predictors: tuple[str, ...], grouping: int | None
-) -> DesignHessians | None:
-    """Return them if a test that involves these predictors needs them."""
-    is_count = block.law.has_heavy_tails and len(predictors) == 1
-    if grouping is None or not (is_count or PRECISION in predictors):
-        return None
-    return DesignHessians(
-        problem, block, predictors[0] if is_count else PRECISION, grouping
-    )
-
-
 def _products_by_unit(left: Array, right: Array, codes: Array, n_units: int) -> Array:
     """Return left' right over the rows of each unit."""
     products = np.zeros((n_units, left.shape[1], right.shape[1]))

@@ -1,4 +1,4 @@
-"""A block's predictors by unit and by row, as its shuffles need them."""
+"""A block's predictor by unit and by row, as its shuffles need them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,8 @@ from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.random_terms import constant_columns, parent_levels
 from zibrmix.estimation.rank import orthonormal
 from zibrmix.estimation.row_scores import PartRows
-from zibrmix.inference.score.design_weights import DesignHessians, stand_in_hessians
+from zibrmix.families.parts import PRECISION, Part
+from zibrmix.inference.score.design_weights import DesignHessians
 from zibrmix.inference.score.relabelling import Arrangement, Relabelling
 
 _NEARLY_ALL = 0.95
@@ -20,13 +21,19 @@ _NEARLY_ALL = 0.95
 
 @dataclass(frozen=True)
 class Frame:
-    """Some predictors of a block. Units and rows are in the relabelling's order."""
+    """One predictor of a block. Units and rows are in the relabelling's order."""
 
     problem: Problem
     block: Block
-    predictors: tuple[str, ...]
+    predictor: str
+    is_alone: bool  # whether no other predictor's coefficients are projected out
     grouping: int | None  # None if the units are crossed, and have no rows of their own
     relabelling: Relabelling
+
+    @cached_property
+    def part(self) -> Part:
+        """The part that has the predictor."""
+        return self.problem.layout.part_of(self.predictor)
 
     @cached_property
     def units(self) -> Array:
@@ -34,11 +41,12 @@ class Frame:
         return self.relabelling.units(self.grouping)
 
     @cached_property
-    def intercepts(self) -> Array:
-        """The direction that adds one to each predictor."""
-        found = np.zeros((self.block.n_params, len(self.predictors)))
-        for column, name in zip(found.T, self.predictors, strict=True):
-            column[self.block.positions[name]] = self.block.project(name, 1.0)
+    def intercept(self) -> Array:
+        """The direction that adds one to the predictor."""
+        found = np.zeros(self.block.n_params)
+        found[self.block.positions[self.predictor]] = self.block.project(
+            self.predictor, 1.0
+        )
         return found
 
     @cached_property
@@ -52,22 +60,38 @@ class Frame:
         return max(parents, key=np.max)[self.units] if parents else None
 
     @cached_property
-    def design_hessians(self) -> DesignHessians | None:
-        """What weighs the units, if their observed Hessians cannot."""
-        return stand_in_hessians(self.problem, self.block, self.predictors, self.grouping)
+    def _design_hessians(self) -> DesignHessians | None:
+        is_count = self.block.law.has_heavy_tails and self.is_alone
+        if self.grouping is None or not (is_count or self.predictor == PRECISION):
+            return None
+        return DesignHessians(self.problem, self.block, self.predictor, self.grouping)
+
+    def weighing_hessians(self, theta: Array, observed: Array) -> Array:
+        """Return the Hessians that weigh the units: the observed ones, if those can."""
+        if self._design_hessians is not None:
+            return self._design_hessians.at(theta)
+        if not self.block.is_mixture:
+            return observed
+        # A false null leaves a mixture's likelihood curving upward along the tested term.
+        is_fixed = np.isin(np.arange(len(theta)), self.block.coefficient_positions)
+        sizes, axes = np.linalg.eigh(observed * np.outer(is_fixed, is_fixed))
+        return -(axes * abs(sizes)[:, None]) @ axes.swapaxes(1, 2)
 
     @cached_property
-    def products(self) -> dict[str, Array]:
-        """X'X of each predictor's columns in theta, over the rows of its part."""
-        layout, y = self.problem.layout, self.problem.y
-        own = (
-            self._in_theta(name)[layout.part_of(name).rows(y)] for name in self.predictors
-        )
-        return {name: x.T @ x for name, x in zip(self.predictors, own, strict=True)}
+    def _in_theta(self) -> Array:
+        """The predictor's derivative in theta, for each row of the data."""
+        own = self.problem.layout.slices[self.predictor]
+        return self.problem.design.fixed[self.predictor] @ self.block.matrix[own]
 
-    def _in_theta(self, name: str) -> Array:
-        layout = self.problem.layout
-        return self.problem.design.fixed[name] @ self.block.matrix[layout.slices[name]]
+    @cached_property
+    def _rows(self) -> PartRows:
+        return PartRows.of(self.problem, self.part)
+
+    def size(self, directions: Array) -> float:
+        """Return the sum of squares of some directions' columns, over the part's rows."""
+        return float(
+            (((self._in_theta @ directions)[self.part.rows(self.problem.y)]) ** 2).sum()
+        )
 
     @cached_property
     def _order(self) -> Arrangement:
@@ -75,66 +99,69 @@ class Frame:
         return self.relabelling.arrangement(self.grouping)
 
     @cached_property
-    def _columns(self) -> Array:
-        """Rows by predictors by theta."""
-        return np.stack([*map(self._in_theta, self.predictors)], axis=1)[self._order.rows]
-
-    @cached_property
-    def _labels(self) -> tuple[Array, Array]:
-        """The units' mean columns, and their fit by the unit-level columns."""
+    def _unit_columns(self) -> Array:
+        """An orthonormal basis of the columns that are constant within units."""
         assert self.grouping is not None
-        means = self._order.totals(self._columns) / self._order.sizes[:, None, None]
-        fixed = np.hstack([self.problem.design.fixed[name] for name in self.predictors])
         by_unit, is_constant = constant_columns(
-            fixed, self.problem.groupings[self.grouping]
+            self.problem.design.fixed[self.predictor], self.problem.groupings[self.grouping]
         )
-        basis = orthonormal(np.c_[np.ones(len(means)), by_unit[self.units][:, is_constant]])
-        flat = means.reshape(len(means), -1)
-        return means, (basis @ (basis.T @ flat)).reshape(means.shape)
+        return orthonormal(
+            np.c_[np.ones(len(by_unit)), by_unit[self.units][:, is_constant]]
+        )
 
-    @cached_property
-    def _parts(self) -> list[PartRows]:
-        return [PartRows.of(self.problem, part) for part in self.block.parts]
+    def compares_units(self, tested: Array, nuisance: Array) -> bool:
+        """Tell whether unit-level columns explain the tested ones, given the others.
+
+        They do for ``arm`` beside ``time``, even if some visits are missing.
+        """
+        if self.grouping is None:
+            return False
+        columns, basis = self._in_theta[self._order.rows], self._unit_columns
+        others, own = orthonormal(columns @ nuisance), columns @ tested
+        own = orthonormal(own - others @ (others.T @ own))
+        rest = own - self._order.spread(basis @ (basis.T @ self._order.means(own)))
+        return bool(np.vdot(rest, rest) < (1 - _NEARLY_ALL) * own.shape[1])
+
+    def free_share(self, k: int) -> float:
+        """Return the share of the units' df that covariates and strata leave."""
+        n_strata = 1 if self.strata is None else len(np.unique(self.strata))
+        n_units, n_columns = self._unit_columns.shape
+        return 1 - min(max(n_columns - k + n_strata - 2, 0) / (n_units - 1), 1)
 
     def shuffled(
-        self, station: Station, efficient: Array, scores: Array, informations: Array
-    ) -> tuple[Array, tuple[Array, Array]]:
-        """Return the units' scores as the shuffles form them, and the shuffles' sums."""
-        order, residuals = self._order, scores @ self.intercepts
-        weights = (
-            (informations @ self.intercepts * self.intercepts).sum(axis=1).clip(1e-100)
-        )
-        weights /= weights.sum(axis=0)
-        columns = self._columns @ efficient
-        means, labels = (each @ efficient for each in self._labels)
-        rest = columns - order.spread(labels)
-        # A comparison of units then has ties where its labels do, whatever visits it lacks.
-        if np.vdot(rest, rest) < (1 - _NEARLY_ALL) * np.vdot(columns, columns):
-            labels = self._centred(labels, weights)
-            own = (residuals[:, None] @ labels)[:, 0]
-            return own, self.relabelling.shuffled(labels, residuals, weights, None)
-        by_row = self._row_residuals(station, residuals)
-        within = columns - order.spread(means), by_row, order.starts
-        labels = self._centred(means, weights)
-        return scores @ efficient, self.relabelling.shuffled(
-            labels, residuals, weights, within
-        )
-
-    def _centred(self, labels: Array, weights: Array) -> Array:
+        self,
+        station: Station,
+        efficient: Array,
+        scores: Array,
+        informations: Array,
+        compares_units: bool,
+    ) -> tuple[Array | None, tuple[Array, Array]]:
+        """Return the shuffles' sums, after the units' scores if those need another form."""
+        order, residuals = self._order, scores @ self.intercept
+        weights = np.maximum(informations @ self.intercept @ self.intercept, 1e-100)
+        weights /= weights.sum()
+        columns = (self._in_theta @ efficient)[order.rows]
+        labels, within = order.means(columns), None
+        if compares_units:
+            labels = self._unit_columns @ (self._unit_columns.T @ labels)
+        else:
+            by_row = self._row_residuals(station, residuals)
+            within = columns - order.spread(labels), by_row, order.starts
         if self.strata is None:
-            return labels - (weights[..., None] * labels).sum(axis=0)
-        totals = stratum_totals(weights[..., None] * labels, self.strata)
-        return labels - totals / stratum_totals(weights, self.strata)[..., None]
+            labels = labels - weights @ labels
+        else:
+            shares = weights / stratum_totals(weights, self.strata)
+            labels = labels - stratum_totals(shares[:, None] * labels, self.strata)
+        # In this form equal labels tie, as they do in a permutation test.
+        own = residuals[:, None] * labels if compares_units and self.is_alone else None
+        return own, self.relabelling.shuffled(labels, residuals, weights, within)
 
     def _row_residuals(self, station: Station, of_units: Array) -> Array:
         """Return the rows' approximate derivatives, made to add up to their unit's."""
-        residuals, is_used = np.zeros((2, len(self.problem.y), len(self.predictors)))
-        for own in self._parts:
-            scores = own.scores(self.block.matrix @ station.theta, station.posteriors)
-            for a, name in enumerate(self.predictors):
-                if name in own.part.predictors:
-                    residuals[own.rows, a], is_used[own.rows, a] = scores[name], 1
-        order = self._order
+        order, own = self._order, self._rows
+        residuals, is_used = np.zeros((2, len(self.problem.y)))
+        scores = own.scores(self.block.matrix @ station.theta, station.posteriors)
+        residuals[own.rows], is_used[own.rows] = scores[self.predictor], 1
         residuals, is_used = residuals[order.rows], is_used[order.rows]
         gaps = (of_units - order.totals(residuals)) / np.maximum(order.totals(is_used), 1)
         return residuals + order.spread(gaps) * is_used

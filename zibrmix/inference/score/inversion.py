@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from math import inf, isnan, nan
 
 from zibrmix.estimation.optimise.paths import Station
-from zibrmix.inference.score.pvalues import ColumnTest
 
 _NEAR = 0.3  # in the deviate; from further off, interpolation is not trusted
 _TOLERANCE = 0.01  # in the deviate, between a line and a parabola; the parabola is used
@@ -25,8 +24,6 @@ class Trial:
     value: float
     deviate: float
     station: Station  # the nearest maximum that is known
-    test: ColumnTest | None = None  # here, or so near that its critical values hold
-    growth: float = 1.0  # of the t statistic, since that test
 
 
 @dataclass

@@ -14,6 +14,7 @@ PRIOR_DF = 4  # the weight of the typical taxon's variance
 _N_IN_TAIL = 32  # draws; beyond the least of the largest, an exponential tail is fitted
 _LEAST_TAIL_SCALE = 2.0  # a chi-square distribution's
 _TIE = 1e-5  # statistics that differ by a smaller share are equal
+_TIE_BREAK = 0.01  # orders the statistics whose deviates are all negative
 _POOL_FDR = 0.05  # taxa that are found at this rate leave the pool
 
 
@@ -25,6 +26,7 @@ class Draws:
     scatters: Array  # sum |U_i|^2
     k: int
     n_units: int  # whose score is not zero
+    free_share: float  # of their df, which covariates leave and a shuffle takes whole
     scale: float  # turns a scatter into a variance that taxa can compare
 
     def first(self, n_draws: int) -> "Draws":
@@ -45,7 +47,9 @@ class Draws:
         errors = np.maximum(self.n_units * scatters.astype(float) - squares, 0)
         errors += PRIOR_DF * prior[:, None] / self.scale + 1e-100
         df = self.n_units - 1 + PRIOR_DF
-        return (self.k * (df + 0.5) - 1) * np.log1p(squares / errors)
+        values = (self.k * (df + 0.5) - 1) * np.log1p(squares / errors)
+        values[1, 0] *= self.free_share
+        return values
 
 
 # One response's scores for a hypothesis, named by what they measure.
@@ -68,8 +72,9 @@ class Tail:
         return np.maximum(reached, _N_IN_TAIL * np.exp(-beyond))
 
     def is_largest(self, value: float) -> bool:
-        """Tell whether no draw exceeds a value."""
-        return bool(self._draws[-1] <= value + _TIE * abs(value))
+        """Tell whether only the largest draws reach a value, and they are one labelling."""
+        reached = self._draws[self._draws.searchsorted(value - _TIE * abs(value)) :]
+        return len(reached) > 1 and reached[0] >= reached[-1] * (1 - _TIE)
 
     def critical(self, count: float, observed: float) -> float:
         """Return what the observed value must exceed, for its count to be below that.
@@ -92,7 +97,7 @@ class ColumnTest:
     def __init__(self, draws: Draws) -> None:
         self.df = draws.n_units - 1 + PRIOR_DF
         self.sign = copysign(1, draws.squares[0, 0])
-        self._floor = 0.5 ** (draws.n_units - 1)
+        self.floor = 0.5 ** (draws.n_units - 1)
         values = draws.chi_squares(draws.variance)
         values[1] = np.copysign(values[1], draws.squares[1]) * self.sign
         self._observed = values[:, 0]
@@ -108,7 +113,7 @@ class ColumnTest:
     @property
     def pvalue(self) -> float:
         """The larger of the flips' and the shuffles'."""
-        return min(max(*self._pvalues, self._floor), 1.0)
+        return min(max(*self._pvalues, self.floor), 1.0)
 
     @property
     def is_extreme(self) -> bool:
@@ -118,7 +123,7 @@ class ColumnTest:
 
     def ratio(self, alpha: float) -> float:
         """Return the t statistic over its critical value, which is smooth in the data."""
-        if alpha <= self._floor:
+        if alpha <= self.floor:
             return 0.0
         return self.sign * min(
             self._t(max(value, 0)) / max(self._t(tail.critical(alpha * size, value)), 1e-9)
@@ -156,15 +161,18 @@ def _statistics(responses: Sequence[Evidence]) -> Array:
         name: np.median([each[name].variance for each in responses if name in each], axis=0)
         for name in {name for each in responses for name in each}
     }
-    statistics = []
-    for evidence in responses:
-        statistics.append(0.0)
-        for name, draws in evidence.items():
-            # Wilson and Hilferty's cube root
-            variance = 2 / 9 / draws.k
-            excess = np.cbrt(draws.chi_squares(priors[name]) / draws.k) - 1 + variance
-            statistics[-1] += np.maximum(excess, 0) ** 2 / variance
-    return np.array(statistics)
+    return np.array(
+        [
+            sum(_weight(own, priors[name]) for name, own in each.items())
+            for each in responses
+        ]
+    )
+
+
+def _weight(draws: Draws, prior: Array) -> Array:
+    # Wilson and Hilferty's cube root is about normal.
+    roots, variance = np.cbrt(draws.chi_squares(prior) / draws.k), 2 / 9 / draws.k
+    return np.maximum(roots - 1 + variance, 0) ** 2 / variance + _TIE_BREAK * roots
 
 
 def _ranked(statistics: Array, in_pool: Array, floors: Array) -> Array:

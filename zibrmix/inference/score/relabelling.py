@@ -13,7 +13,7 @@ from zibrmix.formula.specification import Dataset
 
 N_DRAWS = 2048
 _LEAST_POOL = 30_000
-_N_ENUMERATED = 8  # units, all of whose signs are among the draws
+_FEWEST_DRAWS = 256  # that a response adds to a pool
 _MOST_FLIPPED = 256  # more units are flipped in bundles, which are independent too
 
 
@@ -34,6 +34,10 @@ class Arrangement:
         """Add up arranged rows by unit."""
         return np.add.reduceat(values, self.starts[:-1])
 
+    def means(self, columns: Array) -> Array:
+        """Average arranged rows by unit."""
+        return self.totals(columns) / self.sizes[:, None]
+
     def spread(self, values: Array) -> Array:
         """Give each arranged row its unit's value."""
         return values.repeat(self.sizes, axis=0)
@@ -52,15 +56,19 @@ class Relabelling:
 
     @cached_property
     def _keys(self) -> Array:
-        """Return a number for each row, which only interchangeable rows share."""
+        """Return a number for each row, which only interchangeable rows share.
+
+        The response decides, so that other models of it meet nearly the same draws.
+        """
         dataset = self._dataset
         keys = np.sin(np.unique(dataset.y, return_inverse=True)[1] + 1.0)
+        company = sum(_totals(keys, each)[each.codes] for each in self._groupings)
         # Fitted values tell the design's rows apart, however its columns are coded.
         bases = [orthonormal(each) for each in dataset.matrices.values() if each.size]
+        fitted = sum(basis @ (keys @ basis) for basis in bases)
         others = [*dataset.offsets.values(), dataset.trials, dataset.weights]
-        keys = keys + sum(basis @ (keys @ basis) for basis in bases) / np.e
-        keys += sum(np.sin(each) for each in others if each is not None) / np.pi
-        return keys + sum(_totals(keys, each)[each.codes] for each in self._groupings) / 7
+        rest = sum(np.sin(each) for each in others if each is not None)
+        return keys + 1e-2 * company + 1e-6 * fitted + 1e-10 * rest
 
     def arrangement(self, grouping: int) -> Arrangement:
         """Arrange the levels of a grouping."""
@@ -106,7 +114,10 @@ class Relabelling:
         if unseen.any():
             sizes, axes = np.linalg.eigh(unseen)
             normals = np.random.default_rng(self.seed).normal(size=(k, N_DRAWS))
-            sums[:, 1:] += axes * np.sqrt(sizes.clip(0)) @ normals
+            # Axes that point toward the score do not depend on the columns' coding.
+            sums[:, 1:] += (
+                axes * np.copysign(sizes.clip(0) ** 0.5, sums[:, 0] @ axes) @ normals
+            )
         return sums, scatters + unseen.trace()
 
     def shuffled(
@@ -126,9 +137,9 @@ class Relabelling:
 
 
 def draws_for_each(n_responses: int) -> int:
-    """Return how many draws each response adds to a pool: all signs of eight, at least."""
+    """Return how many draws each response adds to a pool."""
     wanted = 2 ** (_LEAST_POOL // max(n_responses, 1)).bit_length()
-    return min(max(wanted, 2**_N_ENUMERATED), N_DRAWS)
+    return min(max(wanted, _FEWEST_DRAWS), N_DRAWS)
 
 
 def _totals(keys: Array, grouping: Grouping) -> Array:
@@ -137,7 +148,12 @@ def _totals(keys: Array, grouping: Grouping) -> Array:
 
 @lru_cache(maxsize=2)
 def _signs(seed: int) -> Array:
-    """Return signs, units by draws. After the observed, 2^j draws hold all of j units'."""
+    """Return signs, units by draws, after a column of the observed ones.
+
+    The first 2^j draws hold all signs of j units. Beyond eight, the first 256 are random.
+    """
     bits = np.random.default_rng(seed).integers(2, size=(_MOST_FLIPPED, N_DRAWS))
-    bits[:_N_ENUMERATED] = np.arange(N_DRAWS) >> np.arange(_N_ENUMERATED)[:, None] & 1
+    draws = np.arange(N_DRAWS)
+    for j in range(N_DRAWS.bit_length() - 1):
+        bits[j] = (draws >> j & 1) ^ bits[j, draws % min(2**j, _FEWEST_DRAWS)]
     return np.c_[np.ones(_MOST_FLIPPED), 1.0 - 2 * bits]

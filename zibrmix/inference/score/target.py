@@ -4,7 +4,9 @@ A *direction* is a column whose product with a unit's score gives that unit's sc
 one combination of the parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,8 +22,10 @@ from zibrmix.inference.score.pvalues import PRIOR_DF, Draws
 
 STEADY = "steady "  # begins the name of a score for a difference that never changes
 _LEAST_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
+_LEAST_SHARE = 1e-3  # of the tested columns' information; a visit without events has less
 _LEAST_SCORE = 1e-4  # of a unit, where the model expects a sum of squares of 1
-_LEAST_VARIANCE = 0.5  # as a share of the variance that the model expects
+# As shares of the variance that the model expects, which for yes or no cannot be far off.
+_LEAST_VARIANCE, _LEAST_BINARY_VARIANCE = 0.5, 0.9
 
 
 @dataclass(frozen=True)
@@ -45,10 +49,14 @@ class Target:
     """The directions of theta that are tested in one predictor."""
 
     frame: Frame
-    predictor: str
     tested: Array
     nuisance: Array
     directions: dict[str, Array]  # of the hypothesis's columns, by predictor
+
+    @cached_property
+    def compares_units(self) -> bool:
+        """Whether whole units are shuffled, and not their rows too."""
+        return self.frame.compares_units(self.tested, self.nuisance)
 
     def score(self, station: Station, null_value: NullValue | None) -> "Score | str":
         """Return the score at a null fit, or the status that says why there is none."""
@@ -57,9 +65,8 @@ class Target:
             return "not_converged"
         scores, hessians = units.spread_over(len(frame.units))
         observed = -hessians.sum(axis=0)
-        if frame.design_hessians is not None:
-            hessians = frame.design_hessians.at(station.theta)
-        scores, informations = scores[frame.units], -hessians[frame.units]
+        weights = frame.weighing_hessians(station.theta, hessians)
+        scores, informations = scores[frame.units], -weights[frame.units]
         efficient, own, others, overlaps = self._efficient_scores(scores, informations)
         n_units, k = int((abs(own) > _LEAST_SCORE).any(axis=1).sum()), own.shape[1]
         # Fitting the other coefficients takes a share of the units' degrees of freedom.
@@ -67,12 +74,15 @@ class Target:
             return "too_few_units"
 
         refitted, least = efficient, 0.0
-        if frame.design_hessians is not None:
+        if weights is not hessians:
             refitted = _projected(efficient, whitened(self.nuisance, observed), observed)
         sensitivity = refitted.T @ observed
-        if frame.problem.layout.part_of(self.predictor).law.can_separate:
-            # Where no event happens, all units have the same tiny score, and no scatter.
-            least = _LEAST_VARIANCE * float(np.vdot(sensitivity.T, refitted))
+        if (part := frame.part).law.can_separate:
+            # Units without events all have about the same score, and too little scatter.
+            share = (
+                _LEAST_BINARY_VARIANCE if frame.problem.is_binary(part) else _LEAST_VARIANCE
+            )
+            least = share * float(np.vdot(sensitivity.T, refitted))
         errors, unseen = self._uncertainty(efficient, sensitivity, units.unseen, null_value)
         return Score(
             self,
@@ -93,13 +103,18 @@ class Target:
         """Return their directions, and the arrays of `Relabelling.flipped`."""
         frame = self.frame
         if frame.strata is not None:
-            intercept = frame.intercepts[:, frame.predictors.index(self.predictor)]
             scores, informations, of_strata, slopes = _within_strata(
-                scores, informations, intercept, frame.strata
+                scores, informations, frame.intercept, frame.strata
             )
         information = informations.sum(axis=0)
         nuisance = whitened(self.nuisance, information)
-        efficient = whitened(_projected(self.tested, nuisance, information), information)
+        projected = _projected(self.tested, nuisance, information)
+        least = (
+            _LEAST_SHARE * np.vdot(projected, information @ projected) / projected.shape[1]
+        )
+        efficient = orthonormal_under(
+            projected, information, max(least, _LEAST_INFORMATION)
+        )
         others, overlaps = scores @ nuisance, nuisance.T @ informations @ efficient
         if frame.strata is not None:
             members = np.eye(frame.strata.max() + 1)[frame.strata]
@@ -154,15 +169,13 @@ class Score:
     least_scatter: float
 
     def _scatter(self, own: Array) -> float:
-        return float(((own - self.errors) ** 2).sum() + self.unseen.trace())
+        scatter = ((own - self.errors) ** 2).sum() + self.unseen.trace()
+        return max(float(scatter), self.least_scatter)
 
     @property
     def t_statistic(self) -> float:
         """That of a single column, with its variance moderated toward itself."""
-        total, scatter = (
-            float(self.own.sum()),
-            max(self._scatter(self.own), self.least_scatter),
-        )
+        total, scatter = float(self.own.sum()), self._scatter(self.own)
         return total / max((self.n_units + PRIOR_DF) * scatter - total**2, 1e-100) ** 0.5
 
     def draws(self) -> Draws:
@@ -173,45 +186,56 @@ class Score:
         )
         if frame.grouping is not None:
             own, (sums, scatters) = frame.shuffled(
-                self.station, efficient, self.in_theta, self.informations
+                self.station,
+                efficient,
+                self.in_theta,
+                self.informations,
+                self.target.compares_units,
             )
+            if own is None:
+                # A shuffle undoes a random slope, which can inflate its scores.
+                own = self.own
+                share = min(self._scatter(own) / max(scatters.mean(), 1e-100), 1)
+                sums, scatters = sums * share**0.5, scatters * share
             sums = np.column_stack([own.sum(axis=0), sums])
             shuffles = sums, np.append(self._scatter(own), scatters)
         sums, scatters = map(np.array, zip(flips, shuffles, strict=True))
         scatters[:, 0] = np.maximum(scatters[:, 0], self.least_scatter)
         squares = sums[:, 0] * abs(sums[:, 0]) if k == 1 else (sums**2).sum(axis=1)
-        size = np.vdot(efficient, frame.products[self.target.predictor] @ efficient)
-        return Draws(squares, scatters, k, self.n_units, float(size) / k**2)
+        share = frame.free_share(k) if self.target.compares_units else 1.0
+        return Draws(
+            squares, scatters, k, self.n_units, share, frame.size(efficient) / k**2
+        )
 
 
-def make_targets(nulls: NullFits, null: Null, frame: Frame) -> dict[str, Target]:
+def make_targets(
+    nulls: NullFits, null: Null, frame_of: Callable[[str, bool], Frame]
+) -> dict[str, Target]:
     """Return a target for each predictor that a null hypothesis touches.
 
     ``arm + arm:time`` gets another, for a difference that is the same at all times. That
     is the usual case, and few columns show it best.
     """
     block, recipes = null.block, nulls.fit.spec.recipes
-    whole = {name: nulls.directions(block, name) for name in frame.predictors}
+    # Only coefficients are projected out. Projecting out the variances too raises the
+    # type I error on real data.
+    names = [*block.locations, *null.columns, *(n for n in CUTS if n in block.positions)]
+    whole = {name: nulls.directions(block, name) for name in names}
     others = [without_columns(whole[name], null.columns.get(name, [])) for name in whole]
     nuisance = orthonormal(np.hstack(others))
     directions = {name: whole[name][:, own] for name, own in null.columns.items()}
     targets = {}
     for name, own in null.columns.items():
         tested = null.tested[:, (null.tested[block.positions[name]] ** 2).sum(axis=0) > 0.5]
-        targets[name] = Target(frame, name, tested, nuisance, directions)
+        if not tested.size:  # the part has no rows at those levels
+            continue
+        targets[name] = Target(
+            frame_of(name, len(whole) == 1), tested, nuisance, directions
+        )
         if (main := main_effects(recipes[name], own)) != own:
             steady = orthonormal(whole[name][:, main])
             targets[STEADY + name] = replace(targets[name], tested=steady)
     return targets
-
-
-def projected_predictors(null: Null) -> tuple[str, ...]:
-    """Name the predictors whose other coefficients are projected out.
-
-    Projecting out the variances too raises the type I error on real data.
-    """
-    cuts = [name for name in CUTS if name in null.block.positions]
-    return tuple(dict.fromkeys([*null.block.locations, *null.columns, *cuts]))
 
 
 def whitened(directions: Array, information: Array) -> Array:

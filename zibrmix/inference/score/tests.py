@@ -22,11 +22,11 @@ from zibrmix.inference.score.relabelling import Relabelling
 from zibrmix.inference.score.target import (
     STEADY,
     NullValue,
+    Target,
     make_targets,
-    projected_predictors,
 )
 
-_HARMLESS_FLOOR = 2e-3  # a lower one seldom stands in the way of a discovery
+_HARMLESS_FLOOR = 1e-3  # a lower one seldom stands in the way of a discovery
 _HIGHEST_FLOOR = 0.2  # a higher one comes of sparse data, and not of a large effect
 WHY_MISSING = {
     "not_converged": "a fit without the term did not converge",
@@ -78,6 +78,7 @@ class ScoreTests:
         self.nulls = nulls if working is nulls.fit else nulls.for_family(working)
         self.relabelling = relabelling or Relabelling(working.data, working.settings.seed)
         self._frames: dict[tuple[object, ...], Frame] = {}
+        self._targets: dict[tuple[int, int | None], dict[str, Target]] = {}
         self._draws: dict[tuple[object, ...], dict[str, Draws | str]] = {}
 
     def recoded(self, predictor: str, basis: Array) -> "ScoreTests":
@@ -96,11 +97,13 @@ class ScoreTests:
         values = None if null_value is None else null_value.values
         found: dict[str, Draws | str] = {}
         for null in (nulls := self.nulls.under(hypothesis.columns, values)):
-            frame = self.frame(hypothesis, null)
-            if (key := (id(null), frame.grouping, values is None)) not in self._draws:
-                station = null.station(self.fit.problem, frame.grouping)
-                targets = make_targets(self.nulls, null, frame).items()
-                scores = {name: each.score(station, null_value) for name, each in targets}
+            targets = self.targets(hypothesis, null)
+            if (key := (id(targets), values is None)) not in self._draws:
+                grouping = next(iter(targets.values())).frame.grouping
+                station = null.station(self.fit.problem, grouping)
+                scores = {
+                    name: each.score(station, null_value) for name, each in targets.items()
+                }
                 self._draws[key] = {
                     name: each if isinstance(each, str) else each.draws()
                     for name, each in scores.items()
@@ -112,15 +115,18 @@ class ScoreTests:
         df = sum(null.tested.shape[1] for null in nulls)
         return Scores({}, df, max(map(str, found.values()), default="not_estimable"))
 
-    def frame(self, hypothesis: Hypothesis, null: Null) -> Frame:
-        """Return one of a hypothesis's blocks, on the units that its term calls for."""
+    def targets(self, hypothesis: Hypothesis, null: Null) -> dict[str, Target]:
+        """Return those of one block, on the units that the hypothesis calls for."""
         grouping = choose_units(self.fit.spec, self.fit.data, hypothesis).grouping
-        names = projected_predictors(null)
-        if (key := (null.block.parts, names, grouping)) not in self._frames:
-            self._frames[key] = Frame(
-                self.fit.problem, null.block, names, grouping, self.relabelling
-            )
-        return self._frames[key]
+
+        def frame_of(predictor: str, is_alone: bool) -> Frame:
+            key = predictor, is_alone, grouping
+            frame = Frame(self.fit.problem, null.block, *key, self.relabelling)
+            return self._frames.setdefault(key, frame)
+
+        if (own := (id(null), grouping)) not in self._targets:
+            self._targets[own] = make_targets(self.nulls, null, frame_of)
+        return self._targets[own]
 
 
 def floor_text(labels: Sequence[str]) -> str:

@@ -17,7 +17,7 @@ from zibrmix.report.methods import (
     samples_text,
     several_term_sentences,
 )
-from zibrmix.taxa.record import StudyRecord
+from zibrmix.taxa.record import Provenance, StudyRecord
 from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
 
@@ -30,6 +30,12 @@ _NORMALISATIONS = {
 _RAREFYING = re.compile(r"Samples were rarefied to [\d,]+(?: to [\d,]+)? reads")
 _RANK = re.compile(
     r"Added \d+ features up to \d+ taxa, by (.+?)\.|clades for the rank (\w+)"
+)
+_POOLING = (
+    "Each taxon's variance was moderated toward the median taxon's, and its statistic was "
+    "ranked among those of all taxa under all relabellings. Taxa that were found were then "
+    "left out of that pool, and the ranks taken again. So a taxon's p-value depends on the "
+    "other taxa that were analysed; that of an effect size uses the taxon's own data alone."
 )
 _ONES = {
     "inflate": "Proportions of exactly 1 had a logistic part of their own.",
@@ -45,12 +51,12 @@ def methods_paragraph(record: StudyRecord, fdr: float) -> str:
         *_data_sentences(record),
         *_model_sentences(study),
         *_ones_sentences(record),
-        *_test_sentences(study, record.provenance.relabels),
+        *_test_sentences(study, record.provenance.release),
         "P-values were adjusted across taxa for the false discovery rate (Benjamini and "
         "Hochberg 1995), separately for each term and part, and q-values of at most "
         f"{fdr:g} were taken as discoveries.",
         *_untested_sentences(record),
-        *_effect_sentences(study, record.provenance.combines_tests),
+        *_effect_sentences(study, record.provenance),
         f"The analysis used zibrmix {record.provenance.version}.",
     ]
     return " ".join(sentences)
@@ -142,7 +148,7 @@ def _ones_sentences(record: StudyRecord) -> list[str]:
     return [_ONES[ones]] if ones in _ONES else []
 
 
-def _test_sentences(study: Study, relabels: bool) -> list[str]:
+def _test_sentences(study: Study, release: tuple[int, ...]) -> list[str]:
     by_parts: dict[str, list[str]] = {}
     by_units: dict[str, list[str]] = {}
     sizes = [len(grouping.levels) for grouping in study.dataset.groupings]
@@ -167,11 +173,13 @@ def _test_sentences(study: Study, relabels: bool) -> list[str]:
     each = each if len(each) > 1 else list(by_units)
     sentences.append(f"The tests' independent units were {', and '.join(each)}.")
 
-    if relabels:
-        sentences.append(RELABELLING)
+    if release >= (0, 5):
+        sentences += [RELABELLING, _POOLING]
+    elif release == (0, 4):
+        sentences.append("P-values are saddlepoint approximations to permutation tests.")
     sentences += several_term_sentences(study.spec, study.hypotheses)
     if study.spec.family.working_family:
-        is_always = relabels or study.references
+        is_always = release >= (0, 4) or study.references
         which = "" if is_always else " for taxa where that had the lower AIC"
         sentences.append(
             f"Abundance was scored in a logit-normal working model{which}, so that the "
@@ -189,7 +197,7 @@ def _test_sentences(study: Study, relabels: bool) -> list[str]:
     return sentences
 
 
-def _effect_sentences(study: Study, combines_tests: bool) -> list[str]:
+def _effect_sentences(study: Study, provenance: Provenance) -> list[str]:
     sentences = effect_sentences(study.spec, study.contrasts)
     if measure_of(study.spec, ABUNDANCE) == OVERALL:
         return sentences
@@ -205,9 +213,14 @@ def _effect_sentences(study: Study, combines_tests: bool) -> list[str]:
         "Overall fold changes, which include the zeros, come from a negative binomial "
         f"model with the terms of the abundance part, and {depth}."
     )
-    if combines_tests and any(
-        len(hypothesis.columns) > 1 for hypothesis in study.hypotheses
-    ):
+    if all(len(hypothesis.columns) == 1 for hypothesis in study.hypotheses):
+        return sentences
+    if provenance.release >= (0, 5):
+        sentences.append(
+            "The joint statistic adds up those of presence, of abundance and of the "
+            "overall change, or of as many as could be computed."
+        )
+    elif provenance.combines_tests:
         sentences.append(
             "The joint p-value is the Cauchy combination (Liu and Xie 2020) of four score "
             "tests, or of as many as could be made: of presence, of abundance, of both, "
