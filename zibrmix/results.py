@@ -466,10 +466,11 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
     def score_test_terms(self, terms: Names | None = None) -> pd.DataFrame:
         """Test each term by a score test that holds its level when the model is wrong.
 
-        Its law comes from the other labels that the subjects, or their rows, could have
-        had. A Beta fit's abundance is scored in the logit-normal family. The p-value of
-        ``"arm + arm:time"`` combines the test of all its columns, whose ``statistic`` and
-        ``df`` are shown, with that of a difference which is the same at all times.
+        Its distribution is drawn, from the fit's seed, by flipping the subjects' scores and
+        by shuffling the labels. A Beta fit's abundance is scored in the logit-normal
+        family. The p-value of ``"arm + arm:time"`` combines the score of all its
+        columns, whose ``statistic`` and ``df`` are shown, with that of a constant
+        difference.
 
         Parameters
         ----------

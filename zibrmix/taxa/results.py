@@ -39,8 +39,8 @@ class TaxaResults:
     ----------
     tests : pandas.DataFrame
         One row for each taxon, term and part. ``pvalue`` is the likelihood-ratio test and
-        ``pvalue_robust`` the score test. Each q-value is Benjamini-Hochberg's,
-        across taxa within a term and part.
+        ``pvalue_robust`` the score test, ranked among all taxa's. Each q-value is
+        Benjamini-Hochberg's, across taxa within a term and part.
     coefficients : pandas.DataFrame
         One row for each taxon and parameter, with 95% Wald intervals.
     taxa : pandas.DataFrame

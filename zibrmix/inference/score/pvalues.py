@@ -145,12 +145,13 @@ def pooled_pvalues(responses: Sequence[Evidence]) -> Array:
     if not (tested := [j for j, each in enumerate(responses) if each]):
         return pvalues
     statistics = _statistics([responses[j] for j in tested])
-    floors = [0.5 ** (max(d.n_units for d in responses[j].values()) - 1) for j in tested]
-    own = _ranked(statistics, np.ones(len(tested), dtype=bool), np.array(floors))
+    n_units = np.array([max(d.n_units for d in responses[j].values()) for j in tested])
+    own = _ranked(statistics, n_units)
     # A changed taxon keeps some of its change under other labels, and would hide others.
-    is_found = adjust_pvalues(own, "fdr_bh") <= _POOL_FDR
-    if 0 < is_found.sum() < len(tested):
-        own = np.minimum(own, _ranked(statistics, ~is_found, np.array(floors)))
+    rest = adjust_pvalues(own, "fdr_bh") > _POOL_FDR
+    if rest.any() and not rest.all():
+        again = _ranked(statistics[rest], n_units[rest])
+        own[rest] = again.clip(own[~rest].max(), own[rest])
     pvalues[tested] = own
     return pvalues
 
@@ -175,12 +176,8 @@ def _weight(draws: Draws, prior: Array) -> Array:
     return np.maximum(roots - 1 + variance, 0) ** 2 / variance + _TIE_BREAK * roots
 
 
-def _ranked(statistics: Array, in_pool: Array, floors: Array) -> Array:
-    """Return the larger p-value. A response outside the pool adds its own draws to it."""
-    counts = []
-    for own in statistics.swapaxes(0, 1):
-        observed, draws = own[:, 0], own[:, 1:]
-        reached = (draws >= observed[:, None] * (1 - _TIE)).sum(axis=1)
-        counts.append(Tail(draws[in_pool]).count(observed) + reached * ~in_pool)
-    shares = np.maximum(np.max(counts, axis=0) / draws.shape[1], floors)
-    return shares / (in_pool.sum() + ~in_pool)
+def _ranked(statistics: Array, n_units: Array) -> Array:
+    """Return the larger of the flips' and the shuffles' p-values."""
+    counts = [Tail(own[:, 1:]).count(own[:, 0]) for own in statistics.swapaxes(0, 1)]
+    shares = np.max(counts, axis=0) / (statistics.shape[2] - 1)
+    return np.maximum(shares, 0.5 ** (n_units - 1)) / len(statistics)
