@@ -31,11 +31,11 @@ def ibd_study(arguments):
     tests = (
         joint(result, "treat")
         .join(pd.read_csv(PUBLISHED / "ibd.csv", index_col=0))
-        .sort_values("pvalue")
+        .sort_values("pvalue_lrt")
     )
     headings = {
-        "pvalue": "p",
-        "qvalue": "q",
+        "pvalue_lrt": "p",
+        "qvalue_lrt": "q",
         "treatment_qvalue": "Published q",
         "qvalue_robust": "Score q",
     }
@@ -69,7 +69,7 @@ def ibd_study(arguments):
     yield (
         "*Bacteroides*: p of treatment, ZIBR and linear",
         "q = 0.213",
-        f"{tests.at['Bacteroides', 'pvalue']:.3f} and {linear.pvalues['treat']:.3f}",
+        f"{tests.at['Bacteroides', 'pvalue_lrt']:.3f} and {linear.pvalues['treat']:.3f}",
     )
 
 
@@ -95,7 +95,7 @@ def romero_study(arguments):
         ("Model 2, pregnancy", joint(second, "pregnant"), "model2_pregnancy"),
         ("Model 2, interaction", joint(second, "time:pregnant"), "model2_interaction"),
     ):
-        ours, theirs = tests["pvalue"] < 0.05, published[column] == 1
+        ours, theirs = tests["pvalue_lrt"] < 0.05, published[column] == 1
         rows.append(
             {
                 "Test": name,
@@ -103,7 +103,7 @@ def romero_study(arguments):
                 "Marked in the paper's table": theirs.sum(),
                 "Agreeing, of 57": (ours == theirs).sum(),
                 "By the score test": (tests["pvalue_robust"] < 0.05).sum(),
-                "Failed": tests["pvalue"].isna().sum(),
+                "Failed": tests["pvalue_lrt"].isna().sum(),
             }
         )
     report("romero", rows, arguments)

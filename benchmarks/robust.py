@@ -13,13 +13,11 @@ EFFECTS = ["presence_treat", "abundance_treat"]
 
 
 def pvalues(results, names):
-    """Return p-values by covariance and name, and whether the summary has the note."""
+    """Return p-values by covariance and name."""
     found = [
         results.get_robustcov_results(kind).pvalues.reindex(names) for kind in COV_TYPES
     ]
-    return np.where(results.converged, found, np.nan), any(
-        "Jackknife" in note for note in results.notes
-    )
+    return np.where(results.converged, found, np.nan)
 
 
 def random_arm(rng, table, samples):
@@ -41,18 +39,12 @@ def random_arm(rng, table, samples):
     ]
 
 
-def simulated(rng, **options):
-    return pvalues(
-        model(
-            "y ~ treat + time" if options else "y ~ treat",
-            zibrmix.simulate_data(rng=rng, **options),
-        ).fit(),
-        EFFECTS,
-    )
+def simulated(rng):
+    return pvalues(model("y ~ treat", zibrmix.simulate_data(rng=rng)).fit(), EFFECTS)
 
 
 def rates(runs, names):
-    found = np.array([values for values, _ in runs])
+    found = np.array(runs)
     return [
         {"Coefficient": f"`{name}`", "Tests": (known := ~np.isnan(found[:, 0, j])).sum()}
         | {kind: share(found[known, i, j] < 0.05) for i, kind in enumerate(COV_TYPES)}
@@ -78,13 +70,3 @@ if __name__ == "__main__":
     )
     report("robust_level", rates(real, NULLS), arguments)
     report("robust_power", rates(power, EFFECTS), arguments)
-    cases = {"Romero's taxa": real, "Setting 2": power}
-    for size in (20, 50):
-        cases[f"Setting 2 with {size} subjects, and time"] = replicate(
-            simulated, n, [3, size], arguments, n_subjects=size
-        )
-    rows = [
-        {"Data": name, "Summaries with the note": share([noted for _, noted in runs])}
-        for name, runs in cases.items()
-    ]
-    report("robust_note", rows, arguments)

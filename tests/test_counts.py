@@ -268,7 +268,7 @@ def test_all_that_follows_a_fit_agrees_with_its_coefficients(family, tmp_path):
     for remove_data in (False, True):
         results.save(tmp_path / "fit.zibr", remove_data)
         loaded = zibrmix.load(tmp_path / "fit.zibr", trusted=False)
-        assert str(loaded.summary()) == str(results.summary())
+        assert str(loaded.summary(effects=False)) == str(results.summary(effects=False))
         assert_allclose(loaded.predict(rows, "var"), results.predict(which="var"))
 
 

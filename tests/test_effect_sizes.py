@@ -119,7 +119,8 @@ def test_a_beta_fit_that_shrinks_says_so_and_its_effect_does_not():
         pytest.approx(other.params[name]),
     )
     (note,) = (text for text in results.notes if "family='logitnormal'" in text)
-    assert f"arm[T.b] {other.params[name]:.3g} (here {results.params[name]:.3g})" in note
+    assert f"lower by {results.aic - other.aic:.1f}" in note
+    assert results.summary().effects["ratio"].iloc[0] == pytest.approx(shown["ratio"])
     example = fit("y ~ treat", zibrmix.datasets.load_example())
     assert "logitnormal" not in str(example.summary())
 

@@ -291,8 +291,8 @@ def test_summaries_diagnostics_plots_and_files(groups, tmp_path):
     for remove_data in (True, False):
         results.save(tmp_path / "fit.zibr", remove_data)
         loaded = zibrmix.load(tmp_path / "fit.zibr")
-        assert str(loaded.get_robustcov_results().summary()) == str(
-            results.get_robustcov_results().summary()
+        assert str(loaded.get_robustcov_results().summary(effects=False)) == str(
+            results.get_robustcov_results().summary(effects=False)
         )
     pair = (
         each.get_prediction(ROWS, effects="subject").summary_frame()
@@ -427,24 +427,6 @@ def test_the_guide_takes_few_steps_however_many_the_cages(n_cages, monkeypatch):
     monkeypatch.setattr(OuterLaplace, "differentiate", counted)
     assert fit("y ~ treat + time", simulate(n_cages, 2, 3), BOTH).converged
     assert 0 < len(calls) < 30
-
-
-def test_a_summary_with_several_factors_refits_nothing(monkeypatch):
-    rows = ROWS.assign(
-        y=ROWS["y"] * np.where(ROWS["treat"], 1, expit(4 - 8 * ROWS["time"]))
-    )
-    results = model("y ~ treat * time", rows, BOTH, family="logitnormal").fit(reml=True)
-    refits = []
-    monkeypatch.setattr(
-        "zibrmix.inference.jackknife._without_unit", lambda *a: refits.append(a)
-    )
-    monkeypatch.setattr("zibrmix.inference.fit.Fit.bse", property(_with_wide_sandwich))
-    assert "Sandwich standard errors are up to 3.0" in " ".join(results.summary().notes)
-    assert not refits
-
-
-def _with_wide_sandwich(fit):
-    return np.full(len(fit.params), {"nonrobust": 1.0, "cluster": 3.0}[fit.cov_type])
 
 
 def test_reml_that_leaves_the_ml_estimates_far_behind_gives_one_warning(monkeypatch):

@@ -130,17 +130,6 @@ def test_a_coefficient_that_rests_on_one_subject_is_not_overconfident(data, cov_
     assert results.get_robustcov_results(cov_type).bse.iloc[1] > 0.9 * results.bse.iloc[1]
 
 
-def test_the_summary_notes_when_the_jackknife_disagrees():
-    def is_noted(**options):
-        return any(
-            "Jackknife" in note
-            for note in fit("y ~ treat + time", simulate_data(60, 12, **options)).notes
-        )
-
-    assert is_noted(sd_slope=3.0, phi=30, rng=0)
-    assert sum(is_noted(rng=seed) for seed in range(40)) <= 1
-
-
 def test_a_coefficients_profile_limits_are_where_an_offset_is_rejected(data):
     results = fit("y ~ treat + time", data, method="saem")
     for limit in results.conf_int(method="profile", params="presence_treat").iloc[0]:

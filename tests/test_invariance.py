@@ -37,7 +37,7 @@ def numbers(formula, table, sheet, options, names=None):
     )
     pairs = study.effect_sizes[study.effect_sizes["contrast"].str.contains(" - ")]
     sizes = np.sort(pairs["estimate"].abs())
-    return np.r_[tests["pvalue"], tests["pvalue_robust"], sizes]
+    return np.r_[tests["pvalue_lrt"], tests["pvalue_robust"], sizes]
 
 
 @pytest.mark.parametrize(("seed", "kind"), enumerate(OPTIONS))

@@ -1,5 +1,8 @@
 """The compiled kernels against mpmath, plain NumPy and finite differences."""
 
+import re
+import shutil
+import subprocess
 from functools import cache, partial
 from itertools import product
 
@@ -11,7 +14,7 @@ from scipy import special
 
 import zibrmix
 from tests import twin
-from tests.conftest import COUNT_FAMILIES, model
+from tests.conftest import COUNT_FAMILIES, ROOT, model
 from zibrmix._core import sweeps
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.outer_block import make_block
@@ -462,3 +465,16 @@ def test_other_links_follow_the_chain_rule(link, eta):
     assert_derivatives(
         one_row(0.25, "abundance", eta, 2.0, link=link), beta, [eta, 2], 1e-8
     )
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C preprocessor")
+def test_other_compilers_see_no_gnu_extension(tmp_path):
+    sources = sorted((ROOT / "zibrmix" / "_core" / "simd").iterdir())
+    for source in (path for path in sources if path.suffix in (".c", ".h")):
+        for header in re.findall(r"#include <(.+)>", source.read_text()):
+            (tmp_path / header).touch()
+    portable = ROOT / "zibrmix" / "_core" / "simd" / "portable.c"
+    command = ["cc", "-E", "-undef", "-nostdinc", "-I", tmp_path, portable]
+    code = subprocess.check_output(command, text=True)
+    assert "law_density" in code
+    assert not re.search("__attribute__|__builtin|__typeof|__restrict__", code)

@@ -50,8 +50,8 @@ def test_a_frames_empty_cells_can_be_zeros(write):
     data = read_abundances(frame, SHEET, None, None, [], rank="genus", empty="zero")
     np.testing.assert_allclose(data.proportions[:, 1], [0.75, 0, 0.75])
     assert frame.isna().to_numpy().sum() == 3
-    data = read_abundances(frame, SHEET, None, None, [], rank="family")
-    assert any("no zeros" in text for text in data.cautions)
+    with pytest.raises(DataError, match="no zeros"):
+        read_abundances(frame, SHEET, None, None, [], rank="family")
 
 
 def test_stacked_rank_columns_are_picked(write):

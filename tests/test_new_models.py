@@ -14,7 +14,7 @@ import zibrmix
 from tests import conftest, count_twin
 from zibrmix import ZIBRMixed
 from zibrmix.cli import main
-from zibrmix.exceptions import IdentificationWarning, ZIBRError, ZIBRWarning
+from zibrmix.exceptions import IdentificationWarning, ZIBRError
 from zibrmix.families import find_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
@@ -215,8 +215,8 @@ def test_an_exposure_is_its_offset():
         ("weighted", {"weights": -DATA["w"]}, "weights are negative"),
         (
             "weighted",
-            {"weights": DATA["w"].mask(DATA.index == 3)},
-            "missing or infinite in row 3",
+            {"weights": DATA["w"].mask(DATA.index == 3, np.inf)},
+            "not finite in row 3",
         ),
         ("weighted", {"weights": 0 * DATA["w"]}, "weights are zero"),
         ("cloglog", {"weights": "w"}, "must be a share"),
@@ -288,10 +288,9 @@ def test_a_study_of_amounts_does_not_normalise_them(tmp_path):
 
 def test_a_tweedie_of_small_counts_names_the_families_for_counts():
     rows = zibrmix.simulate_data(30, 5, family="poisson")
-    with pytest.warns(ZIBRWarning) as caught:
-        results = conftest.fit("y ~ time", rows, family="tweedie")
-    assert not results.converged
-    assert any("power runs to 1" in str(each.message) for each in caught)
+    results = conftest.fit("y ~ time", rows, family="tweedie")
+    assert results.params["power"] == pytest.approx(1.05)
+    assert "family='nbinom1'" in " ".join(results.summary().advice)
 
 
 def test_nodes_far_out_in_long_series_of_zeros_leave_the_curvature_right(shared):
@@ -353,7 +352,6 @@ def test_an_update_does_not_turn_trials_into_multipliers():
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        (DATA["n"].astype("Int64").where(DATA.index > 0), "missing or infinite in row"),
         (np.ones(3), "a value for each row"),
         (np.full(len(DATA), "a"), "must be numbers"),
     ],

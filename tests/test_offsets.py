@@ -1,6 +1,7 @@
 """Depth and offsets enter once, and in the part where they belong."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import zibrmix
 from zibrmix import ZIBRMixed
-from zibrmix.exceptions import FormulaError, SpecificationWarning
+from zibrmix.exceptions import DataError, FormulaError, SpecificationWarning
 from zibrmix.formula.specification import Options
 from zibrmix.inference.arguments import make_settings
 from zibrmix.taxa.preparation import filter_taxa
@@ -164,9 +165,12 @@ def test_older_files_keep_their_offset_in_presence():
 def test_an_exposure_without_its_logarithm_is_questioned(unit):
     rows = ROWS.assign(effort=ROWS["reads"] / unit, logged=np.log(ROWS["reads"] / unit))
     options = {"groups": rows["subject"], "family": "poisson"}
-    with pytest.warns(SpecificationWarning, match=r"write offset\(log\(effort\)\)"):
+    questioned = partial(pytest.warns, SpecificationWarning)
+    if rows["effort"].max() > 100:
+        questioned = partial(pytest.raises, DataError)
+    with questioned(match=r"write offset\(log\(effort\)\)"):
         ZIBRMixed.from_formula("k ~ arm + offset(effort)", rows, **options)
-    with pytest.warns(SpecificationWarning, match="pass its log"):
+    with questioned(match="pass its log"):
         ZIBRMixed(rows["k"], rows[["arm"]], offset=rows["effort"], **options)
     # Warnings are errors here.
     ZIBRMixed.from_formula("k ~ arm + offset(logged)", rows, **options)

@@ -22,7 +22,7 @@ LAYERS = [
     {"formula"},
     {"estimation"},
     {"families"},
-    {"_core", "_arrays", "_checks", "_files", "_notes", "_wording"},
+    {"_core", "_arrays", "_checks", "_dates", "_files", "_notes", "_wording"},
     {"exceptions", "__version__"},
 ]
 

@@ -139,7 +139,7 @@ def test_a_taxon_of_a_study_says_that_it_has_no_reference(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("other", "place"), [("visit", "visit = 0"), ("factor(visit)", r"factor\(visit\) is 0")]
+    ("other", "place"), [("visit", "visit = 0"), ("factor(visit)", r"factor\(visit\) = 0")]
 )
 def test_a_term_within_an_interaction_says_where_it_holds(other, place, tmp_path):
     with pytest.warns(SpecificationWarning, match=f"hold only where {place}"):

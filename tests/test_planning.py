@@ -115,7 +115,9 @@ def test_the_chance_of_a_discovery_is_that_of_simulated_lists():
     changed = 2 * stats.norm.sf(abs(rng.normal(3, 1, (2000, 50))))
     lists = np.c_[changed[:, :10], rng.random((2000, 40))]
     expected = (stats.false_discovery_control(lists, axis=1)[:, :10] <= 0.05).mean()
-    found = discovery_chances(changed[:400], 50, 0.2, 0.05, rng)
+    found = discovery_chances(
+        changed[:400], np.full(changed.shape[1], 50 / changed.shape[1]), 0.2, 0.05, rng
+    )
     assert found.mean() == pytest.approx(expected, abs=0.015)
 
 

@@ -62,7 +62,7 @@ def test_a_loaded_study_is_the_study(tmp_path, options):
     assert (tmp_path / "before.html").read_bytes() == (tmp_path / "after.html").read_bytes()
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_a_study_of_each_format_opens(tmp_path, version):
     expected = json.loads((FIXTURES / f"format_{version}_study.json").read_text())
     study = zibrmix.load(FIXTURES / f"format_{version}_study.zibr")
@@ -75,7 +75,11 @@ def test_a_study_of_each_format_opens(tmp_path, version):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Blautia" in page and "the reference taxon taxon04" in page
     assert f"The analysis used zibrmix {expected['version']}." in page
-    assert ("Cauchy combination (" in page) == (version > 2)
+    assert ("Cauchy combination (" in page) == (version in (3, 4))
+    assert {"pvalue_lrt", "qvalue_lrt"} <= set(study.tests) and "qvalue" not in study.tests
+    assert_allclose(
+        study.effect_sizes["ratio_upper"], np.exp(study.effect_sizes["ci_upper"])
+    )
 
 
 def test_a_study_saved_without_effect_sizes_computes_them():

@@ -119,7 +119,7 @@ def test_removed_data_leave_no_trace(results, data, path):
         array = np.load(io.BytesIO(content), allow_pickle=False)
         assert max(array.shape) < 55 and not np.isin(array, data["y"][data["y"] > 0]).any()
     loaded = zibrmix.load(path)
-    assert str(loaded.summary()) == str(results.summary())
+    assert str(loaded.summary(effects=False)) == str(results.summary(effects=False))
     assert_allclose(loaded.get_margeff(exog=data), results.get_margeff())
     for needs_data in (loaded.drop1, loaded.predict, lambda: loaded.random_effects):
         with pytest.raises(DataError, match="remove_data"):

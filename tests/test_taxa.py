@@ -31,13 +31,14 @@ def plain():
 
 def test_each_row_is_that_of_a_single_fit(plain):
     assert list(plain.tests) == [
-        *("taxon", "term", "part", "statistic", "df", "pvalue", "qvalue"),
+        *("taxon", "term", "part", "statistic", "df", "pvalue_lrt", "qvalue_lrt"),
         *("pvalue_robust", "qvalue_robust", "status"),
     ]
     single = fit("taxon02 ~ treat + time", SHEET.join(SHARES), method="saem")
     own = plain.tests[plain.tests["taxon"] == "taxon02"]
     assert_allclose(
-        own[["statistic", "df", "pvalue"]], single.drop1()[["statistic", "df", "pvalue"]]
+        own[["statistic", "df", "pvalue_lrt"]],
+        single.drop1()[["statistic", "df", "pvalue"]],
     )
     scores = single.score_test_terms()["pvalue"].drop("joint", level="part")
     effects = plain.effect_sizes.query("taxon == 'taxon02'").set_index(["term", "measure"])
@@ -47,7 +48,7 @@ def test_each_row_is_that_of_a_single_fit(plain):
     assert plain["taxon02"].update(". ~ . - time").llf == single.update(". ~ . - time").llf
     for _, family in plain.tests.groupby(["term", "part"]):
         assert_allclose(
-            family["qvalue"], multipletests(family["pvalue"], method="fdr_bh")[1]
+            family["qvalue_lrt"], multipletests(family["pvalue_lrt"], method="fdr_bh")[1]
         )
 
 
@@ -178,7 +179,7 @@ def test_troubled_taxa_get_a_status_and_their_valid_tests():
     assert len(caught) == 1
     assert list(result.taxa["status"]) == list(table)
     valid = (
-        result.tests.dropna(subset="pvalue")
+        result.tests.dropna(subset="pvalue_lrt")
         .groupby("taxon")["part"]
         .agg(" ".join)
         .to_dict()
@@ -208,7 +209,7 @@ def test_an_unexpected_error_does_not_sink_the_run(monkeypatch):
     monkeypatch.setattr(analysis, "run_fit", flaky)
     with pytest.warns(SpecificationWarning, match="1 failed"):
         result = study()
-    assert list(result.tests.groupby("taxon")["pvalue"].count()) == [6, 0, 6, 6]
+    assert list(result.tests.groupby("taxon")["pvalue_lrt"].count()) == [6, 0, 6, 6]
     assert "ZeroDivisionError" in result.taxa.at["taxon02", "message"]
 
 
@@ -247,7 +248,9 @@ def test_a_dask_cluster_gives_the_same_numbers(plain, tmp_path, monkeypatch):
         )
         assert main([*arguments.split(), cluster.scheduler_address]) == 0
     assert_allclose(
-        pd.read_csv("out/tests.tsv", sep="\t")["pvalue"], plain.tests["pvalue"], rtol=1e-6
+        pd.read_csv("out/tests.tsv", sep="\t")["pvalue_lrt"],
+        plain.tests["pvalue_lrt"],
+        rtol=1e-6,
     )
 
 

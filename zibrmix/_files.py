@@ -17,7 +17,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
     if target.exists() and not target.is_file():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder or a device.")
-    temporary = target.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.part{Path(path).suffix}")
     try:
         # Until it gets the old file's permissions, only its owner may read it.
         temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)

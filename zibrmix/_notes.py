@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from zibrmix import exceptions
 
+ADVICE = "advice"  # the kind of note that is for the analyst, and not for a paper
 # Notes of other kinds stand in the summary alone.
 _WARNINGS = {
     "not_converged": exceptions.ConvergenceWarning,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -19,16 +20,19 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
-from zibrmix.formula.arrays import assemble_arrays
+from zibrmix.formula.arrays import assemble_arrays, with_log_exposure
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.context import Context
 from zibrmix.formula.frames import as_frame
 from zibrmix.formula.names import caller_scope
+from zibrmix.formula.plan import with_intercepts_of_groups
+from zibrmix.formula.serial import known_steps
 from zibrmix.formula.specification import Dataset, Options, Specification, require_data
 from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.formula.syntax import split_formula
 from zibrmix.formula.update import update_inputs
 from zibrmix.formula.weights import (
+    GIVEN_EXPOSURE,
     check_same_meaning,
     check_takes_exposure,
     with_row_values,
@@ -111,9 +115,8 @@ class ZIBRMixed(LikelihoodModel):
         options = Options(None, None, re_cov, ones, None, missing, family, zeros, link=link)
         if exposure is not None:
             check_takes_exposure(options)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                logs = np.log(exposure)
-            arrays["offset"] = logs if offset is None else logs + offset
+            options = replace(options, exposure=GIVEN_EXPOSURE)
+            arrays["offset"] = with_log_exposure(offset, exposure)
         spec, dataset = assemble_arrays(options, endog, groups, arrays, weights)
         self._attach(spec, dataset, find_structure(spec, dataset))
         warn(self._structure.notes)
@@ -211,7 +214,7 @@ class ZIBRMixed(LikelihoodModel):
             serial,
             link,
         )
-        frame = as_frame(data)
+        frame, options = as_frame(data), with_intercepts_of_groups(options, groups)
         options, scope = with_row_values(
             options, weights, exposure, caller_scope(context), frame
         )
@@ -265,6 +268,7 @@ class ZIBRMixed(LikelihoodModel):
         inputs = update_inputs(
             self._spec, self._dataset, self._source, formula, data, changes
         )
+        scope = {**scope, **known_steps(self._spec)} if data is None else scope
         model = self._from_options(
             *inputs, Context({**scope, **self._spec.context}, self._spec.context.trust)
         )

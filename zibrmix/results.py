@@ -10,8 +10,8 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from zibrmix._checks import check_choice, check_share
-from zibrmix._files import PathLike, replacing
-from zibrmix._notes import warn
+from zibrmix._files import PathLike
+from zibrmix._notes import Note, warn
 from zibrmix.exceptions import ComparisonError
 from zibrmix.families.parts import PRESENCE
 from zibrmix.formula.hypotheses import locate_parameter
@@ -38,6 +38,7 @@ from zibrmix.inference.prediction.random_effects import (
 from zibrmix.inference.prediction.rows import read_designs, read_exog
 from zibrmix.inference.score.tests import score_test_terms
 from zibrmix.report.document import Summary
+from zibrmix.report.files import write_document
 from zibrmix.report.plotting import PlotMethods
 from zibrmix.report.summary import summarise
 from zibrmix.storage.archive import write_archive
@@ -207,8 +208,13 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """:attr:`resid` over the response's standard deviation, given the same effects."""
+        """:attr:`resid` over the response's standard deviation, given the same effects.
+
+        As in R, each is multiplied by the root of its row's weight.
+        """
         variances = self.predict(which="var", effects="subject")
+        if (weights := self._fit.data.weights) is not None:
+            variances = variances / weights
         return (self.resid / np.sqrt(variances)).rename("resid_pearson")
 
     @property
@@ -266,22 +272,27 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         by_name = np.asarray(column).dtype.kind in "OU"
         return (table.loc if by_name else table.iloc)[column, column]
 
-    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
-        """Summarise the fit.
+    def summary(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, effects: bool = True
+    ) -> Summary:
+        """Summarise the fit: its effects and score tests, then the model's parameters.
 
         Parameters
         ----------
         alpha : float
             One less the coverage of the intervals.
         exponentiate : bool
-            Show odds ratios, or rate ratios under the log link.
+            Show the coefficients as odds ratios, or rate ratios under the log link.
+        effects : bool
+            Open with the table of effects. It gets a second or ten times the fit,
+            whichever is more, and a note names any rows that this left out.
 
         Returns
         -------
         Summary
             It prints as text, and converts to HTML, LaTeX, Markdown and CSV.
         """
-        return summarise(self._fit, alpha, exponentiate)
+        return summarise(self._fit, alpha, exponentiate, effects)
 
     def summary_frame(
         self, alpha: float = 0.05, *, exponentiate: bool = False
@@ -525,8 +536,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.DataFrame
             ``term``, ``contrast`` and ``measure``; ``estimate``, ``ci_lower`` and
-            ``ci_upper`` on the log scale, where they may be infinite; ``ratio``, which is
-            exp(estimate); ``pvalue``, ``family`` and ``status``. A pair also has ``at``,
+            ``ci_upper`` on the log scale, where they may be infinite; their exponentials
+            ``ratio``, ``ratio_lower`` and ``ratio_upper``; ``pvalue``, ``family`` and
+            ``status``. A column inside an interaction is named with where it holds, as in
+            ``arm[T.b] | time = 0``. A pair also has ``at``,
             its value of a number after the bar, and ``band_lower`` and ``band_upper``,
             which hold together for all rows of one ``pairwise`` text and measure.
         """
@@ -941,7 +954,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         checks = diagnostics.residual_checks(self._fit, n_sim, rng, time)
         notes = family_notes(self._fit)
         checks.attrs["notes"] = [note.text for note in notes]
-        warn(notes)
+        warn(Note("specification", note.text) for note in notes)
         return checks
 
     def get_influence(self) -> pd.DataFrame:
@@ -969,15 +982,18 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         Parameters
         ----------
         path : str or path
+            If it ends in ``.md``, ``.tex``, ``.csv`` or ``.txt``, it gets the summary.
         terms, pairwise, at, versus
             As in :meth:`effect_sizes`.
         """
         from zibrmix.report.pages import fit_page  # loads Matplotlib
 
         requests = Requests.checked(pairwise, at, versus, None)
-        text = fit_page(self._fit, self.summary(), terms, requests)
-        with replacing(path) as temporary:
-            temporary.write_text(text, encoding="utf-8")
+        write_document(
+            path,
+            lambda: fit_page(self._fit, self.summary(effects=False), terms, requests),
+            self.summary,
+        )
 
     def save(self, path: PathLike, remove_data: bool = False) -> None:
         """Write the fit to a file that :func:`zibrmix.load` opens, in later versions too.

@@ -93,6 +93,7 @@ cdef class SerialIntegration(Task):
     cdef double *modes
     cdef double *reaches
     cdef double *path
+    cdef double *cells
     cdef Results out
 
     cdef void visit(self, Workspace *w, Py_ssize_t point, int chunk) noexcept nogil:
@@ -133,6 +134,7 @@ cdef class SerialIntegration(Task):
         c.reach = 2 * M_PI / spacing  # which errs as much as the spacing does
         cdef Py_ssize_t cells = self.size_grids(s, &c, spacing)
         cdef Py_ssize_t rows = (s.p + 3) * c.widest
+        self.cells[subject] += cells
         if not cells or self.kernel.interrupted:
             return True
         cdef double *memory = <double *>malloc(
@@ -573,7 +575,7 @@ def integrate_serial(
     Kernel kernel, theta, *, owners, bounds, links, int parameter, double steepness,
     table, starts, counts, spacings, centres, modes, reaches, bint derivatives,
 ):
-    """Return the fields of `estimation.likelihood.Subjects`, and the `path` moments.
+    """Return the fields of `estimation.likelihood.Subjects`, the `path`, and the cells used.
 
     The kernel's subjects are points in time: subject i has those from `bounds[i]` on, and
     `owners` has each one's subject. `table`, `starts` and `counts` are the nodes of z, as
@@ -612,6 +614,7 @@ def integrate_serial(
         zeros(&task.out.slopes, kept, p, q),
     ]
     path = zeros(&task.path, n_points if derivatives else 0, N_MOMENTS + q - 1 + p)
+    cells = zeros(&task.cells, n)
     with nogil:
         kernel.run(task)
-    return results, path
+    return results, path, cells.sum()

@@ -94,8 +94,7 @@ def _add_table(command: argparse.ArgumentParser) -> None:
     add(
         "--empty",
         choices=["missing", "zero"],
-        default="missing",
-        help="what the table's empty cells mean (default missing)",
+        help="what the table's empty cells mean",
     )
     add("--depth", metavar="COLUMN", help="the metadata's reads; with counts, the totals")
     add("--min-prevalence", type=float, default=0.1, metavar="SHARE", help="default 0.1")

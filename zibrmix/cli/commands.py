@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import pandas as pd
 
 from zibrmix._checks import check_share
+from zibrmix._dates import given_dates
 from zibrmix._files import replacing
 from zibrmix.cli.outputs import PLAN_FILES, STUDY_FILES, write_plan, write_study
 from zibrmix.exceptions import ZIBRError
@@ -27,14 +29,8 @@ from zibrmix.io.tables import load_table
 from zibrmix.io.taxonomy import with_taxonomy
 from zibrmix.model import ZIBRMixed
 from zibrmix.planning.run import plan_study
+from zibrmix.report.files import check_suffix
 from zibrmix.taxa.run import fit_taxa
-
-_REPORT_FORMATS = {
-    ".md": "as_markdown",
-    ".tex": "as_latex",
-    ".csv": "as_csv",
-    ".txt": "as_text",
-}
 
 
 def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -66,10 +62,13 @@ def _tested_terms(arguments: Namespace) -> list[str] | None:
     return re.sub(r"\n?\+\n?", "+", "\n".join(arguments.test)).split("\n")
 
 
-def _comparisons(arguments: Namespace) -> dict[str, Any]:
-    at: dict[str, list[str]] = {}
+def _comparisons(arguments: Namespace, data: pd.DataFrame) -> dict[str, Any]:
+    at: dict[str, list[Any]] = {}
     for name, values in arguments.at or []:
         at.setdefault(name, []).extend(value.strip() for value in values.split(","))
+    for name, texts in at.items():
+        if name in data and data[name].dtype.kind == "M":
+            at[name] = given_dates(texts, data[name], arguments.dayfirst)
     return {"at": at or None, **_pick(arguments, "pairwise", "versus")}
 
 
@@ -100,8 +99,8 @@ def run_fit(arguments: Namespace) -> None:
     _check_outputs(
         [path for path in (report, save) if path], [arguments.data], make_folders=False
     )
-    if report and report.suffix.lower() not in (".html", *_REPORT_FORMATS):
-        raise ZIBRError(f"--report must end in .html, {', '.join(_REPORT_FORMATS)}.")
+    if report:
+        check_suffix(report)
     data = read_data(
         arguments.data, **_pick(arguments, "decimal", "encoding", "sheet", "dayfirst")
     )
@@ -116,7 +115,7 @@ def run_fit(arguments: Namespace) -> None:
         **_pick(arguments, "method", "reml", "cov_type"),
     )
     summary = results.summary()
-    terms, comparisons = _tested_terms(arguments), _comparisons(arguments)
+    terms, comparisons = _tested_terms(arguments), _comparisons(arguments, data)
     answers = []
     if terms or any(comparisons.values()):
         tables = results.score_test_terms(terms), results.effect_sizes(terms, **comparisons)
@@ -124,10 +123,7 @@ def run_fit(arguments: Namespace) -> None:
     with ExitStack() as stack:
         if report:
             path = stack.enter_context(replacing(report))
-            if method := _REPORT_FORMATS.get(report.suffix.lower()):
-                path.write_text(getattr(summary, method)() + "\n", encoding="utf-8")
-            else:
-                results.write_report(path, terms, **comparisons)
+            results.write_report(path, terms, **comparisons)
         if save:
             results.save(save)
     _print("\n\n".join([str(summary), *answers]))
@@ -157,7 +153,8 @@ def _read_study(arguments: Namespace, files: Sequence[str]) -> dict[str, Any]:
     _check_outputs(outputs, [Path(path) for path in inputs if path], make_folders=True)
     table = load_table(
         arguments.table,
-        **_pick(arguments, "row_names", "decimal", "encoding", "sheet", "empty"),
+        empty=arguments.empty or "missing",
+        **_pick(arguments, "row_names", "decimal", "encoding", "sheet"),
     )
     if arguments.taxonomy:
         table = with_taxonomy(table, arguments.taxonomy, arguments.encoding)
@@ -172,7 +169,7 @@ def _read_study(arguments: Namespace, files: Sequence[str]) -> dict[str, Any]:
             **reading,
         )
     options = _pick(arguments, "scale", "sample_column", "depth", "rank", "not_taxa")
-    options |= _pick(arguments, "min_prevalence", "min_abundance")
+    options |= _pick(arguments, "min_prevalence", "min_abundance", "empty")
     running = {"rng": arguments.seed, "n_jobs": arguments.jobs}
     return {"table": table, "metadata": metadata, **options, **running}
 
@@ -182,9 +179,8 @@ def run_taxa(arguments: Namespace) -> None:
     check_share("--fdr", arguments.fdr)
     options = _read_study(arguments, STUDY_FILES) | _model_options(arguments)
     options |= _pick(arguments, "baseline", "subject", "rarefy", "reference")
-    options |= _pick(arguments, "checkpoint", "method", "cov_type") | _comparisons(
-        arguments
-    )
+    options |= _pick(arguments, "checkpoint", "method", "cov_type")
+    options |= _comparisons(arguments, options["metadata"])
     with _backend(arguments.scheduler):
         results = fit_taxa(
             arguments.formula,

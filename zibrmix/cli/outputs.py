@@ -19,7 +19,7 @@ STUDY_FILES = (
     "proportions.tsv",
     "report.html",
 )
-PLAN_FILES = ("power.tsv", "sample_size.tsv", "report.html")
+PLAN_FILES = ("power.tsv", "sample_size.tsv", "plan.html")
 
 
 def write_study(results: TaxaResults, folder: Path, fdr: float) -> None:

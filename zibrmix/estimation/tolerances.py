@@ -49,6 +49,9 @@ LEAST_MIXTURE_GAIN = 1e-3  # over the fit without inflation; less is no finite m
 NEARLY_CONSTANT = 0.03  # of the correlation, lost over the longest series
 NEARLY_NOISE = 0.01  # the correlation over the shortest gap
 
+# Below it, a Tweedie law is a comb of narrow peaks, and its likelihood has many maxima.
+LEAST_POWER = 1.05
+
 # A second maximum.
 SAME_MAXIMUM = 0.1  # two climbs that end within this in every parameter have met
 SAME_PRECISION = 0.2  # the same for the log precision alone

@@ -182,10 +182,11 @@ def assemble_arrays(
     )
     if failures is not None:  # a row with no trials counts as missing
         checked["failures (endog)"] = failures.mask((failures == 0) & (response == 0))
+    if weights is not None:
+        checked["weights"] = weights = frames.as_vector(weights, index, "weights")
     rows = choose_rows(checked, index, np.ones(len(index), dtype=bool), options.missing)
     n_dropped, n_zero, as_trials = int((~rows).sum()), 0, False
     if weights is not None:
-        weights = frames.as_vector(weights, index, "weights")
         weights = numeric_response(frames.take_rows(weights, rows), "weights", index[rows])
         check_weights(weights, index[rows])
         rows[rows], n_zero, weights = (
@@ -259,8 +260,18 @@ def assemble_arrays(
     return replace(spec, notes=(*spec.notes, *offset_notes(spec, dataset))), dataset
 
 
+def with_log_exposure(offset: Any, exposure: Any) -> Any:
+    """Return the offset that has an exposure in it."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(exposure)
+    return logs if offset is None else logs + offset
+
+
 def arrays_to_frame(spec: Specification, arrays: Mapping[str, Any]) -> pd.DataFrame:
     """Gather new arrays, named as in the constructor, into the variables of the fit."""
+    if "exposure" in arrays and spec.recipes[ABUNDANCE].offsets:
+        arrays = dict(arrays)
+        arrays["offset"] = with_log_exposure(arrays.get("offset"), arrays.pop("exposure"))
     if unknown := arrays.keys() - {*MATRICES.values(), *OFFSETS.values(), TRIALS}:
         raise TypeError(f"Unexpected argument {unknown.pop()!r}.")
     exog = arrays["exog"]

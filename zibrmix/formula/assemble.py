@@ -46,8 +46,9 @@ from zibrmix.formula.selection import (
     choose_rows,
     select_subset,
 )
-from zibrmix.formula.serial import check_serial_terms, with_serial_terms
-from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.serial import check_serial_terms, time_terms, with_serial_terms
+from zibrmix.formula.specification import Dataset, Options, Specification, complete_rows
+from zibrmix.formula.steps import STEPS
 from zibrmix.formula.terms import (
     ONLY_INTERCEPT,
     Recipe,
@@ -102,7 +103,6 @@ def _assemble(
     names = Names(frame, outer)
     response = names.compile(plan.response) if plan.response else None
     total = names.compile(plan.trials) if plan.trials else None
-    unweighted = set(names.columns)
     weighing = names.compile(options.weights) if options.weights else None
     labels = group_columns(plan.grouped_by, frame, vectors)
     if () in given and () not in plan.grouped_by:
@@ -111,18 +111,14 @@ def _assemble(
     fixed, random, texts = _expand_terms(
         plan, [c for c in names.headings if c not in taken]
     )
-    times = {part: read_terms(term.terms, []) for part, (_, term) in plan.serial.items()}
+    times = {
+        part: read_terms(time_terms(term, frame), [])
+        for part, (_, term) in plan.serial.items()
+    }
     texts |= {syntax.normal_form(time[0][0]): time[0][0] for time in times.values()}
     expressions = {key: names.compile(text) for key, text in texts.items()}
 
     checked = names.columns | {name or "groups": each for name, each in labels.items()}
-    if weighing:  # a missing weight is an error, and no reason to drop a row
-        unweighted |= {*labels, *(c for each in expressions.values() for c in each.columns)}
-        checked = {
-            name: column
-            for name, column in checked.items()
-            if name in unweighted or name not in weighing.columns
-        }
     rows = choose_rows(checked, frame.index, chosen, options.missing)
     name = plan.response.strip("`") if plan.response.count("`") == 2 else plan.response
     context, notes = names.context, []
@@ -169,11 +165,20 @@ def _assemble(
         trials = trials_or_default(y, trials, options)
     if weighing:
         notes.append(weights_note(weighing.text, as_trials, n_zero))
-    groupings = make_groupings(plan.grouped_by, labels, rows)
+    # A process alone can be that of a single series.
+    fewest = 1 if plan.serial and not plan.random else 2
+    groupings = make_groupings(plan.grouped_by, labels, rows, fewest)
 
-    learnt = {
-        key: learn_factor(e, columns, index, context) for key, e in expressions.items()
-    }
+    def learn(expression: Expression) -> tuple[Factor, Array]:
+        state = outer.get(STEPS, {}).get(expression.text)
+        if expression.text.startswith(STEPS) and not state:  # also from rows that go
+            read = {name: names.columns[name] for name in expression.columns}
+            known = chosen & complete_rows(read, len(frame))
+            read = {name: frames.take_rows(column, known) for name, column in read.items()}
+            state = learn_factor(expression, read, frame.index[known], context)[0].state
+        return learn_factor(expression, columns, index, context, state)
+
+    learnt = {key: learn(expression) for key, expression in expressions.items()}
     factors = {key: factor for key, (factor, _) in learnt.items()}
     recipe_of = cache(partial(make_recipe, factors=factors, n_rows=len(y)))
     recipes = {part: recipe_of(terms) for part, terms in fixed.items()}
@@ -217,8 +222,8 @@ def _assemble(
         trials,
         weights,
     )
-    more_notes = slope_notes(random_terms, recipes, matrices, groupings)
-    if more_notes := more_notes + check_serial_terms(spec, dataset):
+    check_serial_terms(spec, dataset)
+    if more_notes := slope_notes(random_terms, recipes, matrices, groupings):
         spec = replace(spec, notes=(*notes, *more_notes))
     return spec, dataset
 

@@ -64,11 +64,14 @@ class Factor:
 
 
 def learn_factor(
-    expression: Expression, columns: Columns, index: pd.Index, context: Mapping[str, Any]
+    expression: Expression,
+    columns: Columns,
+    index: pd.Index,
+    context: Mapping[str, Any],
+    state: dict[str, dict[str, Any]] | None = None,
 ) -> tuple[Factor, Array]:
-    """Return a factor and its values on the rows of the fit."""
-    text = expression.text
-    state: dict[str, dict[str, Any]] = {}
+    """Return a factor and its values on the rows of the fit, from any ``state`` so far."""
+    text, state = expression.text, dict(state or {})
     value, names = _compute(expression, columns, index, context, state)
     if isinstance(value, Categorical):
         levels = settle_levels(text, value)

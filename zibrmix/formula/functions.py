@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import interpolate, special
 
 from zibrmix._arrays import Array
+from zibrmix.formula import steps
 from zibrmix.formula._formulaic import BORROWED, stateful
 from zibrmix.formula.dates import from_days, in_days
 from zibrmix.formula.limits import check_columns
@@ -105,6 +106,18 @@ def _b_spline(x: Any, *args: Any, _state: dict[str, Any], **options: Any) -> Any
     return BORROWED["bs"](x, *args, _state=_state, **options)
 
 
+@stateful
+def _steps(x: Any, *, _state: dict[str, Any]) -> Any:
+    """Return the steps of a factor's levels, and leave numbers as they are."""
+    marked = _mark(x)
+    values = pd.Series(marked.values)
+    if not _state:
+        if not isinstance(x, Categorical) and in_days(values).dtype.kind in "iuf":
+            return in_days(values).to_numpy()
+        _state["levels"] = steps.ordered_levels(values, marked.levels)
+    return steps.positions(values, _state["levels"])
+
+
 def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
@@ -132,6 +145,7 @@ FUNCTIONS: dict[str, Any] = {
     "as_factor": _factor,
     "as_numeric": lambda x: np.asarray(x, dtype=float),
     "relevel": _relevel,
+    steps.STEPS: _steps,
     "bs": _b_spline,
     "ns": _natural_spline,
     "c": lambda *values: list(values),
@@ -170,4 +184,4 @@ def call_on_numbers(text: str, function: Any, /, *args: Any, **options: Any) -> 
 
 
 # The caller's own functions take precedence, except for these.
-RESERVED = frozenset({"C", "I", "contr", "offset"})
+RESERVED = frozenset({"C", "I", "contr", "offset", steps.STEPS})

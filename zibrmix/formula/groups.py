@@ -146,10 +146,12 @@ def _number_labels(labels: pd.Series, name: str | None) -> tuple[Array, pd.Index
     return codes, pd.Index(levels.tolist(), name=name, tupleize_cols=False)
 
 
-def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
+def make_grouping(
+    labels: pd.Series, rows: Array, name: str | None, fewest: int = 2
+) -> Grouping:
     """Number the levels in sorted order, so that the order of rows does not matter."""
     codes, levels = _number_labels(labels if rows.all() else labels[rows], name)
-    if len(levels) < 2:
+    if len(levels) < fewest:
         raise DataError(
             f"The groups{f' {name!r}' if name else ''} have the single value "
             f"{list_some(levels)}. A mixed model needs several subjects: check the "
@@ -159,11 +161,14 @@ def make_grouping(labels: pd.Series, rows: Array, name: str | None) -> Grouping:
 
 
 def make_groupings(
-    factors: Sequence[GroupColumns], values: Mapping[str, pd.Series], rows: Array
+    factors: Sequence[GroupColumns],
+    values: Mapping[str, pd.Series],
+    rows: Array,
+    fewest: int,
 ) -> tuple[Grouping, ...]:
-    """Return each factor on the rows of the fit."""
+    """Return each factor on the rows of the fit, with at least ``fewest`` levels."""
     return tuple(
-        make_grouping(row_labels(columns, values), rows, ":".join(columns) or None)
+        make_grouping(row_labels(columns, values), rows, ":".join(columns) or None, fewest)
         for columns in factors
     )
 

@@ -7,6 +7,7 @@ from scipy.special import log_softmax
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
+from zibrmix.exceptions import DataError
 from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.factors import factor_values
@@ -16,9 +17,8 @@ _FEWEST_READS = 100  # in a typical sample
 _LEAST_CORRELATION = 0.95  # raw depths differ a little from those of a filtered table
 _WIDEST_LOG = 12.0  # exposures seldom differ by more than e^12, or 160,000-fold
 _LARGEST_LOG = 30.0  # e^30 is 1e13
-_LEAST_EXCESS = (
-    1.0  # of an offset's range over its log's, for the counts to tell them apart
-)
+_LARGEST_OFFSET = 100.0
+_LEAST_EXCESS = 1.0  # of an offset's range over its log's, for counts to tell them apart
 
 
 def is_log_depth(offset: Array, depths: Array | None) -> bool:
@@ -35,6 +35,31 @@ def is_log_depth(offset: Array, depths: Array | None) -> bool:
     )
 
 
+def are_depths(values: Array, depths: Array) -> bool:
+    """Tell whether some numbers are the read depths, or those before filtering."""
+    if not np.ptp(values) or not np.ptp(depths):
+        return bool(np.allclose(values, depths))
+    return bool(np.corrcoef(values, depths)[0, 1] > _LEAST_CORRELATION)
+
+
+def _refuse_raw_offsets(spec: Specification, dataset: Dataset) -> None:
+    """Refuse an offset that is far too large to be on the scale of a link."""
+    if abs(dataset.offsets[ABUNDANCE]).max(initial=0) <= _LARGEST_OFFSET:
+        return
+    for text, offset in offset_values(spec, dataset, ABUNDANCE).items():
+        if offset.min() >= 0 and offset.max() > _LARGEST_OFFSET:
+            raise DataError(
+                f"{text} reaches {offset.max():.4g}, and an offset is added on the scale "
+                f"of the link. For an exposure or a depth, {_with_log(spec, text)}."
+            )
+
+
+def _with_log(spec: Specification, text: str) -> str:
+    if spec.options.formula is None:
+        return "pass its log"
+    return f"write offset(log{text[text.index('(') :]})"
+
+
 def offset_values(spec: Specification, dataset: Dataset, part: str) -> dict[str, Array]:
     """Return each of a part's offsets by its text. Any that is not rowwise is the sum."""
     factors = [spec.factors[key] for key in spec.recipes[part].offsets]
@@ -48,8 +73,10 @@ def offset_values(spec: Specification, dataset: Dataset, part: str) -> dict[str,
 
 def offset_notes(spec: Specification, dataset: Dataset) -> list[Note]:
     """Note the offsets of abundance that are probably not what was meant."""
+    _refuse_raw_offsets(spec, dataset)
     if spec.family.link == LOG:
-        return _exposure_notes(spec, dataset)
+        is_logged = spec.options.exposure and spec.options.formula is None
+        return [] if is_logged else _exposure_notes(spec, dataset)
     # A study has no response yet, and deals with its depth itself.
     return _depth_notes(spec, dataset) if spec.response else []
 
@@ -77,15 +104,10 @@ def _exposure_notes(spec: Specification, dataset: Dataset) -> list[Note]:
     for text, offset in offset_values(spec, dataset, ABUNDANCE).items():
         if re.search(r"\blog\w*\s*\(", text) or not _lacks_logarithm(offset, dataset.y):
             continue
-        remedy = (
-            f"write offset(log{text[text.index('(') :]})"
-            if spec.options.formula
-            else "pass its log"
-        )
         message = (
             f"{text} runs from {offset.min():.4g} to {offset.max():.4g}, and looks like an "
             "exposure without its logarithm. An offset is added to the log of the mean, "
-            f"so for counts in proportion to it, {remedy}."
+            f"so for counts in proportion to it, {_with_log(spec, text)}."
         )
         notes.append(Note("specification", message))
     return notes

@@ -21,7 +21,7 @@ from zibrmix.families.parts import (
 )
 from zibrmix.formula import syntax
 from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE, misplaced_exposure
-from zibrmix.formula.groups import GroupColumns, read_group_columns
+from zibrmix.formula.groups import GroupColumns, group_text, read_group_columns
 from zibrmix.formula.response import ONES
 from zibrmix.formula.serial import asked_by_option
 from zibrmix.formula.specification import (
@@ -29,6 +29,8 @@ from zibrmix.formula.specification import (
 )
 from zibrmix.formula.terms import read_terms
 from zibrmix.formula.trials import split_response
+
+_MOST_FACTORS = 5  # a longer list of groups is a vector of labels
 
 
 @dataclass(frozen=True)
@@ -273,3 +275,24 @@ def make_random_terms(
             next_cluster += size
         terms.append(RandomTerm(part, grouping, tuple(clusters)))
     return tuple(terms)
+
+
+def with_intercepts_of_groups(options: Options, groups: Any) -> Options:
+    """Write out the intercepts of ``groups=`` in a formula that has only processes."""
+    response, texts = syntax.split_formula(options.formula)
+    n_grouped = len(options.formula_parts) - 1  # all but the precision
+    terms = [t for text in texts[:n_grouped] for t in syntax.extract_random_terms(text)[1]]
+    if groups is None or not terms or not all(term.process for term in terms):
+        return options
+    names = [groups] if isinstance(groups, str) else groups
+    if (
+        not isinstance(names, list | tuple)
+        or len(names) > _MOST_FACTORS
+        or not all(isinstance(n, str) for n in names)
+    ):
+        names = [terms[0].group]  # a vector, which is checked against that column later
+    names = [n if re.search("[/:+`]", n) else syntax.quote_name(n) for n in names]
+    factors = [group_text(each) for name in names for each in read_group_columns(name)]
+    added = "".join(f" + (1 | {factor})" for factor in factors)
+    texts[:n_grouped] = [text + added for text in texts[:n_grouped]]
+    return replace(options, formula=f"{response} ~ {' | '.join(texts)}".strip())

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zibrmix._arrays import Array
-from zibrmix._notes import Note
 from zibrmix.estimation.covariance.serial import PROCESSES, SerialTerm
 from zibrmix.estimation.integration.serial import MOST_OTHER_EFFECTS
 from zibrmix.estimation.random_terms import Grouping, RandomTerm, finest, parent_levels
@@ -16,6 +17,7 @@ from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, PRECISION, RANDOM_P
 from zibrmix.formula import syntax
 from zibrmix.formula.factors import Factor
 from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.steps import STEPS, time_name
 
 
 def asked_by_option(options: Options) -> syntax.RandomTerm | None:
@@ -29,6 +31,19 @@ def asked_by_option(options: Options) -> syntax.RandomTerm | None:
     is_expression = "(" in options.serial or "`" in options.serial
     time = options.serial if is_expression else syntax.quote_name(options.serial)
     return syntax.RandomTerm(f"0 + {time}", "", process="ou")
+
+
+def time_terms(term: syntax.RandomTerm, frame: pd.DataFrame) -> str:
+    """Return the terms of a process's design, with any levels turned into steps."""
+    time = term.terms.removeprefix("0 + ")
+    is_number = time.strip("`") in frame and frame[time.strip("`")].dtype.kind in "iufmM"
+    takes_steps = PROCESSES[term.process].takes_whole_steps
+    return f"0 + {STEPS}({time})" if takes_steps and not is_number else term.terms
+
+
+def known_steps(spec: Specification) -> dict[str, Any]:
+    """Return a scope in which a model of fewer rows has the same steps."""
+    return {STEPS: {f.text: f.state for f in spec.factors.values() if STEPS in f.text}}
 
 
 def with_serial_terms(
@@ -56,20 +71,18 @@ def with_serial_terms(
     return tuple(sorted((*terms, *added), key=lambda term: RANDOM_PARTS.index(term.part)))
 
 
-def check_serial_terms(spec: Specification, dataset: Dataset) -> list[Note]:
+def check_serial_terms(spec: Specification, dataset: Dataset) -> None:
     """Refuse what cannot be integrated exactly, and times that are none."""
-    notes = []
     for term in spec.serial_terms:
         _check_company(spec, term)
         factor = spec.factors[spec.recipes[term.design_name].factors[0]]
         matrix = dataset.matrices[term.design_name]
-        notes += _check_times(term, factor, matrix)
+        _check_times(term, factor, matrix)
         if not has_series(dataset.groupings[term.grouping].codes, term.times(matrix)):
             raise DataError(
-                f"No subject has two different values of {factor.name}, so there is no "
-                "series for a serial correlation."
+                f"No subject has two different values of {time_name(factor.name)}, so "
+                "there is no series for a serial correlation."
             )
-    return list(dict.fromkeys(notes))
 
 
 def has_series(codes: Array, times: Array) -> bool:
@@ -104,38 +117,21 @@ def _check_company(spec: Specification, term: SerialTerm) -> None:
     raise FormulaError(f"A serial process cannot be integrated exactly {reason}.")
 
 
-def _check_times(term: SerialTerm, factor: Factor, matrix: Array) -> list[Note]:
-    takes_steps, name = PROCESSES[term.process].takes_whole_steps, factor.name
+def _check_times(term: SerialTerm, factor: Factor, matrix: Array) -> None:
+    name, text = time_name(factor.name), time_name(factor.text)
     if factor.levels is not None:
-        if not takes_steps:
-            raise FormulaError(
-                f"A serial process in continuous time needs numbers or dates, and {name} "
-                f"has levels. For equal steps between them, write ar1({factor.text} | ...)."
-            )
-        texts = [level for level in factor.levels if isinstance(level, str)]
-        if texts and texts == sorted(texts):
-            text = (
-                f"ar1() takes the levels of {name} in the order {', '.join(texts[:12])}"
-                f"{', ...' * (len(texts) > 12)}. If time runs otherwise, reorder them."
-            )
-            return [Note("remark" if _reads_in_order(texts) else "specification", text)]
-    elif matrix.shape[1] > 1:
-        raise FormulaError(f"A serial process needs one time for each row, unlike {name}.")
-    elif takes_steps and (abs((matrix - matrix[0] + 0.5) % 1 - 0.5) > 1e-8).any():
-        raise DataError(
-            f"ar1() needs whole steps, which {name} does not have. Use ou({factor.text} | "
-            f"...) for its true gaps, or ar1(factor({factor.text}) | ...) for equal ones."
+        raise FormulaError(
+            f"A serial process in continuous time needs numbers or dates, and {name} "
+            f"has levels. For equal steps between them, write ar1({text} | ...)."
         )
-    return []
-
-
-def _reads_in_order(texts: list[str]) -> bool:
-    """Tell whether labels such as v1, v2, v10 are one word with rising numbers."""
-    stems = [text.rstrip("0123456789") for text in texts]
-    numbers = [text[len(stem) :] for text, stem in zip(texts, stems, strict=True)]
-    if len(set(stems)) > 1 or not all(numbers):
-        return False
-    return numbers == sorted(numbers, key=int)
+    if matrix.shape[1] > 1:
+        raise FormulaError(f"A serial process needs one time for each row, unlike {name}.")
+    takes_steps = PROCESSES[term.process].takes_whole_steps
+    if takes_steps and (abs((matrix - matrix[0] + 0.5) % 1 - 0.5) > 1e-8).any():
+        raise DataError(
+            f"ar1() needs whole steps, which {name} does not have. Use ou({text} | ...) "
+            f"for its true gaps, or ar1(factor({text}) | ...) for equal ones."
+        )
 
 
 def without_processes(spec: Specification) -> Specification:

@@ -38,6 +38,7 @@ class Options:
     serial: str | None = None
     link: str | None = None  # None for the family's own
     weights: str | None = None  # as an expression
+    exposure: str | None = None  # the same; the formula has its offset too
 
     @cached_property
     def zero_part(self) -> str:

@@ -179,6 +179,7 @@ def find_structure(
             notes += _keep_process(dataset, part, process, kept, null)
         places = {name: f"{name} part" for name in part.predictors}
         places |= {term.design_name: f"{term.part} part's random effects" for term in terms}
+        clusters = {term.design_name: term.clusters for term in terms}
         for name, place in places.items():
             names = spec.recipes[name].columns
             left_out = (without or {}).get(name, ())
@@ -186,6 +187,8 @@ def find_structure(
             matrix = dataset.matrices[name].compress(rows, axis=0)
             basis = find_basis(matrix[:, offered] if left_out else matrix)
             kept[name] = tuple(offered[j] for j in basis.kept)
+            if basis.null.size and name in clusters:
+                kept[name] = _distinct_effects(matrix, clusters[name])
             null[name] = np.zeros((len(names), basis.null.shape[1]))
             null[name][offered] = basis.null
             if dropped := [names[j] for j in offered if j not in kept[name]]:
@@ -204,6 +207,22 @@ def find_structure(
         if reason := part.why_undetermined(dataset.y, dataset.trials, n_parameters):
             raise TooFewNonZeroError(f"The response {spec.response!r} {reason}")
     return make_structure(spec, kept, null, (*spec.notes, *notes))
+
+
+def _distinct_effects(matrix: Array, clusters: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the random effects that add to the covariance.
+
+    Independent sets of effects may be collinear, unless one lies wholly within another.
+    """
+    sets = []
+    for cluster in dict.fromkeys(clusters):
+        own = np.flatnonzero(np.equal(clusters, cluster))
+        sets.append([int(own[j]) for j in find_basis(matrix[:, own]).kept])
+    for inner in sets[::-1]:
+        outers = (outer for outer in sets if outer is not inner)
+        if any(len(find_basis(matrix[:, o + inner]).kept) == len(o) for o in outers):
+            sets.remove(inner)
+    return tuple(sorted(j for own in sets for j in own))
 
 
 def _keep_process(

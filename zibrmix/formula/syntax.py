@@ -126,6 +126,8 @@ def _as_process(term: RandomTerm, process: str, text: str) -> RandomTerm:
     time = pairs[0][1] if len(pairs) == 1 and pairs[0][0] == "+" else "1"
     if number := re.fullmatch(r"numFactor\s*\((.*)\)", time, re.DOTALL):
         time = number[1].strip()
+        if process == "ar1" and len(split_outside_brackets(time, ",")) == 1:
+            time = f"factor({time})"  # whose levels are one step apart, as in glmmTMB
     is_one_time = len(split_outside_brackets(time, ",")) == 1
     if not is_one_time or name_factors(time, [])[0] != "f0 " or not term.correlated:
         raise FormulaError(
@@ -267,3 +269,15 @@ def replace_dot(text: str, replacement: str) -> str:
 def mentions(text: str, name: str) -> bool:
     """Tell whether a formula or condition holds a name as a whole word."""
     return bool(re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text))
+
+
+def without_summands(formula: str | None, texts: list[str]) -> str:
+    """Return a formula without some terms, in whichever parts they stand."""
+    response, parts = split_formula(formula)
+    unwanted, kept = set(map(normal_form, texts)), []
+    for part in parts:
+        terms = [
+            f"{s} {body}" for s, body in summands(part) if normal_form(body) not in unwanted
+        ]
+        kept.append(" ".join(terms).removeprefix("+ ") or "1")
+    return f"{response} ~ {' | '.join(kept)}".strip()

@@ -21,6 +21,7 @@ from zibrmix.formula.plan import (
 )
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import read_terms
+from zibrmix.formula.weights import as_expression, exposure_offset, with_exposure
 
 
 def update_inputs(
@@ -44,8 +45,9 @@ def update_inputs(
     if ONE not in [part.name for part in find_family(family).parts(NO_ZERO_PART)]:
         changes = {"ones": "error", "one_formula": None} | changes
     changes.setdefault("link", spec.options.in_family(family).link)
-    if not isinstance(changes.get("weights"), str | None):
-        raise FormulaError("update() takes weights= as the name of a column.")
+    for name in ("weights", "exposure"):
+        if not isinstance(changes.get(name), str | None):
+            raise FormulaError(f"update() takes {name}= as the name of a column.")
     new = replace(spec.options, zeros=zeros, family=family)
     new = replace(new, formula=(text := update_formula(spec, formula or ". ~ .", new)))
     if "re_formula" in changes:
@@ -58,7 +60,9 @@ def update_inputs(
         changes["re_formula"] = "0"
     if PRESENCE not in new.formula_parts and (terms := spec.options.re_formula):
         changes.setdefault("re_formula", syntax.split_outside_brackets(terms, "|")[0])
-    options = replace(spec.options, formula=text, **changes)
+    options = _keeping_exposure(
+        replace(spec.options, formula=text, **changes), spec, formula
+    )
     if data is not None:
         if groups is None and spec.grouped_by == ((),) and spec.random_terms:
             raise DataError(
@@ -82,6 +86,25 @@ def update_inputs(
             [frame.reset_index(drop=True), others.reset_index(drop=True)], axis=1
         )
     return options, frame.set_axis(dataset.index), groups, subset
+
+
+def _keeping_exposure(new: Options, old: Specification, change: str | None) -> Options:
+    """Put the exposure's offset back, or a new one's, unless it is subtracted."""
+    exposure = new.exposure
+    if exposure != old.options.exposure and exposure:
+        exposure = as_expression(exposure)
+    if old.options.exposure:
+        offset = syntax.normal_form(exposure_offset(old.options.exposure))
+        asked = syntax.summands(syntax.split_formula(change or ". ~ .")[1][0])
+        if ("-", offset) in [(sign, syntax.normal_form(body)) for sign, body in asked]:
+            return replace(new, exposure=None)
+        kept = syntax.summands(syntax.split_formula(new.formula)[1][0])
+        if offset in [syntax.normal_form(body) for _, body in kept]:
+            if exposure == old.options.exposure:
+                return new
+            text = exposure_offset(old.options.exposure)
+            new = replace(new, formula=syntax.without_summands(new.formula, [text]))
+    return with_exposure(new, exposure) if exposure else new
 
 
 def _zeros_in(name: str, old: Options) -> str | None:

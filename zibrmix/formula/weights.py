@@ -37,8 +37,7 @@ def with_row_values(
 
     def as_text(given: Any, name: str) -> str:
         if isinstance(given, str):
-            is_name = given in columns or not any(sign in given for sign in "`(+*/^")
-            return syntax.quote_name(given) if is_name else given
+            return syntax.quote_name(given) if given in columns else as_expression(given)
         if np.ndim(given) != 1 or (frame is not None and len(given) != len(frame)):
             raise DataError(f"{name[6:]} must be a column's name, or a value for each row.")
         while name in columns:
@@ -49,12 +48,26 @@ def with_row_values(
     if weights is not None:
         options = replace(options, weights=as_text(weights, GIVEN_WEIGHTS))
     if exposure is not None:
-        check_takes_exposure(options)
-        response, (first, *others) = syntax.split_formula(options.formula)
-        first += f" + offset(log({as_text(exposure, GIVEN_EXPOSURE)}))"
-        formula = f"{response} ~ {' | '.join([first, *others])}".strip()
-        options = replace(options, formula=formula)
+        options = with_exposure(options, as_text(exposure, GIVEN_EXPOSURE))
     return options, ChainMap(vectors, scope) if vectors else scope  # type: ignore[arg-type]
+
+
+def as_expression(text: str) -> str:
+    """Quote a column's name, and leave an expression as it is."""
+    return text if any(sign in text for sign in "`(+*/^") else syntax.quote_name(text)
+
+
+def exposure_offset(exposure: str) -> str:
+    """Write the term that stands for an exposure."""
+    return f"offset(log({exposure}))"
+
+
+def with_exposure(options: Options, exposure: str) -> Options:
+    """Add an exposure's offset to abundance."""
+    check_takes_exposure(options)
+    response, (first, *others) = syntax.split_formula(options.formula)
+    parts = " | ".join([f"{first} + {exposure_offset(exposure)}", *others])
+    return replace(options, formula=f"{response} ~ {parts}".strip(), exposure=exposure)
 
 
 def check_takes_exposure(options: Options) -> None:
@@ -74,9 +87,9 @@ def read_weights(values: pd.Series, text: str) -> Array:
 
 
 def check_weights(weights: Array, index: pd.Index) -> None:
-    """Refuse weights that are missing, negative or all zero."""
+    """Refuse weights that are not finite, are negative, or are all zero."""
     for bad, fault in (
-        (~np.isfinite(weights), "missing or infinite"),
+        (~np.isfinite(weights), "not finite"),
         (weights < 0, "negative"),
     ):
         if bad.any():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from zibrmix._notes import Note
+from zibrmix._notes import ADVICE, Note
 from zibrmix.estimation.blocks.block import block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.fitting import Settings, fit_block
@@ -14,7 +14,6 @@ from zibrmix.families import FAMILIES, families_for, links_of
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
 from zibrmix.formula.structure import Structure, find_structure
-from zibrmix.formula.terms import INTERCEPT
 from zibrmix.inference.fit import Fit
 
 CLEAR_AIC_GAIN = 10.0
@@ -108,50 +107,15 @@ def working_fit(fit: Fit) -> Fit:
     return in_family(fit, name)
 
 
-def _fits_better(fit: Fit, name: str) -> tuple[str, str]:
-    """Return a sentence that another family fits better, and one with its call."""
+def family_notes(fit: Fit) -> list[Note]:
+    """Say if another family is clearly better, with the call that fits it."""
+    if fit.dataset is None or (name := better_family(fit)) is None:
+        return []
     call = f"results.update(family={name!r})"
     if fit.spec.options.formula is None:
         call = f"ZIBRMixed(..., family={name!r}).fit()"
-    return (
-        f"The {FAMILIES[name].label} family fits better: its AIC is lower by "
-        f"{aic_gain(fit, name):.1f}.",
-        f"To use it, call {call}.",
-    )
-
-
-def family_notes(fit: Fit) -> list[Note]:
-    """Say if another family is clearly better, with the call that fits it."""
-    if (name := better_family(fit)) is None:
-        return []
-    return [Note("specification", " ".join(_fits_better(fit, name)))]
-
-
-def shrinkage_notes(fit: Fit) -> list[Note]:
-    """Give the working family's effects beside the fit's, if it is clearly better.
-
-    A Beta law with one precision cannot be rescaled, so it understates fold changes.
-    """
-    name = fit.layout.family.working_family
-    if name is None or fit.dataset is None or aic_gain(fit, name) <= CLEAR_AIC_GAIN:
-        return []
-    rows = zip(
-        fit.structure.columns[ABUNDANCE],
-        in_family(fit, name).params,
-        fit.params,
-        strict=False,
-    )
-    effects = [
-        f"{column} {other:.3g} (here {own:.3g})"
-        for column, other, own in rows
-        if column != INTERCEPT
-    ]
-    if not effects:
-        return []
-    verdict, call = _fits_better(fit, name)
     text = (
-        f"{verdict} The {fit.layout.family.label} family then tends to understate effects "
-        f"on abundance. The {FAMILIES[name].label} estimates are {', '.join(effects)}. "
-        f"{call}"
+        f"The {FAMILIES[name].label} family fits better: its AIC is lower by "
+        f"{aic_gain(fit, name):.1f}. To use it, call {call}."
     )
-    return [Note("remark", text)]
+    return [Note(ADVICE, text)]

@@ -1,8 +1,9 @@
 """A fitted model as plain data, with its estimates on the natural scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from time import thread_time
 
 import numpy as np
 
@@ -75,6 +76,7 @@ class Fit:
     cov_type: str = "nonrobust"
     jackknife_refits: bool = True  # False keeps the numbers of a fit saved without them
     kept_axes: tuple[Axis, ...] = ()  # of the reference grid, once the data are removed
+    seconds: float = field(default=0.0, compare=False)  # that it took; 0 if it was loaded
 
     @property
     def layout(self) -> Layout:
@@ -253,9 +255,10 @@ def run_fit(
     keep_blocks: bool = False,
 ) -> Fit:
     """Estimate a model. One that keeps its blocks is for tests, and not for users."""
-    problem = structure.problem(dataset)
+    problem, began = structure.problem(dataset), thread_time()
     solution = solve(problem, settings, start, n_threads, progress, keep_blocks)
-    return Fit(spec, structure, Counts.of(dataset), settings, solution, dataset)
+    counts, seconds = Counts.of(dataset), thread_time() - began
+    return Fit(spec, structure, counts, settings, solution, dataset, seconds=seconds)
 
 
 def unfitted(

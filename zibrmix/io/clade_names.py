@@ -21,7 +21,9 @@ def name_clades(paths: Sequence[tuple[str, ...]], ranks: Sequence[str]) -> list[
         if list(ranks[-2:]) == ["genus", "species"] and _is_epithet(own, above[-1]):
             own = name = f"{parents.pop()} {own}"
         placed = f"{name} ({parents[-1]})" if parents else name
-        choices.append((own or placed, placed, f"{name} ({', '.join(above)})"))
+        choices.append(
+            (own or placed, placed, f"{name} ({', '.join(filter(None, above))})")
+        )
     counts = [Counter(names) for names in zip(*choices, strict=True)]
     return [
         next(

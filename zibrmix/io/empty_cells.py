@@ -42,6 +42,6 @@ def blanks_for_zeros(table: pd.DataFrame) -> str | None:
     if is_few or (numbers == 0).any(axis=None):
         return None
     return (
-        f"The table has {n_blanks} empty cells and no zeros. They were read as missing; "
-        "if they mean zero, pass empty='zero'."
+        f"The table has {n_blanks} empty cells and no zeros. "
+        "If they mean zero, pass empty='zero'."
     )

@@ -23,11 +23,13 @@ RANKS = {
 _BY_LETTER = {letter: rank for rank, letter in RANKS.items()} | {"sk": "domain"}
 _BY_POSITION = list(RANKS)[1:]
 _LINEAGE_HEADING = re.compile(
-    r"taxonomy|taxon|(?:consensus ?)?lineage|classification", re.IGNORECASE
+    r"taxon|(?:consensus[ _]?)?(?:lineage|taxonomy)|classification", re.IGNORECASE
 )
 _NUMBERED_HEADING = re.compile(r"(?:rank|level|taxonomy|ta)[ _.]?\d+", re.IGNORECASE)
 _PREFIX = re.compile(r"(sk|[a-z])(?:__|[_:](?=[^\W_]|\[))|D_\d+__|__")
 _CONFIDENCE = re.compile(r"\([\d.]+\)$")
+_ROOTS = ("root", "cellular organisms")  # NCBI's steps above the domain
+RANK_LINEAGE = "rank_lineage"  # taxpasta's column of each step's rank
 _NO_NAME = {
     "",
     "na",
@@ -42,7 +44,7 @@ _NO_NAME = {
 
 def is_taxonomy_heading(heading: str) -> bool:
     """Tell whether a column is headed as a rank or a lineage."""
-    return heading.lower() in RANKS or any(
+    return heading.lower() in (*RANKS, RANK_LINEAGE) or any(
         pattern.fullmatch(heading) for pattern in (_LINEAGE_HEADING, _NUMBERED_HEADING)
     )
 
@@ -57,6 +59,9 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
     headings = {heading.lower(): heading for heading in annotations}
     if "superkingdom" in headings:  # NCBI's word
         headings.setdefault("domain", headings["superkingdom"])
+    if {"lineage", RANK_LINEAGE} <= headings.keys():
+        names, ranks = (annotations[headings[each]] for each in ("lineage", RANK_LINEAGE))
+        return split_lineages({key: _marked(names[key], ranks[key]) for key in names})
     columns = {rank: annotations[headings[rank]] for rank in RANKS if rank in headings}
     lineages = [
         texts
@@ -84,6 +89,18 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
     return None
 
 
+def _rank_letter(rank: str) -> str | None:
+    """Return the letter of one of the usual ranks."""
+    return RANKS.get(rank.strip().lower().replace("superkingdom", "domain"))
+
+
+def _marked(lineage: str, ranks: str) -> str:
+    """Write a lineage's steps at the usual ranks as ``g__Dorea``."""
+    letters = map(_rank_letter, ranks.split(";"))
+    steps = zip(letters, lineage.split(";"), strict=False)
+    return ";".join(f"{letter}__{name}" for letter, name in steps if letter)
+
+
 def _split_name(text: str) -> tuple[str | None, str]:
     """Return a name's rank, if a prefix gives it, and the bare name."""
     text = _CONFIDENCE.sub("", text.strip(' "')).strip(' "')
@@ -101,7 +118,7 @@ def split_lineages(lineages: Mapping[Any, str]) -> pd.DataFrame:
     steps = {}
     for text in set(lineages.values()):
         parts = re.split(r"[;|]|,(?=[a-z]:)", text.strip('; "'))
-        steps[text] = [_split_name(part) for part in parts if part.lower() != "root"]
+        steps[text] = [_split_name(part) for part in parts if part.lower() not in _ROOTS]
     ranks = _BY_POSITION
     depths = [len(path) for path in steps.values() if not any(rank for rank, _ in path)]
     # Longer lineages, such as PR2's, have ranks between the usual ones.

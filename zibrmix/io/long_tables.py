@@ -10,6 +10,7 @@ from zibrmix.exceptions import FileFormatError
 from zibrmix.io import cells
 from zibrmix.io.attributes import add_note
 from zibrmix.io.contents import Experiment
+from zibrmix.io.formats.profilers import marked_rank
 from zibrmix.io.grid import Grid
 from zibrmix.io.lineages import RANKS, is_taxonomy_heading
 from zibrmix.io.sources import check_size
@@ -109,9 +110,11 @@ def read_long(grid: Grid, columns: LongColumns, decimal: str | None) -> Experime
     np.add.at(values, (rows[is_known], places[is_known]), numbers[is_known])
     table = pd.DataFrame(values, taxa, samples)
     add_note(table, f"Read {heading!r} of a long table; a pair with no row counts as zero.")
+    of_taxa = [j for j in range(len(grid.header)) if _follows(grid, j, columns.taxon)]
+    marked_rank(grid.take_columns(of_taxa))  # which refuses stacked ranks
     annotations = {
-        name: {row[columns.taxon]: row[j] for row in grid.rows}
-        for j, name in enumerate(grid.header)
-        if is_taxonomy_heading(name) and _follows(grid, j, columns.taxon)
+        grid.header[j]: {row[columns.taxon]: row[j] for row in grid.rows}
+        for j in of_taxa
+        if is_taxonomy_heading(grid.header[j])
     }
     return Experiment(table, sample_sheet(grid, columns), annotations)

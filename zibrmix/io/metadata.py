@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._dates import Doubt, read_dates
 from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some, suggest
@@ -16,7 +17,6 @@ from zibrmix.exceptions import DataError, FileFormatError
 from zibrmix.io import cells
 from zibrmix.io.attributes import CarriedSheet, SharedDict
 from zibrmix.io.contents import Experiment, grid_of
-from zibrmix.io.dates import Doubt, read_dates
 from zibrmix.io.detection import read_file
 from zibrmix.io.formats import qiime
 from zibrmix.io.grid import Grid

@@ -25,7 +25,7 @@ from zibrmix.io.strangers import names_a_measurement
 from zibrmix.io.taxonomy import at_rank, with_taxonomy
 
 _DESCRIPTION = re.compile(
-    r"confidence|sequence|(?:ncbi|clade)?tax(?:on|onomy)?ids?|ncbiid|taxonomylvl|"
+    r"[a-z]*confidence|sequence|(?:ncbi|clade)?tax(?:on|onomy)?ids?|ncbiid|taxonomylvl|"
     r"additionalspecies|descriptions?|remarks?|comments?|notes?"
 )
 

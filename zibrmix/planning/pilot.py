@@ -21,19 +21,29 @@ from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
 
 FEWEST_SUBJECTS, ENOUGH_SUBJECTS = 5, 20
+_BACKGROUND = 16  # taxa that stand for those that taxa= leaves out
 
 
 @dataclass(frozen=True)
 class Pilot:
     """The samples that a plan may draw."""
 
-    taxa: list[Any]  # that are planned for
+    taxa: list[Any]  # that are drawn: those that are planned for, then some others
+    n_planned: int
     n_taxa: int  # that pass the filters, and so share a list of discoveries
     proportions: Array  # samples by taxa
     counts: Array
     totals: Array  # what the proportions are shares of, in reads
     depths: Array | None  # if they are known
     series: list[Array]  # each subject's samples, in order of time
+
+    @property
+    def weights(self) -> Array:
+        """How many of the taxa that pass the filters each drawn taxon stands for."""
+        weights = np.ones(len(self.taxa))
+        n_others = max(len(self.taxa) - self.n_planned, 1)
+        weights[self.n_planned :] = (self.n_taxa - self.n_planned) / n_others
+        return weights
 
     def long_enough(self, n_visits: int) -> list[Array]:
         """Return the series that have so many visits, or say why too few do."""
@@ -68,7 +78,12 @@ def read_pilot(samples: Samples, settings: StudySettings, time: Any, taxa: Any) 
             "No sample of the pilot has a subject, a time and is in the subset."
         )
     passing = np.flatnonzero(filter_taxa(data, rows, settings)["status"] != "filtered")
-    chosen = passing if taxa is None else _named(taxa, data.taxa, passing)
+    planned = passing if taxa is None else _named(taxa, data.taxa, passing)
+    # A taxon's chance of the list depends on the others, from the rarest to the commonest.
+    others = np.setdiff1d(passing, planned)
+    others = others[np.argsort(np.nanmean(data.proportions[np.ix_(rows, others)], axis=0))]
+    strata = np.array_split(others, _BACKGROUND)
+    chosen = [*planned, *(own[len(own) // 2] for own in strata if len(own))]
     proportions = data.proportions[:, chosen]
     if (depths := samples.depths) is None:
         shares = data.proportions[rows]
@@ -81,7 +96,9 @@ def read_pilot(samples: Samples, settings: StudySettings, time: Any, taxa: Any) 
     reads, every = Reads(totals, totals, ""), np.arange(len(totals))
     counts = np.column_stack([reads.counts(column, every) for column in proportions.T])
     names = [data.taxa[j] for j in chosen]
-    return Pilot(names, len(passing), proportions, counts, totals, depths, series)
+    return Pilot(
+        names, len(planned), len(passing), proportions, counts, totals, depths, series
+    )
 
 
 def _series(samples: Samples, time: Any) -> list[Array]:

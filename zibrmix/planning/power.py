@@ -49,23 +49,31 @@ def _wilson(share: Array, n: int) -> tuple[Array, Array]:
 
 
 def discovery_chances(
-    pvalues: Array, n_taxa: int, share_changed: float, fdr: float, rng: np.random.Generator
+    pvalues: Array,
+    weights: Array,
+    share_changed: float,
+    fdr: float,
+    rng: np.random.Generator,
 ) -> Array:
     """Return each taxon's chance of Benjamini and Hochberg's list, if it changes.
 
-    ``pvalues`` has a row for each draw. The other taxa that change take theirs from the
-    same draw, and the rest are uniform. A taxon is listed if its p-value is within the
-    threshold that the list would have with a p-value of zero in its place.
+    ``pvalues`` has a row for each draw, and each column stands for ``weights`` taxa. The
+    other taxa that change take theirs from the same draw, and the rest are uniform. A
+    taxon is listed if its p-value is within the threshold that the list would have with a
+    p-value of zero in its place.
     """
     found = np.zeros(pvalues.shape[1])
     for row in pvalues:
         if not len(tested := row[~np.isnan(row)]):
             continue
-        size = max(round(n_taxa * len(tested) / len(row)), 1)
+        shares = weights[~np.isnan(row)]
+        size = max(round(shares.sum()), 1)
         n_others = max(round(share_changed * size), 1) - 1
         lists = rng.random((_N_LISTS, size))
         lists[:, 0] = 0
-        lists[:, 1 : n_others + 1] = rng.choice(tested, (_N_LISTS, n_others))
+        lists[:, 1 : n_others + 1] = rng.choice(
+            tested, (_N_LISTS, n_others), p=shares / shares.sum()
+        )
         steps = fdr * np.arange(1, size + 1) / size
         thresholds = (steps * (np.sort(lists) <= steps)).max(axis=1)
         found += (row <= thresholds[:, None]).mean(axis=0)

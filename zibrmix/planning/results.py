@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._checks import check_choice, check_share
-from zibrmix._files import PathLike, replacing
+from zibrmix._files import PathLike
 from zibrmix._wording import suggest
 from zibrmix.io.clade_names import full_name
 from zibrmix.planning.draws import Simulation
+from zibrmix.report.files import write_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +85,7 @@ class StudyPlan:
         """
         from zibrmix.planning.report import plot_power  # loads Matplotlib
 
-        rows, taxa = self.power, self._simulation.pilot.taxa
+        rows, taxa = self.power, list(self.power["taxon"].unique())
         if taxon is not None:
             if (taxon := full_name(taxon, taxa)) not in taxa:
                 raise KeyError(f"No taxon {taxon!r}. {suggest(str(taxon), map(str, taxa))}")
@@ -102,8 +103,7 @@ class StudyPlan:
         """
         from zibrmix.planning.report import plan_page  # loads Matplotlib
 
-        text = plan_page(
-            self._simulation, self.power, self.sample_size(power), power, self.notes
+        sizes = self.sample_size(power)
+        write_document(
+            path, lambda: plan_page(self._simulation, self.power, sizes, power, self.notes)
         )
-        with replacing(path) as temporary:
-            temporary.write_text(text, encoding="utf-8")

@@ -49,7 +49,7 @@ def plan_study(
     ones: str | None = None,
     subset: Any = None,
     scale: str | None = None,
-    empty: str = "missing",
+    empty: str | None = None,
     depth: Any = None,
     taxonomy: Any = None,
     rank: str | None = None,
@@ -97,7 +97,7 @@ def plan_study(
     read_depth : float, optional
         The planned median number of reads, if it is lower than the pilot's.
     taxa : sequence, optional
-        Plan for these taxa alone, which is faster.
+        Plan for these taxa alone, which is faster. Up to 16 others stand for the rest.
     subset : str or array_like, optional
         The pilot's samples to use, such as its controls.
     family, zeros, ones, scale, empty, depth, taxonomy, rank, not_taxa
@@ -270,9 +270,9 @@ def _power_table(
                 "power_lower": lower,
                 "power_upper": upper,
                 "discovery": discovery_chances(
-                    own, pilot.n_taxa, simulation.share_changed, alpha, rng
+                    own, pilot.weights, simulation.share_changed, alpha, rng
                 ),
                 "tested": (~np.isnan(own)).mean(axis=0),
             }
-            tables.append(pd.DataFrame(columns))
+            tables.append(pd.DataFrame(columns).iloc[: pilot.n_planned])
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 WIDTH = 80
+EFFECTS_TITLE = "Effects, with score tests and their intervals"
 
 # Styles stand in the tags, since notebooks and mail programs drop style sheets.
 _TABLE_STYLE = "border-collapse:collapse;margin:0.6em 0 1.2em"
@@ -142,11 +143,17 @@ class Summary:
     facts : dict of str to str
         The header.
     sections : dict of str to pandas.DataFrame
-        The tables at full precision, by title.
+        The tables at full precision, by title. A fit's are its model's parameters.
     notes : list of str
         Anything wrong with the result, or worth knowing about it.
     alerts : list of str
         What a reader must know before any number. These come first.
+    advice : list of str
+        Those of the notes that are for the analyst. LaTeX and Markdown leave them out.
+    effects : pandas.DataFrame or None
+        A fit's score tests and ratios, which are shown before the sections.
+    is_model_based : bool
+        Whether the sections hold only if the model is right, and are headed so.
     """
 
     title: str
@@ -154,16 +161,27 @@ class Summary:
     sections: dict[str, pd.DataFrame]
     notes: list[str]
     alerts: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
+    effects: pd.DataFrame | None = None
+    is_model_based: bool = False
 
     @property
     def tables(self) -> list[pd.DataFrame]:
-        """The tables, in order."""
+        """The tables of the sections, in order."""
         return list(self.sections.values())
+
+    def _titled_tables(self) -> dict[str, pd.DataFrame]:
+        first = {} if self.effects is None else {EFFECTS_TITLE: self.effects}
+        label = ", model-based" * self.is_model_based
+        return first | {title + label: table for title, table in self.sections.items()}
+
+    def _notes_for_readers(self) -> list[str]:
+        return [note for note in self.notes if note not in self.advice]
 
     def _grids(self) -> list[tuple[str, list[list[str]]]]:
         """Return each table's title and its cells as text, the heading row first."""
         grids = []
-        for title, table in self.sections.items():
+        for title, table in self._titled_tables().items():
             rows = [["", *table.columns]]
             for name, *values in table.itertuples():
                 rows.append(
@@ -275,7 +293,7 @@ class Summary:
         ]
         first, last = (
             [rf"\noindent {_latex(text)}\par" for text in texts]
-            for texts in (self.alerts, self.notes)
+            for texts in (self.alerts, self._notes_for_readers())
         )
         return "\n".join([*first, *pieces, *last])
 
@@ -288,14 +306,15 @@ class Summary:
             cells = [f"| {' | '.join(map(_markdown, row))} |" for row in rows]
             rule = "|:--|" + "--:|" * (len(rows[0]) - 1)
             lines += ["", f"**{_markdown(title)}**", "", cells[0], rule, *cells[1:]]
-        if self.notes:
-            lines += ["", "**Notes**", "", *(f"- {_markdown(note)}" for note in self.notes)]
+        if notes := self._notes_for_readers():
+            lines += ["", "**Notes**", "", *(f"- {_markdown(note)}" for note in notes)]
         return "\n".join(lines)
 
     def as_csv(self) -> str:
         """Return CSV with numbers at full precision, and rows of one length."""
         rows: list[list[Any]] = [[self.title], *map(list, self.facts.items())]
-        for title, table in self.sections.items():
+        first = {} if self.effects is None else {EFFECTS_TITLE: self.effects}
+        for title, table in (first | self.sections).items():
             rows += [[], [title, *table.columns], *map(list, table.itertuples())]
         rows += [["Note", note] for note in (*self.alerts, *self.notes)]
         width = max(map(len, rows))

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from zibrmix import __version__
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.hypotheses.terms import list_hypotheses
+from zibrmix.inference.hypotheses.terms import list_hypotheses, marginality_texts
+from zibrmix.inference.hypotheses.units import too_few_texts
 from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.intervals.tables import effect_sizes
 from zibrmix.inference.score.tests import score_test_terms
@@ -64,6 +65,7 @@ def fit_page(
 ) -> str:
     """Lay out one fit: its summary, tests, effects, residuals and methods."""
     tests = score_test_terms(fit, terms).reset_index()
+    hypotheses = list_hypotheses(fit.spec, terms)
     effects, contrasts = effect_sizes(fit, terms, requests, 0.05)
     forest = _figure(7, 1 + 0.3 * fit.is_coefficient.sum())
     plots.plot_coefficients(fit, forest.add_subplot(), 0.05, False, False)
@@ -72,15 +74,19 @@ def fit_page(
     if any(curve.rows(effects)["estimate"].notna().any() for curve in curves):
         figure = _figure(9, 3.3 * len(curves))
         picture = image(plot_effects(fit.spec, effects, contrasts, None, figure, 0.05))
-    paragraph = fit_paragraph(fit, list_hypotheses(fit.spec, terms), contrasts)
+    paragraph = fit_paragraph(fit, hypotheses, contrasts)
     singles = single_ratios(fit.spec, effects, contrasts)
     return render(
         "fit.html",
         summary=summary,
+        cautions=[
+            *too_few_texts(fit.spec, fit.data, hypotheses),
+            *marginality_texts(fit.spec, hypotheses),
+        ],
         tests=list(tests.itertuples()),
         effects=list(singles.itertuples()),
         hides_bases=len(singles) < len(effects) and not curves,
-        titles=measure_titles(fit.spec),
+        titles=measure_titles(fit.spec, fit.data.y),
         stories=[text for c in curves for text in curve_story(fit.spec, c, effects)],
         curves=picture,
         ratio_text=ratio_text,

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
 from zibrmix._wording import join_words
 from zibrmix.families.base import INFLATE
+from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.hypotheses.terms import columns_named
@@ -17,21 +19,28 @@ from zibrmix.inference.intervals.contrasts import Contrast, Key
 from zibrmix.inference.intervals.effects import EXTRAPOLATED, OVERALL
 from zibrmix.inference.intervals.pairs import name_of, value_text
 
+_SMALL = 0.1  # below it, a proportion's odds are within a ninth of itself
 
-def measure_titles(spec: Specification) -> dict[str, str]:
-    """Say what each measure's ratio is in a model."""
+
+def _is_fold_change(spec: Specification, responses: Sequence[Array]) -> bool:
+    """Tell whether abundance's ratio is one of means, or of small proportions' odds."""
+    if spec.family.link == LOG or spec.family.support.has_trials:
+        return spec.family.link == LOG
+    present = [y[y > 0] for y in responses]
+    return bool(present) and all(np.quantile(y, 0.9) < _SMALL for y in present if len(y))
+
+
+def measure_titles(spec: Specification, *responses: Array) -> dict[str, str]:
+    """Say what each measure's ratio is in a model of some responses."""
     is_inflated = spec.options.zero_part == INFLATE
-    abundance = (
-        "Odds ratio of a success" if spec.family.support.has_trials else "Fold change"
-    )
+    abundance = "Fold change" if _is_fold_change(spec, responses) else "Odds ratio"
+    abundance += " of a success" * spec.family.support.has_trials
     if (link := spec.family.link).number:
         abundance = link.ratio_name[0].upper() + link.ratio_name[1:]
     if is_inflated:
         abundance += " without excess zeros"
     elif PRESENCE in spec.recipes:
         abundance += " where present"
-    elif not spec.family.support.has_trials and not link.number:
-        abundance += " of y / (1 - y)"
     return {
         OVERALL: "Fold change, overall",
         ABUNDANCE: abundance,
@@ -43,7 +52,8 @@ def measure_titles(spec: Specification) -> dict[str, str]:
 def ratio_kinds(spec: Specification) -> str:
     """Name a model's ratios, for a sentence."""
     family, has_presence = spec.family, PRESENCE in spec.recipes
-    own = "fold changes" + " of abundance" * has_presence
+    own = "fold changes" if family.link == LOG else "odds ratios"
+    own += " of abundance" * has_presence
     if family.link.number:
         own = f"exponentials of differences on the {family.link.name} scale"
     elif family.support.has_trials:
@@ -77,7 +87,7 @@ def single_ratios(
     def is_hidden(each: Contrast) -> bool:
         if each.pair:
             return bool(each.pair.along)
-        return _has_basis(spec, each) or _variables_of_term(spec, each) in drawn
+        return has_basis(spec, each) or _variables_of_term(spec, each) in drawn
 
     hidden = {each.key for each in contrasts if is_hidden(each)}
     keys = zip(effects["term"], effects["contrast"], strict=True)
@@ -89,7 +99,7 @@ def _variables_of_term(spec: Specification, contrast: Contrast) -> frozenset[str
     return frozenset(
         variable
         for recipe in spec.recipes.values()
-        if contrast.label in recipe.columns
+        if contrast.column in recipe.columns
         for j in columns_named(recipe, contrast.term)
         for term in recipe.terms
         if recipe.columns[j] in term.columns
@@ -98,10 +108,10 @@ def _variables_of_term(spec: Specification, contrast: Contrast) -> frozenset[str
     )
 
 
-def _has_basis(spec: Specification, contrast: Contrast) -> bool:
+def has_basis(spec: Specification, contrast: Contrast) -> bool:
     """Count a main effect that is tested with a basis too: it holds where that is zero."""
     return any(
-        contrast.label in recipe.columns and is_basis_column(spec, name, recipe.columns[j])
+        contrast.column in recipe.columns and is_basis_column(spec, name, recipe.columns[j])
         for name, recipe in spec.recipes.items()
         if name in contrast.weights
         for j in columns_named(recipe, contrast.term)

@@ -1,7 +1,10 @@
 """The summary of one fit."""
 
+from time import thread_time
+
 import numpy as np
 
+from zibrmix._notes import ADVICE
 from zibrmix._wording import join_words
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.inference.checks.notes import all_notes
@@ -9,6 +12,10 @@ from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import unit_name
 from zibrmix.inference.hypotheses.wald import parameter_table
 from zibrmix.report.document import Summary
+from zibrmix.report.effects import effects_overview
+
+# With the step that is under way, a summary stays within a second or ten fits.
+_LEAST_SECONDS, _MOST_FITS = 0.7, 6
 
 
 def method_name(fit: Fit) -> str:
@@ -77,8 +84,9 @@ def _facts(fit: Fit) -> dict[str, str]:
     return {name: value for name, value in facts.items() if value is not None}
 
 
-def summarise(fit: Fit, alpha: float, exponentiate: bool) -> Summary:
-    """Lay out the header, a table for each part, the variance components and the notes."""
+def summarise(fit: Fit, alpha: float, exponentiate: bool, with_effects: bool) -> Summary:
+    """Lay out the header, the effects, the model's parameters and the notes."""
+    began, allowed = thread_time(), max(_LEAST_SECONDS, _MOST_FITS * fit.seconds)
     letter = "z" if np.isinf(fit.df) else "t"
     estimate = "exp(coef)" if exponentiate else "coef"
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -101,6 +109,13 @@ def summarise(fit: Fit, alpha: float, exponentiate: bool) -> Summary:
         components = table.iloc[rest][[estimate, "std err", *limits]]
         title = join_words(dict.fromkeys(headings))
         sections[title.capitalize()] = components.rename(columns={estimate: "estimate"})
-    notes = [note.text for note in all_notes(fit)]
+    notes = all_notes(fit, began + allowed / 2)
+    effects, texts, alerts = (
+        effects_overview(fit, alpha, began + allowed) if with_effects else (None, [], [])
+    )
+    texts += [note.text for note in notes]
+    advice = [note.text for note in notes if note.kind == ADVICE]
     title = f"{fit.spec.title} mixed model"
-    return Summary(title, _facts(fit), sections, notes)
+    return Summary(
+        title, _facts(fit), sections, texts, alerts, advice, effects, is_model_based=True
+    )

@@ -15,17 +15,18 @@ from zibrmix import __version__
 from zibrmix._arrays import Array
 from zibrmix._files import PathLike, replacing
 from zibrmix.exceptions import FileFormatError
-from zibrmix.storage import format_1, format_2, format_3
+from zibrmix.storage import format_1, format_2, format_3, format_4
 from zibrmix.storage.schema import Document
 from zibrmix.storage.values import Encoder, decode
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _MANIFEST = "fit.json"
 # By the version that each reads, functions that return the next version's JSON.
 _MIGRATIONS: dict[int, Callable[[Document], Document]] = {
     1: format_1.migrate,
     2: format_2.migrate,
     3: format_3.migrate,
+    4: format_4.migrate,
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),

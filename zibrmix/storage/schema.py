@@ -58,6 +58,7 @@ _OPTIONS = _Record(
     serial="serial",
     link="link",
     weights="weights",
+    exposure="exposure",
 )
 _VARIABLE = _Record(
     Factor,

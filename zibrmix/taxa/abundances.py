@@ -55,7 +55,7 @@ def read_abundances(
     taxonomy: Any = None,
     rank: str | None = None,
     not_taxa: Collection[Any] | None = None,
-    empty: str = "missing",
+    empty: str | None = None,
     takes_amounts: bool = False,
 ) -> Abundances:
     """Orient, check, match and normalise."""
@@ -74,7 +74,8 @@ def read_abundances(
     if empty == "zero":
         table = with_zeros(table, others)
     # Adding up hides most of the blanks.
-    blanks = blanks_for_zeros(table.drop(columns=others))
+    if empty is None and (blanks := blanks_for_zeros(table.drop(columns=others))):
+        raise DataError(f"{blanks} If they are missing values, pass empty='missing'.")
     table = at_rank(table, rank, taxonomy, "The table", not_features)
     notes = list(table.attrs.get("notes", []))
     names_by_rank = taxonomy_of(table)
@@ -115,8 +116,6 @@ def read_abundances(
     )
     (cautions if match.how == BY_ORDER else notes).append(matched)
     (cautions if is_scale_doubtful else notes).append(read)
-    if blanks:
-        cautions.append(blanks)
     if n_missing := int(np.isnan(proportions).sum()):
         cautions.append(
             f"{n_missing} values of the table are missing, and each drops its sample for "

@@ -36,7 +36,7 @@ from zibrmix.taxa.overall import fit_overall, overall_model
 from zibrmix.taxa.reference import WHOLE_TERM, Reference
 from zibrmix.taxa.study import Study
 
-TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue", "status"]
+TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue_lrt", "status"]
 COEFFICIENT_COLUMNS = ["parameter", "part", "column", *WALD_COLUMNS, "status"]
 FLAGS = {
     "ones": "Taxa that are exactly 1 in some samples got a part for those",

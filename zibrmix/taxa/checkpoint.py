@@ -4,8 +4,8 @@ import base64
 import hashlib
 import json
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Mapping, Set
+from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,42 +40,33 @@ def _taxon_digests(proportions: Proportions) -> list[str]:
     return sorted(_digest(str(name), column) for name, column in proportions.items())
 
 
+def _leaves(item: Any) -> Iterator[Any]:
+    """Yield all the numbers, texts and arrays within something, in a fixed order."""
+    if is_dataclass(item):
+        item = {field.name: getattr(item, field.name) for field in fields(item)}
+    if isinstance(item, Mapping):
+        item = sorted(item.items(), key=lambda pair: str(pair[0]))
+    elif isinstance(item, Set):
+        item = sorted(item, key=str)
+    elif isinstance(item, pd.Series | pd.Index):
+        item = item.to_numpy()
+    if isinstance(item, np.ndarray):
+        yield item if item.dtype.kind in "biuf" else [*map(str, item.flat)]
+    elif isinstance(item, list | tuple):
+        yield len(item)
+        for each in item:
+            yield from _leaves(each)
+    else:  # a function's address differs from run to run, and its work is in the designs
+        yield re.sub(r" at 0x\w+", "", repr(item))
+
+
 def _run_digest(study: Study, proportions: Proportions) -> str:
-    """Sum up all that the results depend on, which the order of the taxa is not."""
-    dataset = study.dataset
-    arrays = [
-        *dataset.matrices.values(),
-        *dataset.offsets.values(),
-        *(grouping.codes for grouping in dataset.groupings),
-        dataset.positions,
-    ]
-    model = [
-        study.spec.options,
-        study.spec.recipes,
-        # Contrasts and messages name levels that no column does, such as the reference.
-        [[str(level) for level in f.levels or ()] for f in study.spec.factors.values()],
-        [[str(level) for level in grouping.levels] for grouping in dataset.groupings],
-        {
-            name: [*map(str, column.unique())]
-            for name, column in sorted(dataset.columns.items())
-        },
-        study.hypotheses,
-        study.settings,
-        study.cov_type,
-        study.requests,
-        study.ones_by_taxon,
-    ]
-    if study.reads is not None:
-        arrays += [study.reads.totals, study.reads.depths]
-    for reference in study.references.values():
-        arrays += [reference.values, reference.errors, np.array(reference.taxon or "")]
-    each = _taxon_digests(proportions)
-    if (whole := study.unthinned) is not None:
-        arrays += [whole.reads.totals, whole.reads.depths]
+    """Sum up all that a worker is given, but for the order of the taxa."""
+    each, whole = _taxon_digests(proportions), study.unthinned
+    if whole is not None:
         each += _taxon_digests(dict(zip(whole.taxa, whole.proportions, strict=True)))
-    return _digest(
-        __version__, CHECKPOINT_FORMAT, *model, *arrays, study.baseline_rows, *each
-    )
+    given = replace(study, unthinned=None), whole and whole.reads
+    return _digest(__version__, CHECKPOINT_FORMAT, *_leaves(given), *each)
 
 
 def _data_digest(study: Study, proportions: Proportions) -> str:
@@ -163,9 +154,9 @@ class Checkpoint:
     def read(self, taxon: Any) -> Outcome | None:
         """Return a finished taxon; a damaged file counts as unfinished."""
         try:
-            fields = json.loads(self._path(self._run, taxon).read_bytes())
-            draws = [{n: _read_draws(d) for n, d in own.items()} for own in fields["draws"]]
-            return Outcome(**fields | {"draws": draws})
+            saved = json.loads(self._path(self._run, taxon).read_bytes())
+            draws = [{n: _read_draws(d) for n, d in own.items()} for own in saved["draws"]]
+            return Outcome(**saved | {"draws": draws})
         except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
@@ -180,9 +171,9 @@ def _write_array(array: Array) -> str:
     return base64.b64encode(array.astype("<f4").tobytes()).decode()
 
 
-def _read_draws(fields: dict[str, Any]) -> Draws:
+def _read_draws(saved: dict[str, Any]) -> Draws:
     arrays: dict[str, Any] = {
-        name: np.frombuffer(base64.b64decode(fields[name]), "<f4").reshape(2, -1)
+        name: np.frombuffer(base64.b64decode(saved[name]), "<f4").reshape(2, -1)
         for name in ("squares", "scatters")
     }
-    return Draws(**fields | arrays)
+    return Draws(**saved | arrays)

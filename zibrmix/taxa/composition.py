@@ -14,6 +14,7 @@ from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
+from zibrmix.inference.intervals.contrasts import column_label
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.taxa.analysis import comparable_fit, reference_family
@@ -148,9 +149,11 @@ def with_effect_references(
             key = (measure, term, label)
             references[key] = _typical(study, reference, _usable(effects, key, columns))
     # A term of one column keeps the very reference that its test has.
+    names = study.spec.recipes[ABUNDANCE].columns
     for term, tested in study.references.items():
         if len(tested.columns) == 1:
-            references[measure_of(study.spec, ABUNDANCE), term, tested.columns[0]] = tested
+            label = column_label(study.spec, ABUNDANCE, names.index(tested.columns[0]))
+            references[measure_of(study.spec, ABUNDANCE), term, label] = tested
     return replace(study, effect_references=references)
 
 

@@ -31,10 +31,13 @@ from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.analysis import fit_abundance
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.ordering import canonical_order
+from zibrmix.taxa.overall import NOMINAL_DEPTHS
 from zibrmix.taxa.study import Study
 
 _LEVEL = 0.05
 _LEAST_RATIO = 1.1  # of fitted depths, below which rarefying would cost more than it mends
+_FEWEST_TAXA, _FEWEST_PRESENT = 20, 5
+_MOST_TURNS = 0.25  # of the samples, in which any one taxon has the least share
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,26 @@ def read_depths(depth: Any, sheet: pd.DataFrame, data: Abundances) -> Array | No
     return (
         pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan).round()
     )
+
+
+def depths_from_least(data: Abundances) -> Array | None:
+    """Return the reads at which each sample's least share is one read, if it is a limit.
+
+    In a table of a few chosen taxa, or one without zeros, it is only some taxon's share.
+    """
+    is_present = data.proportions > 0
+    n_present = is_present.sum(axis=1)
+    if data.scale == "amounts" or len(data.taxa) < _FEWEST_TAXA:
+        return None
+    if np.median(n_present) < _FEWEST_PRESENT or not (data.proportions == 0).any():
+        return None
+    least = np.where(is_present, data.proportions, np.inf).min(axis=1)
+    is_least = is_present & (data.proportions <= least[:, None] * (1 + 1e-6))
+    turns = is_least / np.maximum(is_least.sum(axis=1, keepdims=True), 1)
+    if turns.mean(axis=0).max() > _MOST_TURNS:
+        return None
+    least[n_present == 0] = np.median(least[n_present > 0])
+    return np.round(1 / least).clip(2, NOMINAL_DEPTHS[1])
 
 
 def impossible(depths: Array, data: Abundances) -> Array:

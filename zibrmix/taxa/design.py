@@ -15,7 +15,7 @@ from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import syntax
 from zibrmix.formula.assemble import assemble
 from zibrmix.formula.frames import with_chosen_numbers
-from zibrmix.formula.offsets import is_log_depth, offset_values
+from zibrmix.formula.offsets import are_depths, is_log_depth, offset_values
 from zibrmix.formula.plan import checked_options
 from zibrmix.formula.replication import supported_effects, with_random_terms
 from zibrmix.formula.selection import select_subset
@@ -128,8 +128,11 @@ def _assemble_with_depths(
 ) -> tuple[Specification, Dataset, list[Note]]:
     """Build the designs, so that each sample's depth enters them exactly once."""
     options, scope = settings.options, settings.scope
+    if samples.vectors:
+        scope = ChainMap(samples.vectors, dict(scope))
     spec, dataset = assemble(options, metadata, samples.groups, chosen, scope)
     depths = None if samples.depths is None else samples.depths[dataset.positions]
+    _refuse_misplaced_depths(spec, dataset, depths)
     takes_offset = depth_roles(options)[ABUNDANCE] is Role.OFFSET
     notes: list[Note] = []
     if not takes_offset:
@@ -156,6 +159,27 @@ def _assemble_with_depths(
     return spec, dataset, notes
 
 
+def _refuse_misplaced_depths(
+    spec: Specification, dataset: Dataset, depths: Array | None
+) -> None:
+    """Refuse read depths as weights, or as an offset without their logarithm."""
+    if depths is None or not (np.isfinite(depths).all() and depths.all()):
+        return
+    if dataset.weights is not None and are_depths(dataset.weights, depths):
+        raise FormulaError(
+            f"The weights, {spec.options.weights}, are the read depths, and would count "
+            "each sample that many times. A study allows for depth by itself: leave out "
+            "weights=, and use depth= if the table's totals are not the depths."
+        )
+    for text, values in offset_values(spec, dataset, ABUNDANCE).items():
+        # Such as reads in thousands.
+        if np.ptp(values) and np.allclose(values / depths, values[0] / depths[0], atol=0):
+            raise FormulaError(
+                f"{text} is the read depth without its logarithm. Leave it out, since a "
+                "study allows for depth by itself."
+            )
+
+
 def _without_depth_offsets(
     spec: Specification, dataset: Dataset, depths: Array | None
 ) -> tuple[Options, list[Note]]:
@@ -170,7 +194,11 @@ def _without_depth_offsets(
         "leave that offset out."
         for text in offsets
     ]
-    options = _without_summands(spec.options, surplus) if surplus else spec.options
+    options = spec.options
+    if surplus:
+        options = replace(
+            options, formula=syntax.without_summands(options.formula, surplus)
+        )
     return options, [Note("design", text) for text in texts]
 
 
@@ -212,15 +240,4 @@ def _with_log_offsets(options: Options, names: dict[str, str]) -> Options:
         f"{text} + offset(log({names[part]}))" if part in names else text
         for part, text in zip(options.formula_parts, texts, strict=False)
     ]
-    return replace(options, formula=f"~ {' | '.join(parts)}")
-
-
-def _without_summands(options: Options, texts: list[str]) -> Options:
-    unwanted, parts = set(map(syntax.normal_form, texts)), []
-    for part in syntax.split_formula(options.formula)[1]:
-        pairs = syntax.summands(part)
-        kept = [
-            f"{s} {body}" for s, body in pairs if syntax.normal_form(body) not in unwanted
-        ]
-        parts.append(" ".join(kept).removeprefix("+ ") or "1")
     return replace(options, formula=f"~ {' | '.join(parts)}")

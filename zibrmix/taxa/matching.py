@@ -72,8 +72,11 @@ def _stems(long: pd.Index, short: pd.Index) -> list[str]:
     cuts = []
     for name in map(_as_written, long):
         ends = [mark.start() for mark in re.finditer(r"[-_. ]", name)]
-        cuts.append([(name[:i], name[i:]) for i in (len(name), *ends[::-1])])
-    counts = Counter(suffix for options in cuts for _, suffix in options)
+        starts = dict.fromkeys([0, max(map(name.rfind, "/\\")) + 1])  # past any folder
+        cuts.append(
+            [(name[s:i], name[i:]) for s in starts for i in (len(name), *ends[::-1])]
+        )
+    counts = Counter(suffix for options in cuts for suffix in {end for _, end in options})
 
     def is_added(suffix: str) -> bool:
         is_shared = counts[suffix] > 0.8 * len(long) and re.search("[A-Za-z]{2}", suffix)

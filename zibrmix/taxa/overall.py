@@ -15,7 +15,6 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import NO_ZERO_PART
 from zibrmix.families.negbin import NegativeBinomial
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE
-from zibrmix.formula.serial import without_processes
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import find_structure
 from zibrmix.formula.terms import ONLY_INTERCEPT
@@ -72,9 +71,7 @@ def overall_model(
         spec,
         options=options,
         recipes=recipes | {PRECISION: ONLY_INTERCEPT},
-        random_terms=tuple(
-            t for t in without_processes(spec).random_terms if t.part == ABUNDANCE
-        ),
+        random_terms=tuple(t for t in spec.random_terms if t.part == ABUNDANCE),
         constant_precision=True,
     )
     offsets = {ABUNDANCE: offset, PRECISION: 0 * depths}

@@ -23,6 +23,9 @@ from zibrmix.taxa.study import Study
 
 _CHEAP_COMMON_DEPTH = 0.75  # of the reads that removing the trend alone would keep
 _REFERENCE_ROUNDS = 3  # rarefying moves the reference, which sets how far to rarefy
+FROM_LEAST = (
+    "No depths were given, so each sample's least proportion was taken for one read."
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,11 @@ def prepare(samples: Samples, settings: StudySettings) -> Prepared:
     study, unused = design_with_reads(samples, settings)
     prepared = _select(study, unused, samples, settings)
     can_need_thinning = Role.THINNING in depth_roles(settings.options).values()
+    if depths is None and is_automatic:
+        limits = depth.depths_from_least(data)
+        if limits is not None and depth.find_associations(prepared.study, limits):
+            prepared = prepare(replace(samples, depths=limits), settings)
+            return replace(prepared, notes=(FROM_LEAST, *prepared.notes))
     if depths is None or not settings.rarefy or (is_automatic and not can_need_thinning):
         notes = (*_count_notes(study, data), *reference_notes(prepared.study))
         return replace(prepared, notes=notes)

@@ -11,12 +11,13 @@ from zibrmix import __version__
 from zibrmix._arrays import Array
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.inference.hypotheses.terms import JOINT
+from zibrmix.inference.intervals.contrasts import column_label
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.study import Study
 
 # What each kind of test adds to the names of its p-value and q-value.
-SUFFIXES = {"robust": "_robust", "lrt": ""}
+SUFFIXES = {"robust": "_robust", "lrt": "_lrt"}
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class StudyRecord:
             if h.part == JOINT and name == ABUNDANCE:
                 measure = OVERALL
             if len(h.columns[name]) == 1:
-                label = spec.recipes[name].columns[h.columns[name][0]]
+                label = column_label(spec, name, h.columns[name][0])
                 single[h.term, h.part] = h.term, label, measure
         known, columns = {}, ["estimate", "ci_lower", "ci_upper"]
         if (effects := self.effect_sizes) is not None:

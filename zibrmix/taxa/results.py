@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._checks import check_choice, check_count, check_share
-from zibrmix._files import PathLike, replacing
+from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError
+from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.intervals.tables import with_curve_columns
 from zibrmix.io.clade_names import full_name
 from zibrmix.model import restore_results
 from zibrmix.report.document import Summary
+from zibrmix.report.files import write_document
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.storage.archive import write_archive
 from zibrmix.taxa.analysis import full_fit
@@ -38,8 +40,8 @@ class TaxaResults:
     Attributes
     ----------
     tests : pandas.DataFrame
-        One row for each taxon, term and part. ``pvalue`` is the likelihood-ratio test and
-        ``pvalue_robust`` the score test, ranked among all taxa's. Each q-value is
+        One row for each taxon, term and part. ``pvalue_robust`` is the score test, ranked
+        among all taxa's, and ``pvalue_lrt`` the likelihood-ratio test. Each q-value is
         Benjamini-Hochberg's, across taxa within a term and part.
     coefficients : pandas.DataFrame
         One row for each taxon and parameter, with 95% Wald intervals.
@@ -88,7 +90,9 @@ class TaxaResults:
             return replace(self._record, effect_sizes=effects)
         except DataError as error:
             warn([Note("specification", str(error))])
-            return replace(self._record, effect_sizes=table_of_effects({}, []))
+            return replace(
+                self._record, effect_sizes=table_of_effects({}, self._study.spec, [])
+            )
 
     def _fitted_name(self, taxon: Any) -> Any:
         taxon = full_name(taxon, self.taxa.index)
@@ -211,6 +215,8 @@ class TaxaResults:
     ) -> "Figure":
         """Plot a taxon's data and fitted curves, as :meth:`ZIBRMixedResults.plot_fit` does.
 
+        The model is the one that was tested: for a Beta study, the logit-normal.
+
         Parameters
         ----------
         taxon
@@ -228,7 +234,7 @@ class TaxaResults:
         if x is None:
             x, usual = default_view(self._study)
             by = by or usual
-        return self[taxon].plot_fit(x, by, fig)
+        return restore_results(working_fit(self[taxon]._fit)).plot_fit(x, by, fig)
 
     def write_report(self, path: PathLike, fdr: float = 0.05, n_panels: int = 8) -> None:
         """Write one self-contained HTML page.
@@ -236,6 +242,7 @@ class TaxaResults:
         Parameters
         ----------
         path : str or path
+            If it ends in ``.md``, ``.tex``, ``.csv`` or ``.txt``, it gets the summary.
         fdr : float
             The false discovery rate.
         n_panels : int
@@ -246,9 +253,11 @@ class TaxaResults:
         check_count("n_panels", n_panels, 0)
         from zibrmix.taxa.report.page import study_page  # loads Matplotlib
 
-        text = study_page(self._record_with_effects().of_interest(), fdr, n_panels)
-        with replacing(path) as temporary:
-            temporary.write_text(text, encoding="utf-8")
+        write_document(
+            path,
+            lambda: study_page(self._record_with_effects().of_interest(), fdr, n_panels),
+            lambda: self.summary(fdr),
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the whole study, with its data, for :func:`zibrmix.load`.

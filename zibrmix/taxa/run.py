@@ -14,11 +14,11 @@ from zibrmix._wording import list_some
 from zibrmix.estimation.control import Control
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.names import caller_scope
+from zibrmix.formula.plan import with_intercepts_of_groups
 from zibrmix.formula.specification import Options
 from zibrmix.formula.weights import with_row_values
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.intervals.requests import Requests
-from zibrmix.inference.intervals.tables import without_false_ratios
 from zibrmix.inference.parallel import parallel_map
 from zibrmix.inference.score.relabelling import draws_for_each
 from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
@@ -55,7 +55,7 @@ def fit_taxa(
     baseline: Any = None,
     subject: Any = None,
     scale: str | None = None,
-    empty: str = "missing",
+    empty: str | None = None,
     depth: Any = None,
     rarefy: str | bool | int = "auto",
     reference: Any = None,
@@ -111,12 +111,13 @@ def fit_taxa(
     scale : {"counts", "percentages", "proportions", "amounts"}, optional
         By default it is read from the values. Only counts are divided by their total.
         Amounts are for ``family="tweedie"``.
-    empty : {"missing", "zero"}
-        What a cell of the table with no value means. A missing value drops its sample for
-        that taxon alone.
+    empty : {"missing", "zero"}, optional
+        What a cell of the table with no value means. By default it is missing, and drops
+        its sample for that taxon alone; a table with many and no zeros is refused.
     depth : str or array_like, optional
         Each sample's number of reads, or the metadata's column of them. With counts, the
-        totals serve. A family for counts takes them as its offset or its trials.
+        totals serve; with shares, each sample's least one is taken for one read. A family
+        for counts takes them as its offset or its trials.
     rarefy : "auto", bool or int
         Thin the samples: as far as it takes if depth differs with a tested term, always
         to a common depth, never, or to this many reads. It follows ``rng``.
@@ -179,6 +180,7 @@ def fit_taxa(
         link,
     )
     options = with_formula(options, formula, baseline is not None)
+    options = with_intercepts_of_groups(options, groups)
     options, scope = with_row_values(options, weights, exposure, scope)
     settings = StudySettings(
         options=options,
@@ -290,9 +292,7 @@ def _record(
         ),
         tests=table_of_tests(outcomes),
         coefficients=coefficient_table(outcomes),
-        effect_sizes=without_false_ratios(
-            table_of_effects(outcomes, study.contrasts), study.spec
-        ),
+        effect_sizes=table_of_effects(outcomes, study.spec, study.contrasts),
         taxa=taxa,
         left_out=pd.DataFrame(
             [*data.left_out, *prepared.unused], columns=["sample", "reason"]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from zibrmix.families import find_family
 from zibrmix.families.supports import AMOUNTS
 from zibrmix.formula import frames
 from zibrmix.formula.syntax import mentions
+from zibrmix.formula.weights import GIVEN_EXPOSURE, GIVEN_WEIGHTS
 from zibrmix.io.clade_names import full_name
 from zibrmix.io.metadata import carried_metadata, read_metadata
 from zibrmix.io.tables import load_table
@@ -37,6 +38,7 @@ class Samples:
     subset: Any
     baseline: Any
     reference: Any  # "median", a taxon's name in full, or None
+    vectors: dict[str, Any] = field(default_factory=dict)  # of weights and exposures
 
 
 def read_samples(
@@ -67,7 +69,14 @@ def read_samples(
         reference = full_name(reference, data.taxa)
     check_reference(reference, data.taxa)
     depths = read_depths(settings.depth, sheet, data)
-    return Samples(data, sheet, depths, groups, subject, subset, baseline, reference)
+    vectors = {
+        name: _on_matched_rows(settings.scope[name], sheet, data)
+        for name in (GIVEN_WEIGHTS, GIVEN_EXPOSURE)
+        if name in settings.scope
+    }
+    return Samples(
+        data, sheet, depths, groups, subject, subset, baseline, reference, vectors
+    )
 
 
 def _mentioned_columns(
@@ -93,7 +102,7 @@ def _mentioned_columns(
 
 
 def _as_frames(
-    table: Any, metadata: Any, sample_column: str | None, empty: str
+    table: Any, metadata: Any, sample_column: str | None, empty: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read what was given as a file."""
     if isinstance(table, str | os.PathLike):
@@ -101,7 +110,7 @@ def _as_frames(
             raise DataError(
                 f"table must be a DataFrame or a file for read_table; {table} is not there."
             )
-        table = load_table(table, empty=empty)
+        table = load_table(table, empty=empty or "missing")
     elif not isinstance(table, pd.DataFrame):
         table = frames.as_frame(table, "table")
     if metadata is None:

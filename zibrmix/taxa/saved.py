@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.inference.hypotheses.terms import Hypothesis
+from zibrmix.inference.intervals.contrasts import column_contrasts
 from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.tables import with_ratios
 from zibrmix.storage import schema
 from zibrmix.storage.schema import Document
+from zibrmix.taxa.effects import measures
 from zibrmix.taxa.reads import Reads
 from zibrmix.taxa.record import Provenance, StudyRecord
 from zibrmix.taxa.reference import Reference
@@ -28,6 +31,17 @@ def _read_table(table: Document) -> pd.DataFrame:
     columns = {j: column.infer_objects() for j, column in enumerate(table["columns"])}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(table["index"])))
     return frame.set_axis(table["index"]).set_axis(table["names"], axis=1)
+
+
+def _read_effects(saved: Document, study: Study) -> pd.DataFrame:
+    """Read the effects, with the ratios and the labels that earlier formats lack."""
+    table = with_ratios(_read_table(saved), study.spec)
+    for each in column_contrasts(study.spec, study.hypotheses):
+        if each.label != each.column:
+            own = [*measures(study.spec, each)]
+            is_own = (table["term"] == each.term) & (table["contrast"] == each.column)
+            table.loc[is_own & table["measure"].isin(own), "contrast"] = each.label
+    return table
 
 
 def _write_hypothesis(hypothesis: Hypothesis) -> Document:
@@ -155,7 +169,7 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
         ),
         tests=_read_table(own["tests"]),
         coefficients=_read_table(own["coefficients"]),
-        effect_sizes=own["effect_sizes"] and _read_table(own["effect_sizes"]),
+        effect_sizes=own["effect_sizes"] and _read_effects(own["effect_sizes"], study),
         taxa=_read_table(own["taxa"]),
         left_out=_read_table(own["left_out"]),
         taxonomy=None if own["taxonomy"] is None else _read_table(own["taxonomy"]),

@@ -32,7 +32,7 @@ class StudySettings:
     depth: Any = None
     # Reading the table.
     scale: str | None = None
-    empty: str = "missing"
+    empty: str | None = None
     sample_column: str | None = None
     taxonomy: Any = None
     rank: str | None = None
@@ -62,7 +62,7 @@ class StudySettings:
             raise ZIBRError(
                 "subject= is for baseline=. Give the random effects' factors in groups=."
             )
-        check_empty(self.empty)
+        check_empty("missing" if self.empty is None else self.empty)
         _check_rarefy(self.rarefy)
         check_choice("cov_type", self.cov_type, COV_TYPES)
 

@@ -18,6 +18,7 @@ from zibrmix.formula.context import Context, trust_of
 from zibrmix.formula.functions import FUNCTIONS
 from zibrmix.formula.replication import with_random_terms
 from zibrmix.formula.response import prepare_response, refused_ones
+from zibrmix.formula.serial import known_steps
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
@@ -118,7 +119,7 @@ class Study:
             frame, groups = dataset.with_groups(spec)
             if self.baseline_rows is not None:
                 frame[BASELINE] = proportions[self.baseline_rows]
-            scope = Context(self.context, trust_of(spec.context))
+            scope = Context(self.context | known_steps(spec), trust_of(spec.context))
             spec, dataset = assemble(spec.options, frame, groups, ~np.isnan(y), scope)
             spec, dataset = with_random_terms(spec, dataset, [*self.spec.random_terms])
             spec = replace(spec, notes=tuple(dict.fromkeys(spec.notes + self.spec.notes)))

@@ -33,10 +33,10 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
             notes.append(f"No taxon is discovered for {term}.")
         else:
             sections |= _discovery_sections(term, tests, hits)
-    notes += one_sided_notes(study, record.coefficients)
-    notes += [*_family_notes(record), *_left_out_notes(record), *record.notes]
+    advice = [*one_sided_notes(study, record.coefficients), *_family_notes(record)]
+    notes += [*advice, *_left_out_notes(record), *record.notes]
     title = f"{study.spec.title} mixed models by taxon"
-    return Summary(title, _facts(record, fdr), sections, notes, alerts)
+    return Summary(title, _facts(record, fdr), sections, notes, alerts, advice)
 
 
 def _facts(record: StudyRecord, fdr: float) -> dict[str, str]:
@@ -64,7 +64,7 @@ def _discovery_sections(
     qvalues = tests.pivot(index="taxon", columns="part", values="qvalue_robust")
     table = qvalues[parts].add_prefix("q ")
     own = tests[tests["part"] == main].set_index("taxon")
-    table[f"q LRT {main}"] = own["qvalue"]
+    table[f"q LRT {main}"] = own["qvalue_lrt"]
     if main == JOINT and own["estimate"].notna().any():
         with np.errstate(over="ignore"):
             table.insert(0, "fold change", np.exp(own["estimate"]))

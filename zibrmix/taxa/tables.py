@@ -8,6 +8,7 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
+from zibrmix.formula.specification import Specification
 from zibrmix.inference.hypotheses.wald import adjust_pvalues
 from zibrmix.inference.intervals.contrasts import Contrast
 from zibrmix.inference.intervals.tables import effect_table
@@ -27,11 +28,11 @@ def coefficient_table(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
 
 
 def table_of_effects(
-    outcomes: Mapping[Any, Outcome], contrasts: list[Contrast]
+    outcomes: Mapping[Any, Outcome], spec: Specification, contrasts: list[Contrast]
 ) -> pd.DataFrame:
     """Return a row for each taxon, contrast and measure, with q-values across the taxa."""
     rows = [[name, *row] for name, each in outcomes.items() for row in each.effects]
-    effects = effect_table(rows, contrasts, ["taxon"])
+    effects = effect_table(rows, spec, contrasts, ["taxon"])
     pvalues = effects.groupby(["term", "contrast", "measure"])["pvalue"]
     position = effects.columns.get_loc("pvalue") + 1
     effects.insert(position, "qvalue", pvalues.transform(adjust_pvalues, "fdr_bh"))
@@ -53,6 +54,7 @@ def recomputed_effects(study: Study, proportions: dict[Any, Array]) -> pd.DataFr
     names = slow_progress("Effect sizes", list(proportions))
     return table_of_effects(
         {name: analyse(study, name, proportions[name], 0) for name in names},
+        study.spec,
         study.contrasts,
     )
 

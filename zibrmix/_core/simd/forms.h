@@ -15,8 +15,8 @@ typedef struct { vec value, derivative[FIRST(MAX_PREDICTORS)]; } Joint;
 #define LOWEST_LOGIT -300
 
 /* One copy of the laws serves all forms, which keeps the compiled code small. */
-static __attribute__((noinline)) void law_density(int law, const Mean *mean, const Row *row,
-                                                  int observed, Density *d) {
+static NOINLINE void law_density(int law, const Mean *mean, const Row *row,
+                                 int observed, Density *d) {
 #define CASE(name) \
     if (law == name##_law) *d = name##_density(mean->link, *row, observed);
     LAWS(CASE)

@@ -28,7 +28,7 @@ INLINE Mean cloglog_mean(vec eta) {
     return (Mean){link_at(logit), slope, slope * (1.0 - slope * vec_exp(-hazard)), 1};
 }
 
-static __attribute__((noinline)) void relink(int link, const vec *eta, Mean *mean) {
+static NOINLINE void relink(int link, const vec *eta, Mean *mean) {
     *mean = link == PROBIT ? probit_mean(*eta) : cloglog_mean(*eta);
 }
 

@@ -6,11 +6,13 @@
 typedef double vec __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
 INLINE bits less(vec a, vec b) { return (bits)(a < b); }
 #else
 typedef double vec;
 typedef uint64_t bits;
 #define INLINE static inline
+#define NOINLINE
 INLINE bits less(vec a, vec b) { return 0 - (bits)(a < b); }
 #endif
 

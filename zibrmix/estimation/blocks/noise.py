@@ -1,16 +1,19 @@
-"""The limit in which a serial process takes all the noise of its rows.
+"""Limits at which one parameter is held: a process that takes all the noise, or a power.
 
-The likelihood is finite there, but a precision grows without bound. For yes or no, the
-process does, and all coefficients with it. That one parameter is then held.
+With such a process the likelihood is finite, but a precision grows without bound. For yes
+or no, the process does, and all coefficients with it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.special import logit
 
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
-from zibrmix.families.parts import PRECISION
+from zibrmix.families.parts import POWER, PRECISION
 
 
 def confine(block: Block, theta: Array) -> Array:
@@ -42,6 +45,20 @@ def within_limit(block: Block, point: Point) -> Point:
         return point
     share = (np.copysign(most, step[j]) - sd) / step[j]
     return point.with_ascent(step * share * (1 + 1e-9), gain)
+
+
+def with_least_power(
+    block: Block, objective: Callable[[Array], Point], theta: Array
+) -> Point:
+    """Evaluate with a Tweedie's power within its bound, and hold it if it presses there."""
+    (j,) = block.positions[POWER]
+    least = logit(tolerances.LEAST_POWER - 1) / block.columns[POWER][0, 0]
+    theta = theta.copy()
+    theta[j] = max(theta[j], least)
+    point = objective(theta)
+    if not point.is_finite or theta[j] > least or point.ascent[0][j] > 0:
+        return point
+    return _holding(point, j)
 
 
 def _holding(point: Point, j: int) -> Point:

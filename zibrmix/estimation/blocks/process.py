@@ -1,6 +1,7 @@
 """A block's rows by point in time, for the kernel that integrates a serial process."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
 from zibrmix.estimation.covariance.serial import SerialCorrelation
 
-# Times closer than this share of the typical gap count as one. Steps so small would need
-# endless grids, and differ from a tie by about that share.
-_SAME_TIME = 1e-6
+# Replicates count as one point while they lose less of their correlation than this. Steps
+# so small would need endless grids, and differ from a tie by about that share.
+_SAME_VALUE = 1e-4
+_REPLICATE_GAP = 0.01  # of the typical gap
 
 
 @dataclass(frozen=True)
@@ -44,18 +46,26 @@ class Process:
         subjects = np.arange(n_subjects).repeat(np.diff(packed.starts))
         continues = np.diff(subjects, prepend=-1) == 0
         gaps = np.diff(times, prepend=0) * continues
-        self.typical_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+        ordered = np.sort(gaps[gaps > 0]) if gaps.any() else np.ones(1)
+        # Half of the time passes in longer gaps, however many replicates there are.
+        self.typical_gap = float(ordered[ordered.cumsum().searchsorted(ordered.sum() / 2)])
+        self.short_gap = float(ordered[len(ordered) // 4])
         self.span = float(np.bincount(subjects, gaps).max(initial=self.typical_gap))
+        self._near = np.unique(ordered[ordered < _REPLICATE_GAP * self.typical_gap])
 
-        firsts = np.flatnonzero(~continues | (gaps > _SAME_TIME * self.typical_gap))
-        by_point = replace(packed, starts=np.append(firsts, len(times)))
-        self.points = Points(
-            Kernel([by_point], kernel.q, kernel.n_params, kernel.n_threads),
-            subjects[firsts].searchsorted(np.arange(n_subjects + 1)),
-            subjects[firsts],
-            times[firsts],
-            gaps[firsts],
-        )
+        @cache
+        def points_apart(least_gap: float) -> Points:
+            firsts = np.flatnonzero(~continues | (gaps > least_gap))
+            by_point = replace(packed, starts=np.append(firsts, len(times)))
+            return Points(
+                Kernel([by_point], kernel.q, kernel.n_params, kernel.n_threads),
+                subjects[firsts].searchsorted(np.arange(n_subjects + 1)),
+                subjects[firsts],
+                times[firsts],
+                gaps[firsts],
+            )
+
+        self._points_apart, self.points = points_apart, points_apart(0.0)
         # With a correlation of 1, all of a subject's rows share one value.
         each, zeros = np.arange(n_subjects + 1), np.zeros(n_subjects)
         self.constant = Points(kernel, each, each[:-1], zeros, zeros)
@@ -71,7 +81,10 @@ class Process:
     def points_at(self, linear: float) -> Points:
         """Return the points that a value of the linear parameter tells apart."""
         is_constant = self.rho.over(linear, np.array([self.span, 1]))[0].min() == 1
-        return self.constant if is_constant else self.points
+        if is_constant:
+            return self.constant
+        is_same = self.rho.over(linear, self._near)[0] > 1 - _SAME_VALUE
+        return self._points_apart(float(self._near[is_same].max(initial=0)))
 
     def links(self, linear: float) -> Array:
         """Return the terms of the process's log density; see _core/series.pxd."""

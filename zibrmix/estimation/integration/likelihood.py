@@ -21,6 +21,7 @@ from zibrmix.estimation.blocks import noise
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.outer_block import InnerBlock
 from zibrmix.estimation.control import SAEMControl
+from zibrmix.estimation.deadline import check_deadline
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration.nodes import (
     LATTICE_BITS,
@@ -73,6 +74,7 @@ class Likelihood:
     is_costly = False  # whether a search should find the way with a rougher rule
     is_guide = False  # whether it only finds the way, by scoring, and is never reported
     pilot: Nodes | None = None  # whose moments place the nodes of a subject with more
+    work = 0.0  # so far, in budgets of one climb; counted where a value's cost has no bound
     n_nodes: Array  # of each term of the sum
 
     def __init__(self, block: Any, mode_tolerance: float = 1e-6) -> None:
@@ -180,6 +182,7 @@ class Likelihood:
 
     def __call__(self, theta: Array) -> Point:
         """Sum over the subjects."""
+        check_deadline()
         if self.block.largest_factor(theta) > _LARGEST_FACTOR:
             return Point.out_of_reach(theta)
         if restriction := self.block.restriction:

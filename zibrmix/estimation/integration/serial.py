@@ -28,6 +28,8 @@ _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a p
 _LOGISTIC_STEEPNESS, _LOGISTIC_SPACINGS = 0.45, _SPACINGS.clip(0.76)
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
 _FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
+# A climb's budget, for each point in time. An ordinary one takes under a hundredth of it.
+_MOST_CELLS, _FEWEST_POINTS = 2e6, 100
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class SerialGrid(StableGrid):
         modes, reaches = self._known.setdefault(
             n_points, (np.zeros(n_points), np.ones((n_points, 2)))
         )
-        arrays, moments = integrate_serial(
+        arrays, moments, cells = integrate_serial(
             points.kernel,
             theta,
             owners=points.owners,
@@ -116,6 +118,7 @@ class SerialGrid(StableGrid):
             reaches=reaches,
             derivatives=derivatives,
         )
+        self.work += cells / (_MOST_CELLS * max(len(process.points.owners), _FEWEST_POINTS))
         if derivatives:
             self._moments = moments
         return Subjects(*arrays)

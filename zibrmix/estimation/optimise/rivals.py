@@ -41,7 +41,7 @@ def climb_rivals(
         other_starts(block, top.theta) or not top.remaining_gain < tolerances.CONVERGED_GAIN
     ):
         plain = fit_fixed_effects(block)
-    search, rivals = scheme_of(block).search, _rivals(block, plain, top, starts)
+    search, rivals = scheme_of(block).search, find_rivals(block, plain, top, starts)
     margin = search.margin(likelihood)
 
     def height() -> float:
@@ -78,7 +78,7 @@ def best_run(
         with_bounded_precision(likelihood.block, likelihood),
     )
     point = sharpened(likelihood, objective(run.iterates[-1]))
-    for rival in _rivals(block, plain, point) if control.n_explore is None else []:
+    for rival in find_rivals(block, plain, point) if control.n_explore is None else []:
         if rival.value > point.value + point.remaining_gain + 0.1:
             again = scheme_of(block).run_saem(
                 off_boundary(block, rival.theta), control, rng, progress
@@ -89,7 +89,7 @@ def best_run(
     return run, [point]
 
 
-def _rivals(
+def find_rivals(
     block: Block, plain: Point | None, top: Point, given: Sequence[Array] = ()
 ) -> list[Point]:
     """Return points near the maxima that may lie away from ``top``."""

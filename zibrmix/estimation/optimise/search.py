@@ -1,6 +1,7 @@
 """The search for a block's maximum: climbs, and the boundary."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,12 +9,14 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.blocks.noise import with_least_power
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.optimise.newton import Objective, maximise
 from zibrmix.estimation.optimise.reml import reml_criterion
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.saem.chains import Progress
 from zibrmix.estimation.schemes import scheme_of
+from zibrmix.families.parts import POWER
 
 
 def with_bounded_precision(block: Block, objective: Objective) -> Objective:
@@ -22,6 +25,8 @@ def with_bounded_precision(block: Block, objective: Objective) -> Objective:
     The test takes each mean to be near its y, so it suits a search but not the
     likelihood itself, which stays exact where they are far apart.
     """
+    if POWER in block.positions:
+        objective = partial(with_least_power, block, objective)
     return lambda x: Point.out_of_reach(x) if block.is_too_precise(x) else objective(x)
 
 
@@ -36,7 +41,8 @@ def climb(
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left.
 
-    A refit, whose curvature is not reported, names the gain at which it may stop.
+    It gives up when its budget of work is spent. A refit, whose curvature is not
+    reported, names the gain at which it may stop.
     """
     can_extrapolate, is_refit = objective is likelihood, refit_tolerance is not None
     search = scheme_of(likelihood.block).search
@@ -45,7 +51,11 @@ def climb(
         is_quadratic = can_extrapolate and not point.has_other_step
         return is_quadratic and likelihood.is_last_step(*point.ascent, is_refit)
 
+    budget = likelihood.work + 1
+
     def is_at_a_limit(point: Point) -> bool:
+        if likelihood.work > budget:
+            return True
         return search.runs_away(point, largest_sd) or search.nears_a_limit(point)
 
     def has_arrived(point: Point) -> bool:
@@ -109,7 +119,11 @@ def climb_roughly(
     search = scheme_of(rough.block).search
     objective = with_bounded_precision(rough.block, search.rough_steps(objective or rough))
 
+    budget = rough.work + 1
+
     def ends(point: Point) -> bool:
+        if rough.work > budget:
+            return True
         return search.ends_rough_climb(point) or bool(has_arrived and has_arrived(point))
 
     return maximise(

@@ -17,6 +17,7 @@ from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.searches.base import Search
 
 _LOGISTIC_SD = np.pi / np.sqrt(3)
+_SHORT = 0.2  # of the typical gap; a memory over shorter ones is a maximum of its own
 
 
 @dataclass(frozen=True)
@@ -70,21 +71,27 @@ class SerialSearch(Search):
         sd = max(abs(theta[process.sd_position]), 2 * tolerances.NEARLY_SINGULAR_SD)
         for correlation in process.rho.other_starts:
             starts.append(self._with(theta, process.start(correlation), sd))
+        if process.short_gap < _SHORT * process.typical_gap:  # as when visits come in pairs
+            short = process.rho.with_correlation(0.5, process.short_gap)
+            starts.append(self._with(theta, short, sd))
         return starts
 
     def heads_for(self, point: Point, known: Array) -> bool:
         """Compare the correlations themselves, since their limits are far out in theta."""
         step, gain = point.ascent
         pair, process = np.array([point.theta + step, known]), self._process
+        gaps, j = np.array([process.typical_gap, process.short_gap]), process.rho_position
+        correlations = []
         for theta in pair:
-            gap, j = np.array([process.typical_gap]), process.rho_position
             has_variance = abs(theta[process.sd_position]) > tolerances.SAME_MAXIMUM
             if self.block.is_binary:  # its scale is all but free
                 theta[:j] *= _LOGISTIC_SD / np.hypot(
                     theta[process.sd_position], _LOGISTIC_SD
                 )
-            theta[j] = 2 + has_variance * process.rho.over(theta[j], gap)[0][0]
-        return gain < 1 and np.ptp(abs(pair), axis=0).max() < tolerances.SAME_MAXIMUM
+            correlations.append(has_variance * process.rho.over(theta[j], gaps)[0])
+            theta[j] = 0
+        distances = np.ptp(np.c_[abs(pair), correlations], axis=0)
+        return gain < 1 and distances.max() < tolerances.SAME_MAXIMUM
 
     def margin(self, likelihood: Likelihood) -> float:
         """Return next to none, since the finer rung errs far less than its bound."""

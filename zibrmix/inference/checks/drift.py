@@ -5,14 +5,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 from zibrmix._arrays import Array
-from zibrmix._notes import Note
+from zibrmix._notes import ADVICE, Note
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import finest
 from zibrmix.exceptions import DataError
-from zibrmix.families.base import INFLATE
+from zibrmix.families.base import INFLATE, NO_ZERO_PART
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula import frames
 from zibrmix.formula.dates import in_days, is_time
+from zibrmix.formula.steps import time_name
 from zibrmix.inference.fit import Fit
 
 _FEWEST_TIMES = 4  # of a subject, for it to show drift beside its own level
@@ -96,7 +97,7 @@ def drift_notes(fit: Fit) -> list[Note]:
         times = in_days(column).to_numpy(float)
         if len(np.unique(times)) < _FEWEST_TIMES:
             continue
-        products, squares = neighbour_products(_rank_scores(fit), codes, times)
+        products, squares = neighbour_products(_residual_scores(fit), codes, times)
         # Each subject counts about equally, so that a wild one does not decide.
         shares = products[squares > 0] / np.sqrt(squares[squares > 0])
         if (
@@ -112,14 +113,14 @@ def drift_notes(fit: Fit) -> list[Note]:
     zeros = ", zeros='hurdle'" * (layout.zeros == INFLATE)
     text = (
         f"Subjects drift: rows that are close in {name} are more alike than the model "
-        "allows, so the p-values here may be too small. To allow for that, call "
+        "allows, so the Wald p-values may be too small. To allow for that, call "
         f"results.update(serial={name!r}{zeros})."
     )
-    return [Note("misfit", text)]
+    return [Note(ADVICE, text)]
 
 
-def _rank_scores(fit: Fit) -> Array:
-    """Return the normal scores of the non-zero rows' residuals, on the link's scale."""
+def _residual_scores(fit: Fit) -> Array:
+    """Return Pearson residuals of counts, and else normal scores on the link's scale."""
     problem, layout = fit.problem, fit.layout
     rows = layout.family.support.is_interior(problem.y)
     eta = problem.design.predictor(layout, fit.solution.linear, ABUNDANCE)
@@ -128,9 +129,15 @@ def _rank_scores(fit: Fit) -> Array:
         for each in posteriors:
             means = each.means[problem.groupings[each.grouping].codes]
             eta = eta + (loadings[:, each.effects] * means).sum(axis=1)
-    trials = problem.design.trials
-    observed = problem.y if trials is None else (problem.y + 0.5) / (trials + 1)
-    residuals = pd.Series(layout.family.link(observed) - eta).where(rows)
+    family, trials = layout.family, problem.design.trials
+    if family.support.is_discrete:
+        # With few possible values, ranks would only follow the fitted means.
+        mean = family.link.inverse(eta)
+        observed = problem.y if trials is None else problem.y / trials
+        spread = mean if trials is None else mean * (1 - mean) / trials
+        pearson = (observed - mean) / np.sqrt(np.maximum(spread, 1e-12))
+        return np.where(rows | (layout.zeros == NO_ZERO_PART), pearson, np.nan)
+    residuals = pd.Series(family.link(problem.y) - eta).where(rows)
     return ndtri((residuals.rank() / (rows.sum() + 1)).to_numpy())
 
 
@@ -181,7 +188,7 @@ def process_notes(fit: Fit) -> list[Note]:
 
 def _unit_of_time(fit: Fit, term: SerialTerm) -> str:
     factor = fit.spec.factors[fit.spec.recipes[term.design_name].factors[0]]
-    if factor.levels is not None:
-        return f"levels of {factor.name}"
+    if factor.levels is not None or factor.name != time_name(factor.name):
+        return f"steps of {time_name(factor.name)}"
     column = fit.dataset.columns.get(factor.name) if fit.dataset else None
     return "days" if column is not None and is_time(column) else f"units of {factor.name}"

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from zibrmix._notes import Note
+from zibrmix._notes import ADVICE, Note
 from zibrmix.estimation.control import SAEMControl
+from zibrmix.estimation.deadline import until
 from zibrmix.estimation.solution import BlockFit
-from zibrmix.estimation.tolerances import REML_LARGEST_SD, RUNAWAY_SD
+from zibrmix.estimation.tolerances import LEAST_POWER, REML_LARGEST_SD, RUNAWAY_SD
 from zibrmix.families import FAMILIES
 from zibrmix.families.parts import ABUNDANCE, POWER, PRECISION
 from zibrmix.inference.checks.drift import drift_notes, is_without_variance, process_notes
@@ -15,12 +16,11 @@ from zibrmix.inference.checks.zero_limits import (
     runaway_inflation_notes,
     truncation_notes,
 )
-from zibrmix.inference.family_choice import shrinkage_notes
+from zibrmix.inference.family_choice import family_notes
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import FEWEST_UNITS
 from zibrmix.inference.prediction.response import Response
 
-_LATTICE_POWER = 1.01  # a Tweedie law below it is a comb of narrow peaks
 _GAMMA_POWER = 1.999
 _UNBOUNDED_VARIANCE = 25.0  # of a log precision, whose interval then spans e^20
 
@@ -37,14 +37,16 @@ def fit_notes(fit: Fit) -> list[Note]:
     return notes + _identification_notes(fit) + _boundary_notes(fit) + process_notes(fit)
 
 
-def all_notes(fit: Fit) -> list[Note]:
-    """Return every note for the summary."""
+def all_notes(fit: Fit, deadline: float = np.inf) -> list[Note]:
+    """Return every note for the summary. Other families are tried until the deadline."""
+    rivals = []
+    with until(deadline):
+        rivals = family_notes(fit)
     return [
         *fit.structure.notes,
         *fit_notes(fit),
         *_method_notes(fit),
-        *shrinkage_notes(fit),
-        *_jackknife_notes(fit),
+        *rivals,
         *drift_notes(fit),
     ]
 
@@ -102,11 +104,6 @@ def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
             f"The {parts} part did not converge: a standard deviation grows without bound, "
             "as it does when subjects are each always or never present. Its estimates are "
             "not reliable. Leave out that random effect, or use fewer terms."
-        )
-    elif not block.is_stationary and _parameter(fit, POWER) < _LATTICE_POWER:
-        text = (
-            f"The {parts} part did not converge: the power runs to 1, where the likelihood "
-            "of whole numbers has no maximum. For counts, use family='nbinom1' or 'negbin'."
         )
     elif not block.is_stationary and _is_precision_huge(fit, block):
         text = (
@@ -218,6 +215,14 @@ def _identification_notes(fit: Fit) -> list[Note]:
             "The fit is valid, but the power's standard error and interval are not."
         )
         notes.append(Note("boundary", text))
+    if _parameter(fit, POWER) < LEAST_POWER + 1e-9:
+        text = (
+            f"The power is held at its least, {LEAST_POWER:g}, below which the law is "
+            "a comb of narrow peaks. Its standard error and interval are not valid."
+        )
+        notes.append(Note("boundary", text))
+        if fit.dataset is not None and not (fit.dataset.y % 1).any():
+            notes.append(Note(ADVICE, "For counts, use family='nbinom1' or 'negbin'."))
     if takes_noise:
         text = (
             f"The serial process takes all the noise, so {family.parameters[0].name} is at "
@@ -285,14 +290,15 @@ def _boundary_notes(fit: Fit) -> list[Note]:
     if is_zero.any():
         text = (
             f"{fit.list_names(is_zero)} is estimated at zero, on the boundary: subjects "
-            "differ there no more than chance explains. The fit is valid. The interval "
-            "shown is rough; conf_int(method='profile') gives a better one."
+            "differ there no more than chance explains. The fit is valid, and the "
+            "interval shown is rough."
         )
         if fit.layout.cholesky.is_boundary_correlation(
             fit.params[fit.layout.in_factor]
         ).any():
             text += " Its correlations are undefined, and shown as 0."
-        notes.append(Note("boundary", text))
+        advice = "conf_int(method='profile') gives a better interval on the boundary."
+        notes += [Note("boundary", text), Note(ADVICE, advice)]
     if is_singular:
         notes.append(
             Note(
@@ -303,46 +309,3 @@ def _boundary_notes(fit: Fit) -> list[Note]:
             )
         )
     return notes
-
-
-def _jackknife_notes(fit: Fit) -> list[Note]:
-    n_groups = min(fit.solution.n_levels)
-    if fit.cov_type != "nonrobust" or not fit.solution.converged:
-        return []
-
-    def ratios_of(cov_type: str) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = fit.with_covariance(cov_type).bse / fit.bse
-        return np.nan_to_num(ratios) * fit.is_coefficient
-
-    # With few subjects the jackknife is noisy and too wide, so the sandwich must agree.
-    noise, ratios = 1 / np.sqrt(n_groups), ratios_of("cluster")
-    if not (doubtful := ratios > 1 + 1.5 * noise).any():
-        return []
-    kind, threshold = "Sandwich", max(1.25, 1 + 2.5 * noise)
-    if _are_refits_quick(fit):
-        ratios, kind, threshold = (
-            ratios_of("jackknife"),
-            "Jackknife",
-            max(1.25, 1 + 3.5 * noise),
-        )
-    doubtful &= ratios > threshold
-    if not doubtful.any():
-        return []
-    return [
-        Note(
-            "misfit",
-            f"{kind} standard errors are up to {ratios[doubtful].max():.1f} times "
-            f"those shown, for {fit.list_names(doubtful)}. The p-values here may be too "
-            "small: see get_robustcov_results('jackknife').",
-        )
-    ]
-
-
-def _are_refits_quick(fit: Fit) -> bool:
-    """Tell whether the jackknife costs only a few fits, and so may be run unasked."""
-    most_effects = max(
-        len(fit.layout.effects_in(block.parts)) for block in fit.solution.blocks
-    )
-    is_plain = not fit.settings.reml and not fit.layout.serial_terms
-    return len(fit.solution.n_levels) == 1 and is_plain and most_effects <= 1

@@ -55,9 +55,15 @@ def columns_of(recipe: Recipe, terms: Iterable[Term]) -> list[int]:
     return sorted({j for term in terms for j in recipe.positions(term)})
 
 
+def _term_labels(text: str, recipes: Iterable[Recipe]) -> list[str]:
+    """Split a sum of terms. An array's column may have any name, and stays whole."""
+    is_one = any(term.label == text for recipe in recipes for term in recipe.terms)
+    return [text] if is_one else split_outside_brackets(text, "+")
+
+
 def columns_named(recipe: Recipe, label: str) -> list[int]:
     """Return those of a hypothesis's label that a design has."""
-    terms = map(recipe.find, split_outside_brackets(label, "+"))
+    terms = map(recipe.find, _term_labels(label, [recipe]))
     return columns_of(recipe, filter(None, terms))
 
 
@@ -144,7 +150,9 @@ def list_hypotheses(
     labels = [t.label for recipe in recipes.values() for t in recipe.terms if t.factors]
     hypotheses, seen = [], set()
     for text in labels if terms is None else [terms] if isinstance(terms, str) else terms:
-        found = [_find(spec, recipes, label) for label in split_outside_brackets(text, "+")]
+        found = [
+            _find(spec, recipes, each) for each in _term_labels(text, recipes.values())
+        ]
         firsts = (next(iter(each.values())) for each in found)
         named = {frozenset(term.factors): term.label for term in firsts}
         if frozenset(named) in seen:
@@ -165,16 +173,9 @@ def marginality_texts(spec: Specification, hypotheses: list[Hypothesis]) -> list
     for h in (h for h in hypotheses if h.part in PREDICTORS):
         recipe = spec.recipes[h.part]
         tested = terms_at(recipe, h.columns[h.part])
-        pairs = [
-            (term, larger)
-            for larger in recipe.terms
-            for term in tested
-            if larger not in tested and set(term.factors) < set(larger.factors)
-        ]
-        own = {key for term in tested for key in term.factors}
-        keys = dict.fromkeys(k for _, t in pairs for k in t.factors if k not in own)
-        if places := [_origin(spec, key) for key in keys]:
-            whole = " + ".join(dict.fromkeys([h.term, *(t.label for _, t in pairs)]))
+        if places := where_it_holds(spec, recipe, tested):
+            larger = [term.label for term in _containing(recipe, tested)]
+            whole = " + ".join(dict.fromkeys([h.term, *larger]))
             texts.append(
                 f"{h.term} interacts with other terms, so its test and its effect hold "
                 f"only where {' and '.join(places)}. For a difference anywhere, test "
@@ -184,6 +185,25 @@ def marginality_texts(spec: Specification, hypotheses: list[Hypothesis]) -> list
     return list(dict.fromkeys(texts))
 
 
+def _containing(recipe: Recipe, tested: Sequence[Term]) -> list[Term]:
+    """Return the other terms that contain one of some terms."""
+    return [
+        larger
+        for larger in recipe.terms
+        if larger not in tested
+        and any(term.factors and set(term.factors) < set(larger.factors) for term in tested)
+    ]
+
+
+def where_it_holds(
+    spec: Specification, recipe: Recipe, tested: Sequence[Term]
+) -> list[str]:
+    """Describe where the other variables stand, if an interaction contains some terms."""
+    own = {key for term in tested for key in term.factors}
+    keys = (key for term in _containing(recipe, tested) for key in term.factors)
+    return [_origin(spec, key) for key in dict.fromkeys(keys) if key not in own]
+
+
 def _origin(spec: Specification, key: str) -> str:
     """Describe the value at which a variable's columns are zero."""
     factor = spec.factors[key]
@@ -191,8 +211,8 @@ def _origin(spec: Specification, key: str) -> str:
         return f"{factor.name} = 0"
     is_zero = ~np.asarray(factor.contrasts).any(axis=1)
     if is_zero.any():
-        return f"{factor.name} is {factor.levels[is_zero.argmax()]}"
-    return f"the contrasts of {factor.name} are zero"
+        return f"{factor.name} = {factor.levels[is_zero.argmax()]}"
+    return f"{factor.name} is averaged"
 
 
 def hypotheses_to_test(fit: Fit, terms: str | Sequence[str] | None) -> list[Hypothesis]:

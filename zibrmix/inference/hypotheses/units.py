@@ -121,6 +121,9 @@ def too_few_texts(
                 n_labellings = min(n_labellings, _count_partitions(labels))
         if n_labellings >= _FEWEST_LABELLINGS:
             continue
+        if units.n_levels == 1:
+            texts.append(f"One series gives no score test of {term}: use drop1().")
+            continue
         text = (
             f"The test of {term} rests on only {units.n_levels} levels of {units.name}: "
             "too few for it to reject, however large the effect."

@@ -10,11 +10,12 @@ from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.inference.hypotheses.terms import Hypothesis, terms_at
+from zibrmix.inference.hypotheses.terms import Hypothesis, terms_at, where_it_holds
 from zibrmix.inference.intervals.pairs import (
     Pair,
     compared_cells,
     extrapolations,
+    is_named,
     list_pairs,
     name_of,
     read_pairwise,
@@ -34,6 +35,7 @@ class Contrast:
     label: str
     weights: dict[str, Array]  # for all columns of the predictor's design
     pair: Pair | None = None
+    column: str | None = None  # of the designs, if it is a single one
 
     @property
     def key(self) -> Key:
@@ -41,19 +43,24 @@ class Contrast:
         return self.term, self.label
 
 
+def column_label(spec: Specification, predictor: str, column: int) -> str:
+    """Name a column's effect, with where it holds if an interaction contains its term."""
+    recipe = spec.recipes[predictor]
+    places = where_it_holds(spec, recipe, terms_at(recipe, [column]))
+    return " | ".join(filter(None, [recipe.columns[column], ", ".join(places)]))
+
+
 def column_contrasts(spec: Specification, hypotheses: list[Hypothesis]) -> list[Contrast]:
     """Return each column of the tested terms."""
-    found: dict[tuple[str, str], dict[str, Array]] = {}
+    found: dict[Key, Contrast] = {}
     for name in MEASURED:
         for h in (h for h in hypotheses if h.part == name):
-            labels = spec.recipes[name].columns
+            columns = spec.recipes[name].columns
             for j in h.columns[name]:
-                found.setdefault((h.term, labels[j]), {})[name] = np.eye(1, len(labels), j)[
-                    0
-                ]
+                new = Contrast(h.term, column_label(spec, name, j), {}, column=columns[j])
+                found.setdefault(new.key, new).weights[name] = np.eye(1, len(columns), j)[0]
     order = [h.term for h in hypotheses]
-    keys = sorted(found, key=lambda key: order.index(key[0]))
-    return [Contrast(*key, found[key]) for key in keys]
+    return sorted(found.values(), key=lambda each: order.index(each.term))
 
 
 def pair_contrasts(grid: ReferenceGrid, pairs: list[Pair]) -> list[Contrast]:
@@ -133,13 +140,11 @@ def _check_requests(grid: ReferenceGrid, dataset: Dataset, requests: Requests) -
                 f"at names {name!r}, which pairwise must have after its bar, as in "
                 f"'{':'.join(sides[0][0])} | {name}'."
             )
-    levels = [
-        name_of(c) for names, _ in sides for c in compared_cells(grid, dataset, names)
-    ]
-    if requests.versus is not None and requests.versus not in levels:
+    cells = [c for names, _ in sides for c in compared_cells(grid, dataset, names)]
+    if requests.versus is not None and not any(is_named(c, requests.versus) for c in cells):
         raise FormulaError(
             f"versus={requests.versus!r} is no level that pairwise compares. "
-            f"{suggest(requests.versus, levels)}"
+            f"{suggest(requests.versus, map(name_of, cells))}"
         )
 
 

@@ -12,6 +12,7 @@ from zibrmix.estimation.tolerances import RUNAWAY_SD
 from zibrmix.families.links import LOG
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.specification import Specification
+from zibrmix.inference.checks.drift import is_without_variance
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.null_fits import Null
 from zibrmix.inference.hypotheses.terms import Hypothesis
@@ -133,9 +134,28 @@ def estimate_effect(
     target = tests.targets(hypothesis, null)[predictor]
     inversion = _Inversion(fit, target, null, null_value, test, shift, alpha)
     estimate, limits = inversion.intervals(estimate, levels)
+    if status == "ok" and null.block.process and null.block.is_binary:
+        status = _status_with_a_process(tests, null, row, limits[0], alpha)
     lower, upper = limits.T - shift
     band = (lower.min(), upper.max()) if band_level else (np.nan, np.nan)
     return Effect(estimate - shift, lower[0], upper[0], test.pvalue, status, *band)
+
+
+def _status_with_a_process(
+    tests: ScoreTests, null: Null, row: Array, limits: Array, alpha: float
+) -> str:
+    """Say if a process behind yes or no spoils an odds ratio, or its interval."""
+    fit, block = tests.fit, null.block
+    (term,) = (t for t in fit.layout.serial_terms if t.part in null.full.predictors)
+    is_noise = fit.solution.linear[fit.layout.rho_position(term)] == term.rho.at_zero
+    if fit.takes_binary_noise(term) or (is_noise and not is_without_variance(fit, term)):
+        return "rescaled"
+    least = null.full.llf - critical_value(alpha, np.inf) ** 2 / 2
+    for rival in tests.other_maxima(null):
+        value = row @ block.matrix @ rival.theta
+        if rival.value > least and not limits[0] <= value <= limits[1]:
+            return "second_maximum"
+    return "ok"
 
 
 class _Inversion:

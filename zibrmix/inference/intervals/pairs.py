@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations, product
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
+from zibrmix._dates import given_dates
 from zibrmix._wording import suggest
 from zibrmix.exceptions import FormulaError
 from zibrmix.formula.axes import is_factor
@@ -64,6 +66,20 @@ def name_of(cell: Cell) -> str:
     return ":".join(map(str, cell.values()))
 
 
+def is_named(cell: Cell, text: str | None) -> bool:
+    """Tell whether a text names a cell's levels, however it writes their numbers."""
+    texts = [text] if len(cell) == 1 else str(text).split(":")
+    if text is None or len(texts) != len(cell):
+        return text == name_of(cell)
+    return all(map(_is_level, texts, cell.values()))
+
+
+def _is_level(value: Any, level: Any) -> bool:
+    if isinstance(value, str) and isinstance(level, Real) and not isinstance(level, bool):
+        return bool(pd.to_numeric(value, errors="coerce") == level)
+    return bool(value == level or str(value) in (str(level), value_text(level)))
+
+
 def list_pairs(
     grid: ReferenceGrid, whole: Dataset, request: str, requests: Requests
 ) -> Iterator[Pair]:
@@ -71,7 +87,7 @@ def list_pairs(
     compared, held = read_pairwise(grid.spec, request)
     cells = compared_cells(grid, whole, compared)
     pairs = [(b, a) for a, b in combinations(cells, 2)]
-    if control := next((c for c in cells if name_of(c) == requests.versus), None):
+    if control := next((c for c in cells if is_named(c, requests.versus)), None):
         pairs = [(cell, control) for cell in cells if cell is not control]
 
     numeric = [name for name in held if _is_numeric(whole.columns[name])]
@@ -159,7 +175,7 @@ def value_text(value: Any) -> str:
 
 def _level(name: str, value: Any, levels: list[Any]) -> tuple[str, Any]:
     for level in levels:
-        if value == level or str(value) in (str(level), value_text(level)):
+        if _is_level(value, level):
             return str(level), level
     raise FormulaError(
         f"at names {value!r}, which is no level of {name}. "
@@ -179,8 +195,13 @@ def _as_kind_of(name: str, value: Any, column: pd.Series) -> Any:
         elif isinstance(value, str) or is_time(value):
             if kind == "a duration":
                 return pd.Timedelta(value)
-            date = pd.Timestamp(value)
+            (read,) = (
+                given_dates([value], column, None) if isinstance(value, str) else [value]
+            )
+            date = pd.Timestamp(read)
             return date if date.tz else date.tz_localize(column.dt.tz)
+    except FormulaError:
+        raise
     except (TypeError, ValueError):
         pass
     raise FormulaError(f"at needs {kind} for {name}, not {value!r}.")

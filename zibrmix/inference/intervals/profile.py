@@ -31,6 +31,7 @@ from zibrmix.inference.parallel import slow_progress
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
 _FAR = 30.0  # standard errors, beyond which a level profile has an infinite limit
+_ALL_BUT_CONSTANT = 0.99  # a serial correlation over the longest series
 
 
 @dataclass(frozen=True)
@@ -208,8 +209,21 @@ def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:
                 float(np.clip(np.nan_to_num(se, nan=0.3), 0.01, 0.3)),
                 (-1.0, 1.0),
             )
+        if (process := likelihood.block.process) and j >= layout.in_factor.stop:
+            # Nearer to 1, grids grow without end, and the likelihood is that of the limit.
+            rho, estimate = process.rho, fit.solution.linear[j]
+            end = rho.with_correlation(_ALL_BUT_CONSTANT, process.span)
+            end = (
+                max(end, estimate + scale / 10)
+                if rho.at_one > 0
+                else min(end, estimate - scale / 10)
+            )
+            bounds = (-end, end) if rho.at_one > 0 else (end, np.inf)
         profile = _Profile(likelihood, j, top, scale, bounds)
         pair = np.array([profile.limit(side, critical) for side in (-1, 1)])
+        if j >= layout.in_factor.stop:
+            pair = np.where(pair == bounds, [-np.inf, np.inf], pair)
+            bounds = (-np.inf, np.inf)
         if parameter:
             pair = parameter.to_natural(pair)[
                 :: int(np.sign(parameter.slope(fit.params[j])))

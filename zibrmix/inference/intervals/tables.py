@@ -38,28 +38,34 @@ EFFECT_COLUMNS = [
     *("term", "contrast", "measure", "family"),
     *("estimate", "ci_lower", "ci_upper", "pvalue", "status", "band_lower", "band_upper"),
 ]
+_RATIOS = {"ratio": "estimate", "ratio_lower": "ci_lower", "ratio_upper": "ci_upper"}
 
 
 def effect_table(
-    rows: list[list[Any]], contrasts: list[Contrast], leading: Sequence[str] = ()
+    rows: list[list[Any]],
+    spec: Specification,
+    contrasts: list[Contrast],
+    leading: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Put rows of ``leading`` and EFFECT_COLUMNS in the public order, with their ratios."""
-    numbers, band = ["estimate", "ci_lower", "ci_upper", "pvalue"], EFFECT_COLUMNS[-2:]
+    numbers, band = [*_RATIOS.values(), "pvalue"], EFFECT_COLUMNS[-2:]
     table = pd.DataFrame(rows, columns=[*leading, *EFFECT_COLUMNS])
     table = table.astype(dict.fromkeys([*numbers, *band], float))
-    with np.errstate(over="ignore"):
-        table["ratio"] = np.exp(table["estimate"])
-    numbers.insert(3, "ratio")
     named = [*leading, "term", "contrast", "measure"]
     table = with_curve_columns(table, contrasts)
-    return table[[*named, *numbers, "family", "status", "at", *band]]
+    return with_ratios(table[[*named, *numbers, "family", "status", "at", *band]], spec)
 
 
-def without_false_ratios(table: pd.DataFrame, spec: Specification) -> pd.DataFrame:
-    """Blank the ratio of a probit effect, whose exponential means nothing."""
-    if spec.options.link != "probit":
-        return table
-    return table.assign(ratio=table["ratio"].mask(table["measure"] == ABUNDANCE))
+def with_ratios(table: pd.DataFrame, spec: Specification) -> pd.DataFrame:
+    """Add whichever exponentials a table lacks. A probit effect's would mean nothing."""
+    table = table.copy()
+    is_false = (table["measure"] == ABUNDANCE) & (spec.options.link == "probit")
+    first = table.columns.get_loc("ci_upper") + 1
+    for position, (name, source) in enumerate(_RATIOS.items(), first):
+        if name not in table:
+            with np.errstate(over="ignore"):
+                table.insert(position, name, np.exp(table[source]).mask(is_false))
+    return table
 
 
 def with_curve_columns(table: pd.DataFrame, contrasts: list[Contrast]) -> pd.DataFrame:
@@ -115,7 +121,7 @@ def effect_sizes(
             rows.append(
                 [*key, measure_of(fit.spec, name), law, *astuple(effects[name][key])]
             )
-    table = without_false_ratios(effect_table(rows, contrasts), fit.spec)
+    table = effect_table(rows, fit.spec, contrasts)
     _warn(fit, [f"{row[1]} ({row[2]})" for row in rows], list(table["status"]))
     return table, contrasts
 

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
 from zibrmix._notes import Note, warn
+from zibrmix.estimation.optimise.rivals import find_rivals
+from zibrmix.estimation.schemes import scheme_of
 from zibrmix.families.parts import PRECISION
 from zibrmix.inference.family_choice import aic_gain, working_fit
 from zibrmix.inference.fit import Fit
@@ -77,6 +80,7 @@ class ScoreTests:
         self.fit, self._own_nulls = working, nulls
         self.nulls = nulls if working is nulls.fit else nulls.for_family(working)
         self.relabelling = relabelling or Relabelling(working.data, working.settings.seed)
+        self._maxima: dict[object, list[Point]] = {}
         self._frames: dict[tuple[object, ...], Frame] = {}
         self._targets: dict[tuple[int, int | None], dict[str, Target]] = {}
         self._draws: dict[tuple[object, ...], dict[str, Draws | str]] = {}
@@ -84,7 +88,7 @@ class ScoreTests:
     def recoded(self, predictor: str, basis: Array) -> "ScoreTests":
         """Return the tests of the same fit, with one design multiplied by ``basis``."""
         tests = ScoreTests(self.nulls.recoded(predictor, basis), self.fit, self.relabelling)
-        tests._frames = self._frames
+        tests._frames, tests._maxima = self._frames, self._maxima
         return tests
 
     def test(self, hypothesis: Hypothesis, null_value: NullValue | None = None) -> Scores:
@@ -114,6 +118,15 @@ class ScoreTests:
             return Scores(draws, df, "ok")
         df = sum(null.tested.shape[1] for null in nulls)
         return Scores({}, df, max(map(str, found.values()), default="not_estimable"))
+
+    def other_maxima(self, null: Null) -> list[Point]:
+        """Return points near the other maxima of a block's full likelihood."""
+        if (block := null.block).parts not in self._maxima:
+            top = scheme_of(block).rough_likelihood()(
+                block.inverse @ self.fit.solution.linear
+            )
+            self._maxima[block.parts] = find_rivals(block, None, top)
+        return self._maxima[block.parts]
 
     def targets(self, hypothesis: Hypothesis, null: Null) -> dict[str, Target]:
         """Return those of one block, on the units that the hypothesis calls for."""

@@ -101,9 +101,9 @@ def with_marks(record: StudyRecord, fdr: float) -> pd.DataFrame:
 def _in_words(spec: Specification, contrast: str) -> str:
     """Write ``arm[T.drug]`` as "arm: drug vs control", if that is what it means."""
     for name, reference, _ in reference_levels(spec).itertuples(index=False):
-        level = re.fullmatch(rf"{re.escape(name)}\[T\.([^\]]*)\]", contrast)
+        level = re.fullmatch(rf"{re.escape(name)}\[T\.([^\]]*)\]( \| .*)?", contrast)
         if level and not reference.startswith("None: "):
-            return f"{name}: {level[1]} vs {reference}"
+            return f"{name}: {level[1]} vs {reference}{level[2] or ''}"
     return contrast
 
 

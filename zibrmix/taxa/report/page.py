@@ -104,7 +104,8 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
     assert record.effect_sizes is not None
     measured, curves = set(record.effect_sizes["measure"]), list_curves(study.contrasts)
     discoveries, in_one_part = list_discoveries(record, fdr)
-    titles = {m: title for m, title in measure_titles(study.spec).items() if m in measured}
+    titles = measure_titles(study.spec, *record.proportions.values())
+    titles = {measure: title for measure, title in titles.items() if measure in measured}
     return pages.render(
         "study.html",
         summary=summarise_study(record, fdr),
@@ -222,7 +223,7 @@ def _card(
         if with_summary:
             fit = full_fit(study, taxon, proportions)
             summary = summarise(
-                in_family(fit, tested_in) if tested_in else fit, 0.05, False
+                in_family(fit, tested_in) if tested_in else fit, 0.05, False, False
             )
     except ZIBRError as error:  # a loaded study may lack a function that its formula calls
         problem = str(error)

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from zibrmix.exceptions import FormulaError
+
 _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
@@ -113,3 +115,24 @@ def _date(*parts: int, clock: str) -> Any:
     except ValueError:
         return None
     return date.tz_convert(None) if date.tz else date
+
+
+def given_dates(texts: list[str], column: pd.Series, dayfirst: bool | None) -> list[Any]:
+    """Read dates that name places in a column, as a sheet's are read.
+
+    Where day and month could be swapped, the order that finds them in the column serves.
+    """
+    orders = (True, False) if dayfirst is None else (dayfirst,)
+    dates: list[Any] = []
+    for text in texts:
+        readings = (read_dates([text], "date", order) for order in orders)
+        found = {each[0] for each in readings if isinstance(each, pd.DatetimeIndex)}
+        if len(found) > 1:
+            found = found & set(column) or found
+        if len(found) > 1:
+            raise FormulaError(
+                f"The day and month of {text!r} cannot be told apart. "
+                "Write it as 2021-03-15."
+            )
+        dates.append(found.pop() if found else text)
+    return dates
