@@ -44,14 +44,15 @@ def are_depths(values: Array, depths: Array) -> bool:
 
 def _refuse_raw_offsets(spec: Specification, dataset: Dataset) -> None:
     """Refuse an offset that is far too large to be on the scale of a link."""
-    if abs(dataset.offsets[ABUNDANCE]).max(initial=0) <= _LARGEST_OFFSET:
-        return
-    for text, offset in offset_values(spec, dataset, ABUNDANCE).items():
-        if offset.min() >= 0 and offset.max() > _LARGEST_OFFSET:
-            raise DataError(
-                f"{text} reaches {offset.max():.4g}, and an offset is added on the scale "
-                f"of the link. For an exposure or a depth, {_with_log(spec, text)}."
-            )
+    large = [p for p, each in dataset.offsets.items() if each.max() > _LARGEST_OFFSET]
+    for part in large:
+        for text, offset in offset_values(spec, dataset, part).items():
+            if offset.min() >= 0 and offset.max() > _LARGEST_OFFSET:
+                raise DataError(
+                    f"{text} reaches {offset.max():.4g}, and an offset is added on the "
+                    "scale of the link. For an exposure or a depth, "
+                    f"{_with_log(spec, text)}."
+                )
 
 
 def _with_log(spec: Specification, text: str) -> str:

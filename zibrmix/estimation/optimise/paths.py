@@ -7,11 +7,13 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.blocks.noise import with_least_power
 from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.optimise.newton import maximise
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.schemes import scheme_of
 from zibrmix.estimation.solution import Posterior, Units
+from zibrmix.families.parts import POWER
 
 _MOST_STEPS = 12
 _SD_GROWTH = 1.3  # which the finer of two agreeing grids can bear
@@ -51,13 +53,18 @@ class Path:
         """Return the maximum at a value, or None if it was not reached."""
         plane = Restriction(self._plane.free, self._plane.held, self._plane.anchor * value)
 
+        def on_plane(theta: Array) -> Point:
+            found = self._rule(plane.confine(theta))
+            derivatives = plane.flatten(found.gradient, found.hessian)
+            return Point(found.theta, found.value, *derivatives, found.subjects)
+
         def objective(theta: Array) -> Point:
             runs_away = self._block.largest_factor(theta) > 2 * tolerances.RUNAWAY_SD
             if runs_away or self._block.is_too_precise(theta):
                 return Point.out_of_reach(theta)
-            found = self._rule(plane.confine(theta))
-            derivatives = plane.flatten(found.gradient, found.hessian)
-            return Point(found.theta, found.value, *derivatives, found.subjects)
+            if POWER in self._block.positions:
+                return with_least_power(self._block, on_plane, theta)
+            return on_plane(theta)
 
         point = objective(self._predict(plane, near))
         while True:

@@ -1,5 +1,7 @@
 """Whether subjects drift over time, and what a fitted serial process amounts to."""
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -9,17 +11,19 @@ from zibrmix._notes import ADVICE, Note
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.random_terms import finest
 from zibrmix.exceptions import DataError
-from zibrmix.families.base import INFLATE, NO_ZERO_PART
+from zibrmix.families.base import HURDLE, INFLATE
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula import frames
 from zibrmix.formula.dates import in_days, is_time
 from zibrmix.formula.steps import time_name
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.prediction.response import Response
 
 _FEWEST_TIMES = 4  # of a subject, for it to show drift beside its own level
 _FEWEST_SUBJECTS = 6
 _CLEAR_DRIFT = 3.0  # a t statistic over the subjects
 _LEAST_EXCESS = 0.1  # of the correlation between neighbours
+_N_DRAWS = 30
 _MOST_ROWS = 50_000  # beyond, a summary would be slowed by looking for drift
 
 
@@ -87,7 +91,7 @@ def drift_notes(fit: Fit) -> list[Note]:
     if fit.spec.options.formula is None or ABUNDANCE not in layout.sizes:
         return []
     codes = data.groupings[finest(data.groupings)].codes
-    found = []
+    found, scores = [], cache(partial(_residual_scores, fit))
     for name in fit.spec.variables([ABUNDANCE]):
         column = data.columns.get(name)
         if not isinstance(column, pd.Series) or len(column) != len(codes):
@@ -97,7 +101,7 @@ def drift_notes(fit: Fit) -> list[Note]:
         times = in_days(column).to_numpy(float)
         if len(np.unique(times)) < _FEWEST_TIMES:
             continue
-        products, squares = neighbour_products(_residual_scores(fit), codes, times)
+        products, squares = neighbour_products(scores(), codes, times)
         # Each subject counts about equally, so that a wild one does not decide.
         shares = products[squares > 0] / np.sqrt(squares[squares > 0])
         if (
@@ -120,25 +124,20 @@ def drift_notes(fit: Fit) -> list[Note]:
 
 
 def _residual_scores(fit: Fit) -> Array:
-    """Return Pearson residuals of counts, and else normal scores on the link's scale."""
-    problem, layout = fit.problem, fit.layout
-    rows = layout.family.support.is_interior(problem.y)
-    eta = problem.design.predictor(layout, fit.solution.linear, ABUNDANCE)
-    if posteriors := [p for p in fit.solution.posteriors if p.effects]:
-        loadings = problem.design.loadings(layout, fit.solution.linear, ABUNDANCE)
-        for each in posteriors:
-            means = each.means[problem.groupings[each.grouping].codes]
-            eta = eta + (loadings[:, each.effects] * means).sum(axis=1)
-    family, trials = layout.family, problem.design.trials
-    if family.support.is_discrete:
-        # With few possible values, ranks would only follow the fitted means.
-        mean = family.link.inverse(eta)
-        observed = problem.y if trials is None else problem.y / trials
-        spread = mean if trials is None else mean * (1 - mean) / trials
-        pearson = (observed - mean) / np.sqrt(np.maximum(spread, 1e-12))
-        return np.where(rows | (layout.zeros == NO_ZERO_PART), pearson, np.nan)
-    residuals = pd.Series(family.link(problem.y) - eta).where(rows)
-    return ndtri((residuals.rank() / (rows.sum() + 1)).to_numpy())
+    """Return where each row falls among draws with its subject's effects, less a half.
+
+    Under the model these have a mean of zero in every row, whatever the family. A hurdle's
+    zeros say nothing of abundance, and get NaN.
+    """
+    problem, rng = fit.problem, np.random.default_rng(fit.settings.seed)
+    z = np.zeros((len(problem.y), fit.layout.q))
+    for each in (p for p in fit.solution.posteriors if p.effects):
+        z[:, each.effects] = each.means[problem.groupings[each.grouping].codes]
+    response = Response(fit.layout, fit.solution.linear, problem.design, z)
+    if is_hurdle := fit.layout.zeros == HURDLE:
+        response.eta[PRESENCE] = np.full(len(z), np.inf)
+    signs = [np.sign(problem.y - response.draw(rng)) for _ in range(_N_DRAWS)]
+    return np.where(is_hurdle & (problem.y == 0), np.nan, np.mean(signs, axis=0) / 2)
 
 
 def is_without_variance(fit: Fit, term: SerialTerm) -> bool:

@@ -17,6 +17,7 @@ from zibrmix.report.methods import (
     samples_text,
     several_term_sentences,
 )
+from zibrmix.taxa.preparation import FROM_LEAST
 from zibrmix.taxa.record import Provenance, StudyRecord
 from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
@@ -78,6 +79,8 @@ def _data_sentences(record: StudyRecord) -> list[str]:
     elif record.scale != "counts":
         sentences.append("Counts were the proportions times each sample's depth, rounded.")
 
+    if FROM_LEAST in record.notes:
+        sentences.append("Each sample's least proportion was taken to be one read.")
     if rarefying := _RAREFYING.search(notes):
         purpose = ""
         if "remove the trend" in notes:
