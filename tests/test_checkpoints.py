@@ -7,7 +7,7 @@ import pytest
 
 import zibrmix
 from zibrmix.exceptions import ZIBRError
-from zibrmix.taxa import checkpoint, run
+from zibrmix.taxa import checkpoint, stages
 
 COUNTS, SHEET = zibrmix.datasets.load_example_study()
 # One arm is shallower, so that this version rarefies where format 1 did not.
@@ -51,7 +51,7 @@ def test_another_version_is_recomputed_once(tmp_path, monkeypatch, change):
     assert was_recomputed(second) and not was_recomputed(first)
     pd.testing.assert_frame_equal(second.tests, first.tests)
     assert users.read_text() == "mine" and not any(path.exists() for path in stale)
-    monkeypatch.setattr(run, "analyse", None)
+    monkeypatch.setattr(stages, "analyse", None)
     assert not was_recomputed(study(tmp_path))
 
 

@@ -15,7 +15,7 @@ from zibrmix.inference.score.pvalues import pooled_pvalues
 from zibrmix.planning.designs import ARM, ARM_BY_TIME, draw_samples
 from zibrmix.planning.planting import chances_kept, thin
 from zibrmix.planning.power import discovery_chances, pilot_error, power_limits
-from zibrmix.taxa.analysis import joint_draws
+from zibrmix.taxa.analysis import screen
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
 TABLE, SHEET = zibrmix.datasets.load_example_study()
@@ -56,7 +56,7 @@ def test_a_draw_makes_the_joint_test_of_a_study(formula, test, options):
     )
     whole = study.tests.query("part == 'joint'")["pvalue_robust"]
     alone = pooled_pvalues(
-        [joint_draws(study._study, *each, 2048) for each in study._proportions.items()]
+        [screen(study._study, *each, 2048).draws[-1] for each in study._proportions.items()]
     )
     np.testing.assert_allclose(np.log(alone), np.log(whole), rtol=0.02, atol=0.02)
 

@@ -1,5 +1,7 @@
 """Whole studies."""
 
+from functools import partial
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ import zibrmix
 from tests.conftest import fit
 from zibrmix.cli import main
 from zibrmix.exceptions import DataError, SpecificationWarning, ZIBRError
-from zibrmix.taxa import analysis, run
+from zibrmix.taxa import analysis, stages
 
 COUNTS, SHEET = zibrmix.datasets.load_example_study()
 SHARES = (COUNTS / 100_000).iloc[:, :4]
@@ -263,7 +265,7 @@ def test_an_interrupted_run_resumes_and_never_mixes_inputs(plain, tmp_path, monk
             raise KeyboardInterrupt
         return analysis.analyse(own, name, *rest)
 
-    monkeypatch.setattr(run, "analyse", interrupted_once)
+    monkeypatch.setattr(stages, "analyse", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         study(checkpoint=tmp_path)
     resumed = study(checkpoint=tmp_path)
@@ -309,7 +311,7 @@ def test_an_interrupted_run_resumes_and_never_mixes_inputs(plain, tmp_path, monk
         ),
         ({"table": "table.tsv"}, "read_table"),
         ({"min_prevalence": 10}, "between 0 and 1"),
-        ({"reml": True}, "reml=False"),
+        ({"details": "some"}, "details"),
     ],
 )
 def test_mistakes_stop_the_run_before_it_starts(options, message):
@@ -362,3 +364,36 @@ def test_romeros_counts_give_the_reference_statistics(shared, reference):
         assert joint.at[taxon, "statistic"] == pytest.approx(
             2 * (exact["llf"] - exact["llf_without"]["pregnant"]), abs=0.03
         )
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
+@pytest.mark.parametrize(
+    "options", [{}, {"family": "negbin"}, {"baseline": "time == 0"}, {"pairwise": "treat"}]
+)
+def test_details_for_the_discoveries_alone_give_the_same_list(options, tmp_path):
+    table, sheet = zibrmix.datasets.load_example_study()
+    call = partial(
+        zibrmix.fit_taxa, "~ treat + time", table, sheet, "subject", test="treat"
+    )
+    whole = call(**options)
+    brief = call(details="discoveries", checkpoint=tmp_path / "kept", **options)
+    pvalues = (np.log(each.tests["pvalue_robust"]) for each in (brief, whole))
+    assert_allclose(*pvalues, atol=0.1)
+    listed = set(brief.discoveries()["taxon"])
+    assert listed == set(brief.coefficients["taxon"]) == set(whole.discoveries()["taxon"])
+    assert (
+        set(brief.taxa.query("status == 'not_listed'").index)
+        == set(whole) - listed
+        != set()
+    )
+    own, full = (
+        each.effect_sizes.query("taxon in @listed", local_dict={"listed": listed})
+        for each in (brief, whole)
+    )
+    assert_allclose(own[["estimate", "ci_lower"]], full[["estimate", "ci_lower"]])
+    assert not (own["qvalue"] < full["qvalue"] - 1e-12).any()
+
+    resumed = call(details="discoveries", checkpoint=tmp_path / "kept", **options)
+    pd.testing.assert_frame_equal(resumed.tests, brief.tests)
+    brief.save(tmp_path / "study.zibr")
+    zibrmix.load(tmp_path / "study.zibr").write_report(tmp_path / "report.html", fdr=0.5)

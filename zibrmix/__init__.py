@@ -8,21 +8,27 @@ if TYPE_CHECKING:
     from zibrmix import datasets, exceptions
     from zibrmix.datasets import simulate_data
     from zibrmix.estimation.control import QuadControl, SAEMControl
+    from zibrmix.inference.intervals.bootstrap import BootstrapResults
+    from zibrmix.inference.prediction.predictor import PredictionResults
     from zibrmix.io.metadata import read_metadata
     from zibrmix.io.tables import read_table
     from zibrmix.loading import load
     from zibrmix.model import ZIBRMixed
     from zibrmix.planning.results import StudyPlan
     from zibrmix.planning.run import plan_study
+    from zibrmix.report.document import Summary
     from zibrmix.results import ZIBRMixedResults, compare
     from zibrmix.taxa.results import TaxaResults
     from zibrmix.taxa.run import fit_taxa
 
 __version__ = "0.5.0"
 __all__ = [
+    "BootstrapResults",
+    "PredictionResults",
     "QuadControl",
     "SAEMControl",
     "StudyPlan",
+    "Summary",
     "TaxaResults",
     "ZIBRMixed",
     "ZIBRMixedResults",
@@ -39,9 +45,12 @@ __all__ = [
 
 # Names load on first use, so that `zibrmix --help` need not wait for statsmodels.
 _HOMES = {
+    "BootstrapResults": "inference.intervals.bootstrap",
+    "PredictionResults": "inference.prediction.predictor",
     "QuadControl": "estimation.control",
     "SAEMControl": "estimation.control",
     "StudyPlan": "planning.results",
+    "Summary": "report.document",
     "TaxaResults": "taxa.results",
     "ZIBRMixed": "model",
     "ZIBRMixedResults": "results",

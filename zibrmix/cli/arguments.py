@@ -282,6 +282,12 @@ def make_parser() -> argparse.ArgumentParser:
     add("--reference", metavar="TAXON", help="test abundance against it, or 'median'")
     add("--fdr", type=float, default=0.05, help="the false discovery rate (default 0.05)")
     add(
+        "--details",
+        choices=["all", "discoveries"],
+        default="all",
+        help="the taxa that get fits and effect sizes (default all)",
+    )
+    add(
         "--checkpoint",
         type=Path,
         metavar="DIR",

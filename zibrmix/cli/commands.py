@@ -179,7 +179,7 @@ def run_taxa(arguments: Namespace) -> None:
     check_share("--fdr", arguments.fdr)
     options = _read_study(arguments, STUDY_FILES) | _model_options(arguments)
     options |= _pick(arguments, "baseline", "subject", "rarefy", "reference")
-    options |= _pick(arguments, "checkpoint", "method", "cov_type")
+    options |= _pick(arguments, "details", "checkpoint", "method", "cov_type")
     options |= _comparisons(arguments, options["metadata"])
     with _backend(arguments.scheduler):
         results = fit_taxa(

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from zibrmix._arrays import Array
+from zibrmix.inference.hypotheses.terms import JOINT
 from zibrmix.inference.score.pvalues import pooled_pvalues
 from zibrmix.inference.score.relabelling import draws_for_each
 from zibrmix.planning.designs import Design, draw_samples
 from zibrmix.planning.pilot import Pilot
 from zibrmix.planning.planting import chances_kept, thin
 from zibrmix.taxa.abundances import Abundances
-from zibrmix.taxa.analysis import joint_draws
+from zibrmix.taxa.analysis import screen
 from zibrmix.taxa.preparation import design_with_reads, passes_filters
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
@@ -72,6 +73,7 @@ def draw_pvalues(
     if sheet[design.test.split(":")].nunique().min() < 2:  # every subject dropped out
         return pvalues
     study = design_with_reads(_as_samples(sheet, totals, depths), settings)[0]
+    joint = [h.part for h in study.hypotheses].index(JOINT)
     for found, fold_change in zip(pvalues, protocol.fold_changes, strict=True):
         chances = chances_kept(fold_change, *design.exposure(sheet), protocol.depth_ratio)
         counts = pilot.counts[rows]
@@ -82,7 +84,7 @@ def draw_pvalues(
         kept = np.flatnonzero(passes_filters(shares, settings))
         columns, n_draws = np.ascontiguousarray(shares.T), draws_for_each(len(kept))
         found[kept] = pooled_pvalues(
-            [joint_draws(study, pilot.taxa[j], columns[j], n_draws) for j in kept]
+            [screen(study, pilot.taxa[j], columns[j], n_draws).draws[joint] for j in kept]
         )
     return pvalues
 

@@ -38,6 +38,7 @@ from zibrmix.taxa.study import Study
 
 TEST_COLUMNS = ["term", "part", "statistic", "df", "pvalue_lrt", "status"]
 COEFFICIENT_COLUMNS = ["parameter", "part", "column", *WALD_COLUMNS, "status"]
+NOT_LISTED = "not_listed"  # the status of a taxon that was only screened
 FLAGS = {
     "ones": "Taxa that are exactly 1 in some samples got a part for those",
     "ones_differ": "The exact ones depend on terms that their part lacks",
@@ -115,13 +116,11 @@ def analyse(study: Study, name: Any, proportions: Array, n_draws: int) -> Outcom
         return _without_fit(study, "failed", f"{cause}{error}")
 
 
-def joint_draws(
-    study: Study, name: Any, proportions: Array, n_draws: int
-) -> dict[str, Draws]:
-    """Return the scores that list a taxon for the study's one term, from null fits alone.
-
-    They are those of :func:`analyse`, for a study without a reference.
-    """
+def screen(study: Study, name: Any, proportions: Array, n_draws: int) -> Outcome:
+    """Return the scores of :func:`analyse` from null fits alone, and nothing else."""
+    # A test against a reference, or of the precision, needs the taxon's own fit.
+    if study.references or any(PRECISION in h.columns for h in study.hypotheses):
+        return analyse(study, name, proportions, n_draws)
     try:
         spec, dataset = study.for_taxon(name, proportions)
         working = replace(spec, options=spec.options.in_family(reference_family(spec)))
@@ -135,10 +134,11 @@ def joint_draws(
             ScoreTests(NullFits(each, True), each, relabelling) if each else None
             for each in (fit, counts)
         )
-        joint = [h for h in study.hypotheses_of(spec) if h.part == JOINT]
-        return _draws(study, joint, scores, overall or "failed", {}, n_draws)[0]
-    except (ZIBRError, np.linalg.LinAlgError):  # a study gives those the status "failed"
-        return {}
+        hypotheses = study.hypotheses_of(spec)
+        draws = _draws(study, hypotheses, scores, overall or "failed", {}, n_draws)
+    except Exception:  # the whole analysis says what went wrong
+        return analyse(study, name, proportions, n_draws)
+    return replace(_without_fit(study, NOT_LISTED, ""), draws=draws)
 
 
 def _unfitted(

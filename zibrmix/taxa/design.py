@@ -90,6 +90,7 @@ def design_study(
         reads=reads,
         requests=settings.requests,
         ones_by_taxon=settings.ones_by_taxon,
+        details=settings.details,
     )
     # Pairs that cannot be made are refused here, before any fit.
     if texts := extrapolation_texts(study.contrasts, dataset, settings.requests):

@@ -12,16 +12,13 @@ from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.estimation.control import Control
-from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.names import caller_scope
 from zibrmix.formula.plan import with_intercepts_of_groups
 from zibrmix.formula.specification import Options
 from zibrmix.formula.weights import with_row_values
 from zibrmix.inference.arguments import make_settings
 from zibrmix.inference.intervals.requests import Requests
-from zibrmix.inference.parallel import parallel_map
-from zibrmix.inference.score.relabelling import draws_for_each
-from zibrmix.taxa.analysis import FLAGS, Outcome, analyse
+from zibrmix.taxa.analysis import FLAGS, NOT_LISTED, Outcome
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.checkpoint import Checkpoint, Inputs
 from zibrmix.taxa.composition import with_effect_references
@@ -31,6 +28,7 @@ from zibrmix.taxa.record import Provenance, StudyRecord
 from zibrmix.taxa.results import TaxaResults
 from zibrmix.taxa.samples import Samples, read_samples
 from zibrmix.taxa.settings import StudySettings
+from zibrmix.taxa.stages import fit_each
 from zibrmix.taxa.tables import coefficient_table, table_of_effects, table_of_tests
 
 _ASKED_FOR = ("used as baseline", "not in the subset")
@@ -52,6 +50,7 @@ def fit_taxa(
     at: Mapping[str, Any] | None = None,
     versus: Any = None,
     contrasts: Mapping[str, str] | None = None,
+    details: str = "all",
     baseline: Any = None,
     subject: Any = None,
     scale: str | None = None,
@@ -75,7 +74,6 @@ def fit_taxa(
     context: Mapping[str, Any] | None = None,
     method: str = "saem",
     control: Control | None = None,
-    reml: bool = False,
     cov_type: str = "nonrobust",
     rng: Any = 0,
     n_jobs: int | None = None,
@@ -102,6 +100,9 @@ def fit_taxa(
     pairwise, at, versus, contrasts
         Further rows of ``effect_sizes``, as in :meth:`ZIBRMixedResults.effect_sizes`.
         ``pairwise="arm | month"`` gives each taxon's difference curve.
+    details : {"all", "discoveries"}
+        Which taxa get fits, likelihood-ratio tests and effect sizes. All get score tests.
+        ``"discoveries"`` is faster, and takes those with a q-value within 5% in any test.
     baseline : str, optional
         A condition, such as ``"week == 0"``, that picks one sample of each subject. The
         taxon's value there becomes the covariate ``baseline``, and that sample is left
@@ -144,8 +145,6 @@ def fit_taxa(
         As in :meth:`ZIBRMixed.from_formula`.
     method, control, cov_type, rng
         As in :meth:`ZIBRMixed.fit`.
-    reml : bool
-        Must be False: REML likelihoods cannot test fixed effects.
     n_jobs : int, optional
         Processes, as in joblib, whose ``parallel_config`` can choose another backend.
     checkpoint : str or path, optional
@@ -165,8 +164,6 @@ def fit_taxa(
         ``ok``.
     """
     scope = caller_scope(context)
-    if reml:
-        raise ZIBRError("Likelihood-ratio tests of terms need reml=False.")
     options = Options(
         None,
         re_formula,
@@ -202,6 +199,7 @@ def fit_taxa(
         rarefy=rarefy,
         reference=reference,
         test=test,
+        details=details,
         cov_type=cov_type,
         n_jobs=n_jobs,
         checkpoint=checkpoint,
@@ -303,35 +301,6 @@ def _record(
     )
 
 
-def fit_each(
-    prepared: Prepared, settings: StudySettings, store: Checkpoint | None = None
-) -> dict[Any, Outcome]:
-    """Fit and score each taxon that the checkpoint does not have yet."""
-    study, proportions = prepared.study, prepared.proportions
-    names, columns = list(proportions), list(proportions.values())
-    done = {
-        j: outcome
-        for j, name in enumerate(names)
-        if store and (outcome := store.read(name))
-    }
-    waiting = [j for j in range(len(names)) if j not in done]
-    bar = {
-        "total": len(names),
-        "initial": len(done),
-        "desc": "Taxa",
-        "disable": None if settings.disp is None else not settings.disp,
-    }
-    n_draws = draws_for_each(len(names))
-    tasks = ((study, names[j], columns[j], n_draws) for j in waiting)
-    for j, outcome in zip(
-        waiting, parallel_map(analyse, tasks, settings.n_jobs, bar), strict=True
-    ):
-        done[j] = outcome
-        if store:
-            store.write(names[j], outcome)
-    return {name: done[j] for j, name in enumerate(names)}
-
-
 def _taxon_notes(outcomes: dict[Any, Outcome]) -> list[str]:
     """Name the taxa whose messages a reader of the summary must know of."""
     notes = []
@@ -343,7 +312,9 @@ def _taxon_notes(outcomes: dict[Any, Outcome]) -> list[str]:
 
 def _warn_once(results: TaxaResults, cautions: list[str]) -> None:
     statuses = Counter(
-        status for status in results.taxa["status"] if status not in ("ok", "filtered")
+        status
+        for status in results.taxa["status"]
+        if status not in ("ok", "filtered", NOT_LISTED)
     )
     reasons = Counter(
         reason for reason in results.left_out["reason"] if reason not in _ASKED_FOR

@@ -46,6 +46,7 @@ class StudySettings:
     test: str | Sequence[str] | None = None
     requests: Requests = field(default_factory=Requests)
     ones_by_taxon: bool = True
+    details: str = "all"
     cov_type: str = "nonrobust"
     n_jobs: int | None = None
     checkpoint: PathLike | None = None
@@ -64,6 +65,7 @@ class StudySettings:
             )
         check_empty("missing" if self.empty is None else self.empty)
         _check_rarefy(self.rarefy)
+        check_choice("details", self.details, ("all", "discoveries"))
         check_choice("cov_type", self.cov_type, COV_TYPES)
 
     @property

@@ -57,6 +57,7 @@ class Study:
         default_factory=dict
     )
     unthinned: Unthinned | None = None  # if only the zero part called for rarefying
+    details: str = "all"  # or "discoveries", which alone then get fits and effects
 
     @cached_property
     def contrasts(self) -> list[Contrast]:

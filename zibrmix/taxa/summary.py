@@ -8,6 +8,7 @@ from zibrmix.families import FAMILIES
 from zibrmix.inference.family_choice import CLEAR_AIC_GAIN
 from zibrmix.inference.hypotheses.terms import JOINT
 from zibrmix.report.document import Summary
+from zibrmix.taxa.analysis import NOT_LISTED
 from zibrmix.taxa.composition import one_sided_notes
 from zibrmix.taxa.record import StudyRecord, main_part
 
@@ -33,7 +34,9 @@ def summarise_study(record: StudyRecord, fdr: float) -> Summary:
             notes.append(f"No taxon is discovered for {term}.")
         else:
             sections |= _discovery_sections(term, tests, hits)
-    advice = [*one_sided_notes(study, record.coefficients), *_family_notes(record)]
+    advice = _family_notes(record)
+    if NOT_LISTED not in set(record.taxa["status"]):  # the listed ones are no fair sample
+        advice[:0] = one_sided_notes(study, record.coefficients)
     notes += [*advice, *_left_out_notes(record), *record.notes]
     title = f"{study.spec.title} mixed models by taxon"
     return Summary(title, _facts(record, fdr), sections, notes, alerts, advice)

@@ -14,11 +14,24 @@ from zibrmix.inference.intervals.contrasts import Contrast
 from zibrmix.inference.intervals.tables import effect_table
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.pvalues import pooled_pvalues
-from zibrmix.taxa.analysis import COEFFICIENT_COLUMNS, TEST_COLUMNS, Outcome, analyse
+from zibrmix.taxa.analysis import (
+    COEFFICIENT_COLUMNS,
+    NOT_LISTED,
+    TEST_COLUMNS,
+    Outcome,
+    analyse,
+)
 from zibrmix.taxa.composition import with_effect_references
 from zibrmix.taxa.record import SUFFIXES
 from zibrmix.taxa.reference import MEDIAN
 from zibrmix.taxa.study import Study
+
+
+def _qvalues(table: pd.DataFrame, column: str, keys: list[str]) -> pd.Series:
+    """Adjust across taxa. A test that was spared counts as 1, as the rest were chosen."""
+    is_spared = (table["status"] == NOT_LISTED) & (column != "pvalue_robust")
+    pvalues = table[column].mask(is_spared, 1.0).groupby([table[key] for key in keys])
+    return pvalues.transform(adjust_pvalues, "fdr_bh").mask(is_spared)
 
 
 def coefficient_table(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
@@ -33,9 +46,10 @@ def table_of_effects(
     """Return a row for each taxon, contrast and measure, with q-values across the taxa."""
     rows = [[name, *row] for name, each in outcomes.items() for row in each.effects]
     effects = effect_table(rows, spec, contrasts, ["taxon"])
-    pvalues = effects.groupby(["term", "contrast", "measure"])["pvalue"]
     position = effects.columns.get_loc("pvalue") + 1
-    effects.insert(position, "qvalue", pvalues.transform(adjust_pvalues, "fdr_bh"))
+    effects.insert(
+        position, "qvalue", _qvalues(effects, "pvalue", ["term", "contrast", "measure"])
+    )
     return effects
 
 
@@ -67,8 +81,7 @@ def table_of_tests(outcomes: Mapping[Any, Outcome]) -> pd.DataFrame:
     robust = np.column_stack([pooled_pvalues(taxa) for taxa in by_test])
     tests.insert(tests.columns.get_loc("status"), "pvalue_robust", robust.ravel())
     for suffix in SUFFIXES.values():
-        pvalues = tests.groupby(["term", "part"])[f"pvalue{suffix}"]
         position = tests.columns.get_loc(f"pvalue{suffix}") + 1
-        qvalues = pvalues.transform(adjust_pvalues, "fdr_bh")
+        qvalues = _qvalues(tests, f"pvalue{suffix}", ["term", "part"])
         tests.insert(position, f"qvalue{suffix}", qvalues)
     return tests

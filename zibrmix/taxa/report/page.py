@@ -16,7 +16,7 @@ from zibrmix.report.document import Summary
 from zibrmix.report.methods import papers_cited, reference_levels
 from zibrmix.report.ratios import curve_story, list_curves, measure_titles, ratio_text
 from zibrmix.report.summary import summarise
-from zibrmix.taxa.analysis import full_fit
+from zibrmix.taxa.analysis import NOT_LISTED, full_fit
 from zibrmix.taxa.record import StudyRecord
 from zibrmix.taxa.report import methods
 from zibrmix.taxa.report.discoveries import (
@@ -132,7 +132,7 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
         forests=_forests(marked, of_interest, titles),
         cards=cards,
         anchors={card.taxon: f"taxon-{k}" for k, card in enumerate(cards, 1)},
-        taxa=record.taxa.loc[record.taxa["status"] != "ok"].reset_index(),
+        taxa=record.taxa.loc[~record.taxa["status"].isin(["ok", NOT_LISTED])].reset_index(),
         samples=record.left_out,
         ratio_text=ratio_text,
         most=_MOST_IN_FOREST,
