@@ -79,3 +79,9 @@ def test_samples_are_matched_past_their_folder(folder):
     found = zibrmix.fit_taxa("~ treat", paths, sheet, "subject", not_taxa=[]).proportions
     expected = zibrmix.fit_taxa("~ treat", table, sheet, "subject", not_taxa=[]).proportions
     np.testing.assert_array_equal(found, expected)
+
+
+def test_lineages_that_unranked_clades_shift_give_no_rank(tmp_path):
+    table = taxpasta([5, 6, 8]).drop(columns="rank_lineage")
+    with pytest.raises(FileFormatError, match="no rank 'genus'"):
+        zibrmix.read_table(saved(table, tmp_path), rank="genus")

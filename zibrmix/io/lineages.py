@@ -29,7 +29,7 @@ _NUMBERED_HEADING = re.compile(r"(?:rank|level|taxonomy|ta)[ _.]?\d+", re.IGNORE
 _PREFIX = re.compile(r"(sk|[a-z])(?:__|[_:](?=[^\W_]|\[))|D_\d+__|__")
 _CONFIDENCE = re.compile(r"\([\d.]+\)$")
 _ROOTS = ("root", "cellular organisms")  # NCBI's steps above the domain
-RANK_LINEAGE = "rank_lineage"  # taxpasta's column of each step's rank
+_RANK_LINEAGE = "rank_lineage"  # taxpasta's column of each step's rank
 _NO_NAME = {
     "",
     "na",
@@ -44,7 +44,7 @@ _NO_NAME = {
 
 def is_taxonomy_heading(heading: str) -> bool:
     """Tell whether a column is headed as a rank or a lineage."""
-    return heading.lower() in (*RANKS, RANK_LINEAGE) or any(
+    return heading.lower().replace(" ", "_") in (*RANKS, _RANK_LINEAGE) or any(
         pattern.fullmatch(heading) for pattern in (_LINEAGE_HEADING, _NUMBERED_HEADING)
     )
 
@@ -56,11 +56,11 @@ def is_lineage(name: Any) -> bool:
 
 def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
     """Return features by ranks, coarsest first, with "" where there is no name."""
-    headings = {heading.lower(): heading for heading in annotations}
+    headings = {heading.lower().replace(" ", "_"): heading for heading in annotations}
     if "superkingdom" in headings:  # NCBI's word
         headings.setdefault("domain", headings["superkingdom"])
-    if {"lineage", RANK_LINEAGE} <= headings.keys():
-        names, ranks = (annotations[headings[each]] for each in ("lineage", RANK_LINEAGE))
+    if {"lineage", _RANK_LINEAGE} <= headings.keys():
+        names, ranks = (annotations[headings[each]] for each in ("lineage", _RANK_LINEAGE))
         return split_lineages({key: _marked(names[key], ranks[key]) for key in names})
     columns = {rank: annotations[headings[rank]] for rank in RANKS if rank in headings}
     lineages = [
@@ -78,7 +78,11 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
         > len(texts) / 2
     ]
     if lineages and len(columns) < 2:
-        return split_lineages(lineages[0])
+        found = split_lineages(lineages[0])
+        stated = annotations[headings["rank"]] if "rank" in headings else {}
+        if not _end_as_stated(found, stated):  # NCBI's unranked clades have shifted them
+            found.columns = [f"level {i + 1}" for i in range(found.shape[1])]
+        return found
     if columns:
         return pd.DataFrame(columns).fillna("").map(lambda text: _split_name(text)[1])
     numbered = {
@@ -87,6 +91,15 @@ def names_by_rank(annotations: Annotations) -> pd.DataFrame | None:
     if numbered:
         return split_lineages(pd.DataFrame(numbered).fillna("").agg(";".join, axis=1))
     return None
+
+
+def _end_as_stated(names: pd.DataFrame, ranks: Mapping[Any, str]) -> bool:
+    """Tell whether each lineage ends at the rank that another column gives it."""
+    return all(
+        names.loc[key].ne("")[::-1].idxmax() == rank
+        for key, rank in ranks.items()
+        if rank in _BY_POSITION[1:] and key in names.index
+    )
 
 
 def _rank_letter(rank: str) -> str | None:
