@@ -82,7 +82,13 @@ def romero_study(arguments):
     )
     first, second = (
         zibrmix.fit_taxa(
-            formula, table, samples, "subject", test=terms, n_jobs=arguments.jobs
+            formula,
+            table,
+            samples,
+            "subject",
+            test=terms,
+            rarefy=False,
+            n_jobs=arguments.jobs,
         )
         for formula, terms in (
             ("~ time + pregnant + age", "pregnant"),

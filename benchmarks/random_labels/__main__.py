@@ -89,7 +89,7 @@ def read_arguments():
     add = parser.add_argument
     add("--only", nargs="+", choices=list(TASKS), help="by default, null")
     add("--where", help="a condition on the choices, such as \"family == 'beta'\"")
-    add("--studies", type=int, default=120, help="of the default model, in each design")
+    add("--studies", type=int, default=60, help="of the default model, in each design")
     add("--taxa", type=int, default=24, help="in each of those, and for growth")
     add("--covering-studies", type=int, default=1, help="in each covering cell")
     add("--covering-taxa", type=int, default=6, help="in each of those")

@@ -575,7 +575,7 @@ def integrate_serial(
     Kernel kernel, theta, *, owners, bounds, links, int parameter, double steepness,
     table, starts, counts, spacings, centres, modes, reaches, bint derivatives,
 ):
-    """Return the fields of `estimation.likelihood.Subjects`, the `path`, and the cells used.
+    """Return the fields of `Subjects`, the `path` moments, and the cells that were used.
 
     The kernel's subjects are points in time: subject i has those from `bounds[i]` on, and
     `owners` has each one's subject. `table`, `starts` and `counts` are the nodes of z, as
