@@ -28,7 +28,7 @@ _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a p
 _LOGISTIC_STEEPNESS, _LOGISTIC_SPACINGS = 0.45, _SPACINGS.clip(0.76)
 _TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
 _FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
-# A climb's budget, for each point in time. An ordinary one takes under a hundredth of it.
+# A climb's budget, for each point in time.
 _MOST_CELLS, _FEWEST_POINTS = 2e6, 100
 
 

@@ -187,6 +187,7 @@ def process_notes(fit: Fit) -> list[Note]:
 
 def _unit_of_time(fit: Fit, term: SerialTerm) -> str:
     factor = fit.spec.factors[fit.spec.recipes[term.design_name].factors[0]]
+    # A fit that was saved in format 4 keeps its time as a factor.
     if factor.levels is not None or factor.name != time_name(factor.name):
         return f"steps of {time_name(factor.name)}"
     column = fit.dataset.columns.get(factor.name) if fit.dataset else None

@@ -109,15 +109,14 @@ def too_few_texts(
     """Say which terms have too few units for any p-value below 5%, and what would do."""
     texts = []
     for term, hypothesis in {h.term: h for h in hypotheses}.items():
-        units, variables = (
-            choose_units(spec, dataset, hypothesis),
-            variables_of(spec, hypothesis),
-        )
+        units = choose_units(spec, dataset, hypothesis)
+        variables = variables_of(spec, hypothesis)
         n_labellings, is_within = 2.0 ** min(units.n_levels - 1, 100), False
         if units.grouping is not None:
             grouping = dataset.groupings_or_rows[units.grouping]
             labels, is_constant = constant_columns(_codes(dataset, variables), grouping)
-            if not (is_within := not is_constant.any()) and is_constant.all():
+            is_within = not is_constant.any()
+            if is_constant.all():
                 n_labellings = min(n_labellings, _count_partitions(labels))
         if n_labellings >= _FEWEST_LABELLINGS:
             continue

@@ -171,19 +171,13 @@ class _Inversion:
         tested_value: float,
         alpha: float,
     ) -> None:
-        self._fit, self._target, self._null, self._null_value = (
-            fit,
-            target,
-            null,
-            null_value,
-        )
+        self._fit, self._target = fit, target
+        self._null, self._null_value = null, null_value
         self._test, self._alpha, self._estimate = test, alpha, np.nan
         self._critical, self._window = critical_value(alpha, test.df), _SAME_DRAWS
         self._drawn: list[tuple[float, Trial]] = []  # trials with draws, and their t
-        self._direction, grouping = (
-            target.directions[target.frame.predictor][:, 0],
-            target.frame.grouping,
-        )
+        self._direction = target.directions[target.frame.predictor][:, 0]
+        grouping = target.frame.grouping
         self._path = Path(fit.problem, null.block, null.tested, self._direction, grouping)
         self._at_null = replace(null.station(fit.problem, grouping), value=tested_value)
 
