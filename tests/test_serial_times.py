@@ -122,3 +122,6 @@ def test_an_odds_ratio_that_a_process_rescales_is_marked():
     assert results.params["sd_presence_serial"] == pytest.approx(5)
     statuses = results.effect_sizes().set_index("measure")["status"]
     assert statuses.to_dict() == {"abundance": "ok", "presence": "rescaled"}
+    row = results.effect_sizes().set_index("measure").loc["presence"]
+    assert row[["ratio", "ratio_lower", "ratio_upper"]].isna().all()
+    assert row["pvalue"] == results.score_test_terms().loc[("arm", "presence"), "pvalue"]

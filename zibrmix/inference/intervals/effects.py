@@ -113,6 +113,9 @@ def estimate_effect(
             estimate - shift if np.isfinite(estimate) else np.nan, status=scores.status
         )
     (null,) = tests.nulls.under(hypothesis.columns, values)
+    has_binary_process = null.block.process is not None and null.block.is_binary
+    if has_binary_process and null.full.is_usable and _is_rescaled(fit, predictor):
+        return Effect(pvalue=test.pvalue, status="rescaled")
     status = "ok" if null.full.is_usable else "not_converged"
     if status == "ok" and scores.is_at_floor:
         status = "at_floor"
@@ -134,28 +137,31 @@ def estimate_effect(
     target = tests.targets(hypothesis, null)[predictor]
     inversion = _Inversion(fit, target, null, null_value, test, shift, alpha)
     estimate, limits = inversion.intervals(estimate, levels)
-    if status == "ok" and null.block.process and null.block.is_binary:
-        status = _status_with_a_process(tests, null, row, limits[0], alpha)
+    is_in_doubt = status == "ok" and has_binary_process
+    if is_in_doubt and _misses_a_maximum(tests, null, row, limits[0], alpha):
+        status = "second_maximum"
     lower, upper = limits.T - shift
     band = (lower.min(), upper.max()) if band_level else (np.nan, np.nan)
     return Effect(estimate - shift, lower[0], upper[0], test.pvalue, status, *band)
 
 
-def _status_with_a_process(
-    tests: ScoreTests, null: Null, row: Array, limits: Array, alpha: float
-) -> str:
-    """Say if a process behind yes or no spoils an odds ratio, or its interval."""
-    fit, block = tests.fit, null.block
-    (term,) = (t for t in fit.layout.serial_terms if t.part in null.full.predictors)
+def _is_rescaled(fit: Fit, predictor: str) -> bool:
+    """Tell whether a process behind yes or no is noise, which inflates every odds ratio."""
+    (term,) = (each for each in fit.layout.serial_terms if each.part == predictor)
     is_noise = fit.solution.linear[fit.layout.rho_position(term)] == term.rho.at_zero
-    if fit.takes_binary_noise(term) or (is_noise and not is_without_variance(fit, term)):
-        return "rescaled"
+    return fit.takes_binary_noise(term) or (is_noise and not is_without_variance(fit, term))
+
+
+def _misses_a_maximum(
+    tests: ScoreTests, null: Null, row: Array, limits: Array, alpha: float
+) -> bool:
+    """Tell whether another maximum, which is not rejected, lies outside the limits."""
     least = null.full.llf - critical_value(alpha, np.inf) ** 2 / 2
-    for rival in tests.other_maxima(null):
-        value = row @ block.matrix @ rival.theta
-        if rival.value > least and not limits[0] <= value <= limits[1]:
-            return "second_maximum"
-    return "ok"
+    return any(
+        rival.value > least
+        and not limits[0] <= row @ null.block.matrix @ rival.theta <= limits[1]
+        for rival in tests.other_maxima(null)
+    )
 
 
 class _Inversion:
