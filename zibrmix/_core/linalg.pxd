@@ -26,6 +26,22 @@ cdef inline double dot(const double *x, const double *y, int n) noexcept nogil:
     return total
 
 
+cdef inline void multiply(
+    const double *a, const double *b, double *out, int height, int inner, int width,
+    bint transposed,
+) noexcept nogil:
+    """Set `out` to a b, or to a' b."""
+    cdef int i, j, k
+    cdef int down = 1 if transposed else inner, across = height if transposed else 1
+    cdef double total
+    for i in range(height):
+        for j in range(width):
+            total = 0
+            for k in range(inner):
+                total += a[i * down + k * across] * b[k * width + j]
+            out[i * width + j] = total
+
+
 cdef inline bint cholesky(double *a, int n) noexcept nogil:
     """Factor the lower triangle in place; false unless positive definite."""
     cdef int i, j

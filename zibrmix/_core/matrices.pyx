@@ -6,7 +6,7 @@ from scipy.linalg.lapack import dsyevd
 from libc.math cimport INFINITY, copysign, fabs, sqrt
 
 from .arrays cimport contiguous, doubles, load_numpy, zeros
-from .linalg cimport copy, dot, rescale
+from .linalg cimport cholesky, copy, dot, multiply, rescale, solve_transposed
 
 load_numpy()
 
@@ -81,6 +81,16 @@ cpdef inverse_root(matrix, double least):
     """Return W with W' matrix W = I, over the axes whose size is above ``least``."""
     cdef int i, j, first = 0, n = len(matrix)
     cdef double *root
+    # Cholesky's factor is far cheaper than the axes, and serves if no size is small.
+    matrix, result = contiguous(matrix), zeros(&root, n, n)
+    _lower = matrix.copy()
+    cdef double *lower = doubles(_lower, n * n)
+    if cholesky(lower, n):
+        for j in range(n):
+            root[j * (n + 1)] = 1
+            solve_transposed(lower, root + j * n, n)
+        if dot(root, root, n * n) * least < 1:
+            return contiguous(result.T)
     sizes, axes = principal_axes(matrix)
     cdef const double *values = doubles(sizes, n)
     cdef const double *vectors = doubles(axes.T, n * n)
@@ -95,19 +105,14 @@ cpdef inverse_root(matrix, double least):
 
 cdef product(left, right, bint transposed=False):
     """Return ``left @ right``, or ``left.T @ right``."""
-    cdef int i, j, k, inner = len(right), width = right.shape[1]
+    cdef int inner = len(right), width = right.shape[1]
     cdef int height = left.shape[1] if transposed else len(left)
-    cdef double factor
     cdef double *entries
     left, right = contiguous(left), contiguous(right)
     cdef const double *a = doubles(left, height * inner)
     cdef const double *b = doubles(right, inner * width)
     result = zeros(&entries, height, width)
-    for i in range(height):
-        for k in range(inner):
-            factor = a[k * height + i] if transposed else a[i * inner + k]
-            for j in range(width):
-                entries[i * width + j] += factor * b[k * width + j]
+    multiply(a, b, entries, height, inner, width, transposed)
     return result
 
 

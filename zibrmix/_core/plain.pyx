@@ -2,6 +2,8 @@
 
 from .arrays cimport doubles, load_numpy, zeros
 from .kernel cimport CHUNK_ROWS, Kernel, Workspace
+from .linalg cimport copy
+from .sweeps cimport Rows
 
 load_numpy()
 
@@ -46,21 +48,25 @@ def without_effects(Kernel kernel, theta, skipped):
     return value, *arrays
 
 
-def row_derivatives(Kernel kernel):
-    """Return each row's derivative in each predictor, where those are just the offsets."""
+def row_derivatives(Kernel kernel, predictors):
+    """Return each row's derivative in each predictor. They replace the kernel's offsets."""
     cdef Workspace *w = &kernel.workspaces[0]
     cdef Py_ssize_t t, first = 0, n = kernel.parts[0].starts[kernel.n_subjects]
     cdef int k, m = w.rows[0].n_predictors
     cdef double *out
     if kernel.n_params or kernel.n_parts != 1:
         raise ValueError("The arrays do not match the kernel.")
-    derivatives = zeros(&out, n, m)
+    cdef const double *given = doubles(predictors, m * n)
+    cdef const Rows *rows = &kernel.parts[0].rows
+    for k in range(m):
+        copy(<double *>rows.offsets + k * rows.column_step, given + k * n, n)
+    derivatives = zeros(&out, m, n)
     while first < n:
         kernel.load_rows(w, 0, first, min(first + CHUNK_ROWS, n), NULL)
         kernel.sweeps.at_zero(&w.rows[0])
         for t in range(w.rows[0].n):
             for k in range(m):
-                out[(first + t) * m + k] = w.rows[0].moments[
+                out[k * n + first + t] = w.rows[0].moments[
                     w.rows[0].first_slot[k] * w.rows[0].stride + t
                 ]
         first += CHUNK_ROWS

@@ -1,13 +1,23 @@
 from zibrmix._arrays import Array
 
+def flip(
+    scores: Array,
+    others: Array,
+    overlaps: Array,
+    signs: Array,
+    noise: Array | None,
+    squares: Array,
+    scatters: Array,
+) -> None: ...
 def reordered_scores(
     columns: Array, residuals: Array, starts: Array, seed: int
 ) -> Array: ...
-def shuffled_sums(
+def shuffle(
     labels: Array,
     residuals: Array,
     weights: Array,
     table: Array | None,
-    n_draws: int,
     seed: int,
-) -> tuple[Array, Array]: ...
+    squares: Array,
+    scatters: Array,
+) -> None: ...

@@ -1,11 +1,17 @@
-"""A point of an objective, and Newton's step from it."""
+"""Newton's method, for an objective that is known only up to integration error.
+
+SciPy's trust-region methods would do, but stop on a gradient's size, and stall once
+integration error outweighs the gain of a step.
+"""
+
+import numpy as np
 
 from libc.math cimport INFINITY, copysign, fabs, isfinite, sqrt
 
 from .arrays cimport contiguous, doubles, load_numpy, zeros
-from .linalg cimport cholesky, clear, copy, dot, solve_factored
+from .linalg cimport cholesky, clear, copy, dot, multiply, solve_factored
 
-from .matrices import principal_axes
+from .matrices import congruent, principal_axes
 
 load_numpy()
 
@@ -72,6 +78,94 @@ cdef class Point:
             self.gain = newton_step(self, start)
             self.step = step
         return 0
+
+
+cdef class Restriction:
+    """The plane through `anchor` on which some orthonormal directions are held."""
+
+    cdef object free, held  # the projections
+    cdef object anchor
+
+    def __init__(self, directions, anchor):
+        self.held = directions.dot(directions.T)
+        self.free, self.anchor = np.identity(len(anchor)) - self.held, self.held.dot(anchor)
+
+    def move_to(self, anchor):
+        """Let it pass through another point."""
+        self.anchor = self.held.dot(anchor)
+
+    cpdef confine(self, theta):
+        """Return the nearest point of the plane."""
+        cdef int j, n = len(theta)
+        cdef const double *anchor = doubles(self.anchor, n)
+        nearest = self.along(theta)
+        cdef double *out = doubles(nearest, n)
+        for j in range(n):
+            out[j] += anchor[j]
+        return nearest
+
+    cdef along(self, vector):
+        cdef int n = len(vector)
+        cdef double *out
+        vector, result = contiguous(vector), zeros(&out, n)
+        multiply(doubles(self.free, n * n), doubles(vector, n), out, n, n, 1, False)
+        return result
+
+    cpdef tuple flatten(self, gradient, hessian):
+        """Return derivatives from which Newton's method stays on the plane."""
+        cdef int j, n = len(gradient)
+        flat = congruent(self.free, hessian)
+        cdef double *out = doubles(flat, n * n)
+        cdef const double *held = doubles(self.held, n * n)
+        for j in range(n * n):
+            out[j] -= held[j]
+        return self.along(gradient), flat
+
+    def maximum_near(self, top, hessian):
+        """Return the plane's maximum of a quadratic that has its top elsewhere."""
+        theta = self.confine(top)
+        gradient, hessian = self.flatten(hessian.dot(theta - top), hessian)
+        return theta + Point(theta, 0, gradient, hessian).ascent[0]
+
+
+def maximise(
+    objective, Point start, double tolerance, int max_steps, double slack=1e-9,
+    has_arrived=None,
+):
+    """Climb from ``start`` until little remains to gain, and return the path.
+
+    A step may lose up to ``slack`` in value if it leaves less to gain. Only the last point
+    keeps its ``subjects``.
+    """
+    cdef Point last = start, better
+    path = []
+    while len(path) < max_steps and tolerance < last.remaining_gain < INFINITY:
+        if has_arrived is not None and has_arrived(last):
+            break
+        better = search_line(objective, last, slack)
+        if better is None:
+            break
+        path.append(Point(last.theta, last.value, last.gradient, last.hessian))
+        last = better
+    return [*path, last]
+
+
+cdef Point search_line(objective, Point point, double slack):
+    cdef Point trial
+    cdef double change, gain = point.gain
+    step = point.step
+    for _ in range(14):
+        trial = objective(point.theta + step)
+        trial.find_step()
+        change = trial.value - point.value
+        if trial.gain < INFINITY and (
+            change > 0 or (change > -slack and trial.gain < point.gain)
+        ):
+            return trial
+        step, gain = step / 3, gain / 3
+        if gain < 0.1 * slack:
+            break
+    return None
 
 
 cdef double newton_step(Point point, double *step) except? -1:

@@ -2,6 +2,7 @@ cdef extern from "simd/sweeps.h" nogil:
     enum:
         PAD
         BATCH
+        MOST_SHIFTS
         MAX_EFFECTS
         MAX_PREDICTORS
         N_STATISTICS
@@ -50,6 +51,10 @@ cdef extern from "simd/sweeps.h" nogil:
         void add_scores(const Rows *, const double *, int, int, double *) nogil
         void add_products(const double *, int, int, const double *, double *) nogil
         void carry(const Step *, const double *, double *, int, Py_ssize_t) nogil
+        void shifted_sums(
+            const double *, const double *, const double *, const double *,
+            const ptrdiff_t *, Py_ssize_t, int, double *, double *,
+        ) nogil
         void exp(double *, Py_ssize_t) nogil
         void log(double *, Py_ssize_t) nogil
         void log1p(double *, Py_ssize_t) nogil

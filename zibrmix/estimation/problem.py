@@ -212,7 +212,7 @@ class Problem:
         """Return a part's response, on its own rows."""
         return part.response(self.y, self.design.trials)
 
-    @property
+    @cached_property
     def n_levels(self) -> tuple[int, ...]:
         """The number of levels of each grouping."""
         return tuple(len(grouping.levels) for grouping in self.groupings)

@@ -1,7 +1,6 @@
 """Each row's derivative in its predictors, at the posterior means of the random effects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,54 +15,42 @@ from zibrmix.families.laws import N_STATISTICS
 from zibrmix.families.parts import Part
 
 
-@dataclass(frozen=True)
 class PartRows:
     """A part's rows, unpooled."""
 
-    problem: Problem
-    part: Part
-    rows: Array  # their positions in the problem
-    leading: Array  # the counts, statistics and offsets, as the kernel reads them
-
-    @classmethod
-    def of(cls, problem: Problem, part: Part) -> "PartRows":
-        """Gather what does not depend on the parameters."""
-        rows, names = np.flatnonzero(part.rows(problem.y)), part.kernel_predictors
-        leading = np.zeros((1 + N_STATISTICS + len(names), len(rows)))
-        statistics = part.law.statistics(problem.response(part), np.arange(len(rows)))
-        leading[0] = 1 if problem.weights is None else problem.weights[rows]
-        leading[1 : 1 + len(statistics)] = statistics
-        for k, name in enumerate(names, 1 + N_STATISTICS):
-            leading[k] = predictor_offset(problem, part, name)[rows]
-        return cls(problem, part, rows, leading)
+    def __init__(self, problem: Problem, part: Part) -> None:
+        self._problem, self._part = problem, part
+        self.rows = rows = np.flatnonzero(part.rows(problem.y))
+        self._design, names, law = (
+            problem.design.take(rows),
+            part.kernel_predictors,
+            part.law,
+        )
+        self._offsets = np.array([predictor_offset(problem, part, n)[rows] for n in names])
+        self._codes = [grouping.codes[rows] for grouping in problem.groupings]
+        columns = np.zeros((1 + N_STATISTICS + len(names), len(rows)))
+        statistics = law.statistics(problem.response(part), np.arange(len(rows)))
+        columns[0] = 1 if problem.weights is None else problem.weights[rows]
+        columns[1 : 1 + len(statistics)] = statistics
+        packed = PackedPart.of(part, np.array([0, len(rows)]), [], [], columns)
+        self._kernel = Kernel([packed], 0, 0, 1)
 
     def scores(self, linear: Array, posteriors: Sequence[Posterior]) -> dict[str, Array]:
         """Return the rows' derivatives in each of the part's predictors."""
-        problem, part, rows = self.problem, self.part, self.rows
-        layout, design = problem.layout, problem.design
-        effects = np.zeros((len(rows), layout.q))
-        for posterior in posteriors:
-            grouping = problem.groupings[posterior.grouping]
-            means = np.zeros((len(grouping.levels), len(posterior.effects)))
-            means[posterior.levels] = posterior.means
-            effects[:, posterior.effects] = means[grouping.codes[rows]]
-        columns = self.leading.copy()
-        for k, name in enumerate(part.kernel_predictors, 1 + N_STATISTICS):
+        layout, design, part = self._problem.layout, self._design, self._part
+        effects, factor = np.zeros((len(self.rows), layout.q)), layout.factor(linear).T
+        for each in posteriors:
+            by_level = np.zeros((self._problem.n_levels[each.grouping], layout.q))
+            by_level[each.levels] = each.means.dot(factor.take(each.effects, axis=0))
+            effects += by_level.take(self._codes[each.grouping], axis=0)
+        predictors = self._offsets.copy()
+        for name, predictor in zip(part.kernel_predictors, predictors, strict=True):
             if name in part.predictors:
-                columns[k] += (design.fixed[name] @ linear[layout.slices[name]])[rows]
+                predictor += design.fixed[name].dot(linear[layout.slices[name]])
             if name in design.random:
-                loadings = design.loadings(layout, linear, name)[rows]
-                columns[k] += (loadings * effects).sum(axis=1)
-        law, starts = part.law, np.array([0, len(rows)])
-        packed = PackedPart(
-            law.density,
-            law.link.number,
-            law.has_precision,
-            part.form,
-            starts,
-            [],
-            [],
-            columns,
-        )
-        derivatives = row_derivatives(Kernel([packed], 0, 0, 1))
-        return dict(zip(part.kernel_predictors, derivatives.T, strict=False))
+                for column, a in zip(
+                    design.random[name].T, layout.effects_of(name), strict=True
+                ):
+                    predictor += column * effects[:, a]
+        derivatives = row_derivatives(self._kernel, predictors)
+        return dict(zip(part.kernel_predictors, derivatives, strict=True))

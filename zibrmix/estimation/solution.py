@@ -44,6 +44,16 @@ class Units:
         np.add.at(totals[1], which, hessians)
         return cls(distinct, totals[0], totals[1], unseen)
 
+    @cached_property
+    def hessian(self) -> Array:
+        """That of all units together."""
+        return np.add.reduce(self.hessians)
+
+    def after(self, step: Array) -> "Units":
+        """Return them after a step so short that the Hessians give the new scores."""
+        scores = self.scores + self.hessians.dot(step)
+        return Units(self.levels, scores, self.hessians, self.unseen)
+
     def spread_over(self, n_units: int) -> tuple[Array, Array]:
         """Return the scores and Hessians with a row for every unit."""
         if len(self.levels) == n_units:

@@ -7,6 +7,7 @@
 
 #define PAD 8     /* arrays are readable, and node counts rounded, up to a multiple of this */
 #define BATCH 128 /* most nodes in one call, and the row length of arrays over nodes */
+#define MOST_SHIFTS 32 /* of one permutation of the units */
 #define MAX_EFFECTS 16
 #define MAX_PREDICTORS 4
 #define N_STATISTICS 3
@@ -84,6 +85,11 @@ typedef struct {
                          double *products);
     /* Carry rows of values over the nodes across a step, weighted by exp(-a shift - a^2 / 2). */
     void (*carry)(const Step *step, const double *in, double *out, int n_rows, ptrdiff_t stride);
+    /* For each shift s, the sum and the sum of squares over i of
+     * residuals[i] (labels[i + s] - their weighted mean) + rest[picks[i] + s]. */
+    void (*shifted_sums)(const double *labels, const double *residuals, const double *weights,
+                         const double *rest, const ptrdiff_t *picks, ptrdiff_t n, int n_shifts,
+                         double *totals, double *squares);
     void (*exp)(double *x, ptrdiff_t n);
     void (*log)(double *x, ptrdiff_t n);
     void (*log1p)(double *x, ptrdiff_t n);

@@ -353,6 +353,26 @@ static void carry(const Step *step, const double *in, double *out, int n_rows, p
     }
 }
 
+static void shifted_sums(const double *labels, const double *residuals, const double *weights,
+                         const double *rest, const ptrdiff_t *picks, ptrdiff_t n, int n_shifts,
+                         double *totals, double *squares) {
+    /* Two vectors at a time hide the latency of the additions. */
+    for (int s = 0; s < n_shifts; s += 2 * LANES) {
+        vec mean[2] = {0}, total[2] = {0}, square[2] = {0};
+        for (ptrdiff_t i = 0; i < n; i++)
+            for (int h = 0; h < 2; h++) mean[h] += weights[i] * load(labels + i + s + h * LANES);
+        for (ptrdiff_t i = 0; i < n; i++)
+            for (int h = 0; h < 2; h++) {
+                vec own = residuals[i] * (load(labels + i + s + h * LANES) - mean[h]);
+                if (rest) own += load(rest + picks[i] + s + h * LANES);
+                total[h] += own;
+                square[h] += own * own;
+            }
+        memcpy(totals + s, total, sizeof total);
+        memcpy(squares + s, square, sizeof square);
+    }
+}
+
 #define IN_PLACE(name, function)                                                    \
     static void name(double *x, ptrdiff_t n) {                                      \
         for (ptrdiff_t k = 0; k < n; k += LANES) store(x + k, function(load(x + k))); \
@@ -373,5 +393,5 @@ static void remainders_in_place(double *x, ptrdiff_t n, ptrdiff_t stride) {
 }
 
 const Sweeps TABLE = {NAME, LAWS(AS_TEXT), LANES, set_predictors, at_zero, at_point, at_nodes,
-                      add_moments, add_derivatives, add_scores, add_products, carry,
+                      add_moments, add_derivatives, add_scores, add_products, carry, shifted_sums,
                       exp_in_place, log_in_place, log1p_in_place, remainders_in_place};

@@ -17,9 +17,9 @@ from zibrmix._arrays import Array
 from zibrmix._core.kernel import Kernel
 from zibrmix._core.matrices import largest_predictor, largest_size
 from zibrmix._core.plain import without_effects
+from zibrmix._core.steps import Restriction
 from zibrmix.estimation.blocks.pooling import Pools, pool_rows
 from zibrmix.estimation.blocks.process import Process
-from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.blocks.separation import Separation
 from zibrmix.estimation.blocks.standardising import standardise, standardise_effects
 from zibrmix.estimation.problem import Layout, Problem
@@ -78,6 +78,20 @@ class PackedPart:
     slot: list[Slot]
     parameter: list[int]
     columns: Array  # one row each: the count, the statistics, the offsets, the design
+
+    @classmethod
+    def of(
+        cls,
+        part: Part,
+        starts: Array,
+        slot: list[Slot],
+        parameter: list[int],
+        columns: Array,
+    ) -> "PackedPart":
+        """Describe a part's distribution, beside its rows."""
+        law = part.law
+        kind = law.density, law.link.number, law.has_precision, part.form
+        return cls(*kind, starts, slot, parameter, columns)
 
 
 @dataclass(frozen=True)
@@ -255,11 +269,8 @@ class Block:
         designs, slots, parameters = zip(*pieces, strict=True)
         columns = [pools.count[None], pools.statistics, pools.offsets, *designs]
         joined = np.empty((sum(map(len, columns)), len(pools.count)))
-        return PackedPart(
-            part.law.density,
-            part.law.link.number,
-            part.law.has_precision,
-            part.form,
+        return PackedPart.of(
+            part,
             pools.codes.searchsorted(self._subject_bounds),
             list(chain(*slots)),
             list(chain(*parameters)),

@@ -30,6 +30,8 @@ from zibrmix.estimation.integration.nodes import (
     quadrature_grids,
 )
 
+Objective = Callable[[Array], Point]
+
 # Nodes for each random effect, by the number of effects.
 LADDERS = {
     1: (8, 16, 32, 64, 128, 256, 512, 1024),

@@ -1,19 +1,16 @@
 """The maximum of a block's likelihood, followed as one coefficient is moved."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import Point
+from zibrmix._core.steps import Point, Restriction, maximise
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
-from zibrmix.estimation.blocks.noise import with_least_power
-from zibrmix.estimation.blocks.restriction import Restriction
-from zibrmix.estimation.optimise.newton import maximise
+from zibrmix.estimation.optimise.search import with_bounded_precision
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.schemes import scheme_of
 from zibrmix.estimation.solution import Posterior, Units
-from zibrmix.families.parts import POWER
 
 _MOST_STEPS = 12
 _SD_GROWTH = 1.3  # which the finer of two agreeing grids can bear
@@ -44,56 +41,47 @@ class Path:
         direction: Array,
         grouping: int | None,
     ) -> None:
-        self._problem, self._block, self._grouping = problem, block, grouping
-        self._rule = scheme_of(block).path_likelihood()
+        self._problem, self._grouping, self._direction = problem, grouping, direction
+        self._plane, self._scheme = Restriction(tested, direction), scheme_of(block)
+        self._rule = self._scheme.path_likelihood()
+        self._on_plane = with_bounded_precision(block, self._evaluate)
         self._checked_sd = 0.0  # the largest at which the nodes were found to suffice
-        self._plane = Restriction.without(tested, direction)
+
+    def _evaluate(self, theta: Array) -> Point:
+        if self._scheme.block.largest_factor(theta) > 2 * tolerances.RUNAWAY_SD:
+            return Point.out_of_reach(theta)
+        found = self._rule(self._plane.confine(theta))
+        derivatives = self._plane.flatten(found.gradient, found.hessian)
+        return Point(found.theta, found.value, *derivatives, found.subjects)
 
     def station(self, value: float, near: Station) -> Station | None:
         """Return the maximum at a value, or None if it was not reached."""
-        plane = Restriction(self._plane.free, self._plane.held, self._plane.anchor * value)
-
-        def on_plane(theta: Array) -> Point:
-            found = self._rule(plane.confine(theta))
-            derivatives = plane.flatten(found.gradient, found.hessian)
-            return Point(found.theta, found.value, *derivatives, found.subjects)
-
-        def objective(theta: Array) -> Point:
-            runs_away = self._block.largest_factor(theta) > 2 * tolerances.RUNAWAY_SD
-            if runs_away or self._block.is_too_precise(theta):
-                return Point.out_of_reach(theta)
-            if POWER in self._block.positions:
-                return with_least_power(self._block, on_plane, theta)
-            return on_plane(theta)
-
-        point = objective(self._predict(plane, near))
+        plane, objective, gain = self._plane, self._on_plane, tolerances.PATH_GAIN
+        plane.move_to(self._direction * value)
+        if near.units is None:
+            point = objective(plane.confine(near.theta))
+        else:
+            point = objective(plane.maximum_near(near.theta, near.units.hessian))
         while True:
-            slack = max(self._rule.tolerance, tolerances.PATH_GAIN)
-            point = maximise(objective, point, tolerances.PATH_GAIN, _MOST_STEPS, slack)[-1]
+            slack = max(self._rule.tolerance, gain)
+            point = maximise(objective, point, gain, _MOST_STEPS, slack)[-1]
             if not point.is_finite or not self._sharpen(point):
                 break
             point = objective(point.theta)
         if not point.remaining_gain < tolerances.PATH_FAILURE_GAIN:
             return None
         # So short a step changes the scores by their derivatives alone.
-        step, scheme = point.ascent[0], scheme_of(self._block)
-        units = scheme.units(self._problem, point.subjects, self._grouping)
-        units = replace(units, scores=units.scores + units.hessians @ step)
-        return Station(value, point.theta + step, units, scheme.posteriors(point.subjects))
+        step = point.ascent[0]
+        units = self._scheme.units(self._problem, point.subjects, self._grouping).after(
+            step
+        )
+        posteriors = self._scheme.posteriors(point.subjects)
+        return Station(value, point.theta + step, units, posteriors)
 
     def _sharpen(self, point: Point) -> bool:
         """Add nodes if need be, which it is only as the random effects grow."""
-        sd = self._block.largest_factor(point.theta)
+        sd = self._scheme.block.largest_factor(point.theta)
         if sd <= _SD_GROWTH * self._checked_sd:
             return False
         self._checked_sd = sd
         return self._rule.sharpen(point)
-
-    def _predict(self, plane: Restriction, near: Station) -> Array:
-        """Return the plane's maximum of the quadratic approximation at a known station."""
-        theta = plane.confine(near.theta)
-        if near.units is None:
-            return theta
-        hessian = near.units.hessians.sum(axis=0)
-        slope = hessian @ (theta - near.theta)
-        return theta + Point(theta, 0, *plane.flatten(slope, hessian)).ascent[0]

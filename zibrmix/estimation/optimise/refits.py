@@ -9,8 +9,7 @@ from collections.abc import Callable
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
-from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.optimise.newton import Objective
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective
 from zibrmix.estimation.optimise.rivals import climb_rivals
 from zibrmix.estimation.optimise.search import climb
 from zibrmix.estimation.optimise.starts import off_boundary

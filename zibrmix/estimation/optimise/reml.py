@@ -8,8 +8,7 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation.differences import two_derivatives
-from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.optimise.newton import Objective
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective
 
 
 class _Expansion(NamedTuple):

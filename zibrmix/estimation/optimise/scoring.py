@@ -12,9 +12,9 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.outer_block import OuterBlock
+from zibrmix.estimation.integration.likelihood import Objective
 from zibrmix.estimation.integration.outer_likelihood import OuterRule
 from zibrmix.estimation.integration.outer_mode import Mode, subject_roots
-from zibrmix.estimation.optimise.newton import Objective
 from zibrmix.families.parts import PRECISION
 
 _LONGEST_STEP = 3.0

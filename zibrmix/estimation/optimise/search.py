@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.steps import Point
+from zibrmix._core.steps import Point, maximise
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.noise import with_least_power
-from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.optimise.newton import Objective, maximise
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective
 from zibrmix.estimation.optimise.reml import reml_criterion
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.saem.chains import Progress

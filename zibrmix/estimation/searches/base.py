@@ -11,8 +11,7 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
-from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.optimise.newton import Objective
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective
 from zibrmix.estimation.optimise.starts import (
     is_singular,
     one_effect_start,

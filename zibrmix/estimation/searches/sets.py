@@ -9,9 +9,8 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.outer_block import OuterBlock
-from zibrmix.estimation.integration.likelihood import Likelihood
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective
 from zibrmix.estimation.integration.outer_likelihood import OuterRule
-from zibrmix.estimation.optimise.newton import Objective
 from zibrmix.estimation.optimise.scoring import with_scoring, with_scoring_at_need
 from zibrmix.estimation.searches.base import Lead, Search
 

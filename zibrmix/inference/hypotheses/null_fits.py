@@ -7,10 +7,9 @@ import numpy as np
 
 from zibrmix._arrays import Array
 from zibrmix._core.matrices import inverse_root, principal_axes
-from zibrmix._core.steps import Point
+from zibrmix._core.steps import Point, Restriction
 from zibrmix.estimation.blocks.block import Block, block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
-from zibrmix.estimation.blocks.restriction import Restriction
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block, fit_under_restriction
 from zibrmix.estimation.integration.likelihood import sharpened
@@ -146,7 +145,7 @@ class NullFits:
             self._for_scores or not block.is_mixture
         )
         if values is not None or self.bases or (is_refined and has_same_maxima):
-            smaller = block.under(Restriction.without(tested, anchor))
+            smaller = block.under(Restriction(tested, anchor))
             start = _nearest_likely(block, full, fit.solution.linear, tested, anchor)
             reduced = fit_under_restriction(
                 fit.problem, smaller, None if self._for_scores else full, start, settings
@@ -159,7 +158,7 @@ class NullFits:
         if block.is_mixture:
             reduced, _, _, theta = self._fit_afresh(block, columns, tested)
             return Null(block, reduced, reduced, columns, tested, theta)
-        smaller = block.under(Restriction.without(tested, np.zeros(block.n_params)))
+        smaller = block.under(Restriction(tested, np.zeros(block.n_params)))
         start = first_start(smaller, fit_fixed_effects(smaller).theta, None)
         reduced = fit_under_restriction(
             self.fit.problem, smaller, None, start, self.fit.settings

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.matrices import orthonormal_under
+from zibrmix._core.scores import projected
 from zibrmix.estimation.optimise.paths import Path, Station
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.tolerances import RUNAWAY_SD
@@ -27,7 +29,6 @@ from zibrmix.inference.score.pvalues import ColumnTest
 from zibrmix.inference.score.target import (
     NullValue,
     Target,
-    efficient_directions,
 )
 from zibrmix.inference.score.tests import ScoreTests
 
@@ -223,15 +224,11 @@ class _Inversion:
         if abs(rise := near.deviate - at_null.deviate) > 0.5:
             std_err = abs((near.value - at_null.value) / rise)
         elif near.station.units is not None:
-            information = -near.station.units.hessians.sum(axis=0)
-            efficient = efficient_directions(
-                self._null.tested, self._target.nuisance, information
-            )
-            if (
-                efficient.size
-                and (size := abs(float(tested @ efficient[:, 0]))) < _LARGEST_CHANGE
-            ):
-                std_err = _USUAL_INFLATION * size / spread
+            information = -near.station.units.hessian
+            efficient = projected(self._null.tested, self._target.nuisance, information)[0]
+            efficient = orthonormal_under(efficient, information, 1 / _LARGEST_CHANGE**2)
+            if efficient.size:
+                std_err = _USUAL_INFLATION * abs(float(tested @ efficient[:, 0])) / spread
         most = _MOST_FOR_A_CLOSED_FORM if block.closed_form else _MOST_STANDARD_ERRORS
         # Two equal arms have a spread of a half.
         reach = max(_LARGEST_CHANGE / (2 * spread), most * std_err)

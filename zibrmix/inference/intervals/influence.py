@@ -5,9 +5,9 @@ import copy
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import maximise
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
-from zibrmix.estimation.optimise.newton import maximise
 from zibrmix.estimation.optimise.search import with_bounded_precision
 from zibrmix.estimation.optimise.starts import off_boundary
 from zibrmix.estimation.problem import Problem

@@ -6,17 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.matrices import congruent, orthonormal_under
+from zibrmix._core.relabel import reordered_scores, shuffle
+from zibrmix._core.scores import UnitScores, projected
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.problem import Problem
-from zibrmix.estimation.random_terms import constant_columns, parent_levels
-from zibrmix.estimation.rank import orthonormal
+from zibrmix.estimation.random_terms import parent_levels
 from zibrmix.estimation.row_scores import PartRows
 from zibrmix.families.parts import PRECISION, Part
 from zibrmix.inference.score.design_weights import DesignHessians
-from zibrmix.inference.score.relabelling import Arrangement, Relabelling
+from zibrmix.inference.score.relabelling import Relabelling, UnitDesign
 
 _NEARLY_ALL = 0.95
+_LEAST_SIZE = 1e-9  # of a sum of squares, in standardised columns
 
 
 @dataclass(frozen=True)
@@ -84,30 +87,22 @@ class Frame:
         return self.problem.design.fixed[self.predictor] @ self.block.matrix[own]
 
     @cached_property
-    def _rows(self) -> PartRows:
-        return PartRows.of(self.problem, self.part)
+    def _products(self) -> Array:
+        own = self._in_theta[self.part.rows(self.problem.y)]
+        return own.T @ own
 
     def size(self, directions: Array) -> float:
         """Return the sum of squares of some directions' columns, over the part's rows."""
-        return float(
-            (((self._in_theta @ directions)[self.part.rows(self.problem.y)]) ** 2).sum()
-        )
+        return float(np.vdot(directions, self._products.dot(directions)))
 
     @cached_property
-    def _order(self) -> Arrangement:
+    def _design(self) -> UnitDesign:
         assert self.grouping is not None
-        return self.relabelling.arrangement(self.grouping)
+        return self.relabelling.design(self.problem, self.predictor, self.grouping)
 
     @cached_property
-    def _unit_columns(self) -> Array:
-        """An orthonormal basis of the columns that are constant within units."""
-        assert self.grouping is not None
-        by_unit, is_constant = constant_columns(
-            self.problem.design.fixed[self.predictor], self.problem.groupings[self.grouping]
-        )
-        return orthonormal(
-            np.c_[np.ones(len(by_unit)), by_unit[self.units][:, is_constant]]
-        )
+    def _to_columns(self) -> Array:
+        return self.block.matrix[self.problem.layout.slices[self.predictor]]
 
     def compares_units(self, tested: Array, nuisance: Array) -> bool:
         """Tell whether unit-level columns explain the tested ones, given the others.
@@ -116,55 +111,66 @@ class Frame:
         """
         if self.grouping is None:
             return False
-        columns, basis = self._in_theta[self._order.rows], self._unit_columns
-        others, own = orthonormal(columns @ nuisance), columns @ tested
-        own = orthonormal(own - others @ (others.T @ own))
-        rest = own - self._order.spread(basis @ (basis.T @ self._order.means(own)))
+        design = self._design
+        products = congruent(self._to_columns, design.products)
+        own = projected(tested, nuisance, products)[0]
+        own = self._to_columns.dot(orthonormal_under(own, products, _LEAST_SIZE))
+        rest = design.unexplained.dot(own)
         return bool(np.vdot(rest, rest) < (1 - _NEARLY_ALL) * own.shape[1])
 
     def free_share(self, k: int) -> float:
         """Return the share of the units' df that covariates and strata leave."""
         n_strata = 1 if self.strata is None else len(np.unique(self.strata))
-        n_units, n_columns = self._unit_columns.shape
-        return 1 - min(max(n_columns - k + n_strata - 2, 0) / (n_units - 1), 1)
+        n_taken = max(self._design.n_unit_columns - k + n_strata - 2, 0)
+        return 1 - min(n_taken / (len(self.units) - 1), 1)
 
-    def shuffled(
+    def shuffle(
         self,
         station: Station,
-        efficient: Array,
-        scores: Array,
-        informations: Array,
+        directions: Array,
+        found: UnitScores,
         compares_units: bool,
-    ) -> tuple[Array | None, tuple[Array, Array]]:
-        """Return the shuffles' sums, after the units' scores if those need another form."""
-        order, residuals = self._order, scores @ self.intercept
-        weights = np.maximum(informations @ self.intercept @ self.intercept, 1e-100)
-        weights /= weights.sum()
-        columns = (self._in_theta @ efficient)[order.rows]
-        labels, within = order.means(columns), None
+        out: Array,
+    ) -> Array | None:
+        """Fill the shuffles' draws. Return the units' scores, if they need another form."""
+        design, seed = self._design, self.relabelling.seed
+        residuals, weights = found.residuals, found.weights
+        efficient, table = self._to_columns.dot(directions), None
         if compares_units:
-            labels = self._unit_columns @ (self._unit_columns.T @ labels)
+            labels = design.explained.dot(efficient)
         else:
-            by_row = self._row_residuals(station, residuals)
-            within = columns - order.spread(labels), by_row, order.starts
+            labels, by_row = (
+                design.means.dot(efficient),
+                self._row_residuals(station, residuals),
+            )
+            within = design.within.dot(efficient)
+            table = reordered_scores(within, by_row, design.order.starts, seed)
         if self.strata is None:
-            labels = labels - weights @ labels
+            labels -= weights.dot(labels)
         else:
             shares = weights / stratum_totals(weights, self.strata)
-            labels = labels - stratum_totals(shares[:, None] * labels, self.strata)
+            labels -= stratum_totals(shares[:, None] * labels, self.strata)
+        shuffle(labels, residuals, weights, table, seed, out[0], out[1])
         # In this form equal labels tie, as they do in a permutation test.
-        own = residuals[:, None] * labels if compares_units and self.is_alone else None
-        return own, self.relabelling.shuffled(labels, residuals, weights, within)
+        return residuals[:, None] * labels if compares_units and self.is_alone else None
+
+    @cached_property
+    def _rows(self) -> tuple[PartRows, Array, Array, Array]:
+        """The part's rows, their places in the arrangement, their units, and those's sizes."""
+        own, order = PartRows(self.problem, self.part), self._design.order
+        places = order.rows.argsort()[own.rows]
+        units = order.starts.searchsorted(places, "right") - 1
+        return own, places, units, np.maximum(np.bincount(units, None, len(self.units)), 1)
 
     def _row_residuals(self, station: Station, of_units: Array) -> Array:
         """Return the rows' approximate derivatives, made to add up to their unit's."""
-        order, own = self._order, self._rows
-        residuals, is_used = np.zeros((2, len(self.problem.y)))
-        scores = own.scores(self.block.matrix @ station.theta, station.posteriors)
-        residuals[own.rows], is_used[own.rows] = scores[self.predictor], 1
-        residuals, is_used = residuals[order.rows], is_used[order.rows]
-        gaps = (of_units - order.totals(residuals)) / np.maximum(order.totals(is_used), 1)
-        return residuals + order.spread(gaps) * is_used
+        own, places, units, sizes = self._rows
+        linear = self.block.matrix.dot(station.theta)
+        scores = own.scores(linear, station.posteriors)[self.predictor]
+        gaps = (of_units - np.bincount(units, scores, len(sizes))) / sizes
+        residuals = np.zeros(len(self.problem.y))
+        residuals[places] = scores + gaps.take(units)
+        return residuals
 
 
 def stratum_totals(values: Array, strata: Array) -> Array:

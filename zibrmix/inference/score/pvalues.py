@@ -1,19 +1,17 @@
 """P-values from a score's values under other labels. docs/method.md has the formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from math import copysign, expm1, inf, log, sqrt
+from math import copysign, expm1, sqrt
 
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.scores import Tail, chi_squares
 from zibrmix.inference.hypotheses.wald import adjust_pvalues
 
 PRIOR_DF = 4  # the weight of the typical taxon's variance
-_N_IN_TAIL = 32  # draws; beyond the least of the largest, an exponential tail is fitted
-_LEAST_TAIL_SCALE = 2.0  # a chi-square distribution's
-_TIE = 1e-5  # statistics that differ by a smaller share are equal
 _TIE_BREAK = 0.01  # orders the statistics whose deviates are all negative
 _POOL_FDR = 0.05  # taxa that are found at this rate leave the pool
 
@@ -31,64 +29,29 @@ class Draws:
 
     def first(self, n_draws: int) -> "Draws":
         """Return as much as a study keeps."""
-        arrays = (
-            a[:, : n_draws + 1].astype(np.float32) for a in (self.squares, self.scatters)
+        squares, scatters = (
+            each[:, : n_draws + 1].astype(np.float32)
+            for each in (self.squares, self.scatters)
         )
-        return replace(self, squares=next(arrays), scatters=next(arrays))
+        return Draws(squares, scatters, self.k, self.n_units, self.free_share, self.scale)
 
-    @cached_property
+    @property
     def variance(self) -> Array:
         """The response's variance, by each way to relabel."""
-        return self.scatters[:, 1:].mean(axis=1, dtype=float) * self.scale
+        drawn = self.scatters[:, 1:]
+        return np.add.reduce(drawn, 1, float) * (self.scale / drawn.shape[1])
 
     def chi_squares(self, prior: Array) -> Array:
         """Return the moderated F statistics, on the scale of a chi-square with k df."""
-        squares, scatters = abs(self.squares).astype(float), self.scatters
-        errors = np.maximum(self.n_units * scatters.astype(float) - squares, 0)
-        errors += PRIOR_DF * prior[:, None] / self.scale + 1e-100
-        df = self.n_units - 1 + PRIOR_DF
-        values = (self.k * (df + 0.5) - 1) * np.log1p(squares / errors)
+        priors = [PRIOR_DF * each / self.scale for each in prior.tolist()]
+        factor = self.k * (self.n_units - 1 + PRIOR_DF + 0.5) - 1
+        values = chi_squares(self.squares, self.scatters, self.n_units, priors, factor)
         values[1, 0] *= self.free_share
         return values
 
 
 # One response's scores for a hypothesis, named by what they measure.
 Evidence = Mapping[str, Draws]
-
-
-class Tail:
-    """The upper tail of some draws."""
-
-    def __init__(self, draws: Array) -> None:
-        self._draws = np.sort(draws, axis=None)
-        self._start = float(self._draws[-_N_IN_TAIL])
-        excess = float(self._draws[-_N_IN_TAIL:].sum()) / _N_IN_TAIL - self._start
-        self._scale = max(excess, _LEAST_TAIL_SCALE)
-
-    def count(self, values: Array) -> Array:
-        """Count the draws that reach each value: in the tail, no fewer than fitted."""
-        reached = len(self._draws) - self._draws.searchsorted(values - _TIE * abs(values))
-        beyond = np.maximum(values - self._start, 0) / self._scale
-        return np.maximum(reached, _N_IN_TAIL * np.exp(-beyond))
-
-    def is_largest(self, value: float) -> bool:
-        """Tell whether only the largest draws reach a value, and they are one labelling."""
-        reached = self._draws[self._draws.searchsorted(value - _TIE * abs(value)) :]
-        return len(reached) > 1 and reached[0] >= reached[-1] * (1 - _TIE)
-
-    def critical(self, count: float, observed: float) -> float:
-        """Return what the observed value must exceed, for its count to be below that.
-
-        The draws that equal it would move with it, so they are set aside.
-        """
-        margin = _TIE * abs(observed)
-        low, high = self._draws.searchsorted([observed - margin, observed + margin])
-        if (allowed := int(count) - (high - low)) < 0:
-            return inf
-        position = len(self._draws) - 1 - allowed
-        position -= (high - low) * (position < high)
-        fitted = self._start + self._scale * log(_N_IN_TAIL / count)
-        return max(self._draws[position], fitted if count < _N_IN_TAIL else 0.0)
 
 
 class ColumnTest:
@@ -98,17 +61,18 @@ class ColumnTest:
         self.df = draws.n_units - 1 + PRIOR_DF
         self.sign = copysign(1, draws.squares[0, 0])
         self.floor = 0.5 ** (draws.n_units - 1)
-        values = draws.chi_squares(draws.variance)
-        values[1] = np.copysign(values[1], draws.squares[1]) * self.sign
-        self._observed = values[:, 0]
-        self._tails = [Tail(row) for row in values[:, 1:]]
+        flips, shuffles = draws.chi_squares(draws.variance)
+        np.copysign(shuffles, draws.squares[1] * self.sign, out=shuffles)
+        n_draws = len(flips) - 1
         # The flips are symmetric, so theirs are both tails.
-        self._sizes = (values.shape[1] - 1) / np.array([1, 2])
+        self._ways = [
+            (Tail(flips[1:]), float(flips[0]), n_draws),
+            (Tail(shuffles[1:]), float(shuffles[0]), n_draws / 2),
+        ]
 
     @cached_property
-    def _pvalues(self) -> Array:
-        pairs = zip(self._tails, self._observed, strict=True)
-        return np.array([tail.count(value) for tail, value in pairs]) / self._sizes
+    def _pvalues(self) -> list[float]:
+        return [tail.count(value) / size for tail, value, size in self._ways]
 
     @property
     def pvalue(self) -> float:
@@ -118,19 +82,18 @@ class ColumnTest:
     @property
     def is_extreme(self) -> bool:
         """Whether no other labels give a larger score, in the way that decides."""
-        deciding = self._pvalues.argmax()
-        return self._tails[deciding].is_largest(self._observed[deciding])
+        tail, value, _ = self._ways[self._pvalues[1] > self._pvalues[0]]
+        return tail.is_largest(value)
 
     def ratio(self, alpha: float) -> float:
         """Return the t statistic over its critical value, which is smooth in the data."""
         if alpha <= self.floor:
             return 0.0
-        return self.sign * min(
+        ratios = [
             self._t(max(value, 0)) / max(self._t(tail.critical(alpha * size, value)), 1e-9)
-            for tail, value, size in zip(
-                self._tails, self._observed, self._sizes, strict=True
-            )
-        )
+            for tail, value, size in self._ways
+        ]
+        return self.sign * min(ratios)
 
     def _t(self, chi_square: float) -> float:
         return sqrt(self.df * expm1(chi_square / (self.df - 0.5)))
@@ -178,6 +141,8 @@ def _weight(draws: Draws, prior: Array) -> Array:
 
 def _ranked(statistics: Array, n_units: Array) -> Array:
     """Return the larger of the flips' and the shuffles' p-values."""
-    counts = [Tail(own[:, 1:]).count(own[:, 0]) for own in statistics.swapaxes(0, 1)]
+    counts = [
+        Tail(own[:, 1:].ravel()).counts(own[:, 0]) for own in statistics.swapaxes(0, 1)
+    ]
     shares = np.max(counts, axis=0) / (statistics.shape[2] - 1)
     return np.maximum(shares, 0.5 ** (n_units - 1)) / len(statistics)

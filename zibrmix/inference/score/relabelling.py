@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.relabel import reordered_scores, shuffled_sums
-from zibrmix.estimation.random_terms import Grouping
+from zibrmix._core.relabel import flip
+from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.random_terms import Grouping, constant_columns
 from zibrmix.estimation.rank import orthonormal
 from zibrmix.formula.specification import Dataset
 
@@ -25,22 +26,22 @@ class Arrangement:
     rows: Array
     starts: Array  # of each unit's rows, and where the last end
 
-    @cached_property
-    def sizes(self) -> Array:
-        """Each unit's number of rows."""
-        return np.diff(self.starts)
 
-    def totals(self, values: Array) -> Array:
-        """Add up arranged rows by unit."""
-        return np.add.reduceat(values, self.starts[:-1])
+class UnitDesign:
+    """A predictor's columns, split into what differs between units and within them."""
 
-    def means(self, columns: Array) -> Array:
-        """Average arranged rows by unit."""
-        return self.totals(columns) / self.sizes[:, None]
-
-    def spread(self, values: Array) -> Array:
-        """Give each arranged row its unit's value."""
-        return values.repeat(self.sizes, axis=0)
+    def __init__(self, matrix: Array, grouping: Grouping, order: Arrangement) -> None:
+        self.order, sizes = order, order.starts[1:] - order.starts[:-1]
+        by_unit, is_constant = constant_columns(matrix, grouping)
+        constant = by_unit.take(order.units, axis=0)[:, is_constant]
+        basis = orthonormal(np.hstack([np.ones((len(sizes), 1)), constant]))
+        columns, self.n_unit_columns = matrix.take(order.rows, axis=0), basis.shape[1]
+        self.products = columns.T @ columns
+        self.means = np.add.reduceat(columns, order.starts[:-1]) / sizes[:, None]
+        self.within = columns - self.means.repeat(sizes, axis=0)
+        # The share of the means that the units' own columns explain, and the rest.
+        self.explained = basis @ (basis.T @ self.means)
+        self.unexplained = columns - self.explained.repeat(sizes, axis=0)
 
 
 class Relabelling:
@@ -50,9 +51,11 @@ class Relabelling:
     nor a factor's coding changes a p-value.
     """
 
-    def __init__(self, dataset: Dataset, seed: int) -> None:
-        self.seed, self._dataset, self._groupings = seed, dataset, dataset.groupings_or_rows
+    def __init__(self, dataset: Dataset, seed: int, n_draws: int = N_DRAWS) -> None:
+        self.seed, self.n_draws = seed, n_draws
+        self._dataset, self._groupings = dataset, dataset.groupings_or_rows
         self._arrangements: dict[int, Arrangement] = {}
+        self._designs: dict[tuple[int, bytes], UnitDesign] = {}
 
     @cached_property
     def _keys(self) -> Array:
@@ -81,6 +84,14 @@ class Relabelling:
             self._arrangements[grouping] = Arrangement(units, rows, starts)
         return self._arrangements[grouping]
 
+    def design(self, problem: Problem, predictor: str, grouping: int) -> UnitDesign:
+        """Arrange a predictor's columns. Parts mostly have the same ones."""
+        matrix = problem.design.fixed[predictor]
+        if (key := (grouping, matrix.tobytes())) not in self._designs:
+            order = self.arrangement(grouping)
+            self._designs[key] = UnitDesign(matrix, self._groupings[grouping], order)
+        return self._designs[key]
+
     def units(self, grouping: int | None) -> Array:
         """Order the units. With None, they are the levels of all groupings in turn."""
         if grouping is not None:
@@ -89,51 +100,34 @@ class Relabelling:
             [_totals(self._keys, each) for each in self._groupings]
         ).argsort()
 
-    def flipped(
-        self, scores: Array, others: Array, overlaps: Array, unseen: Array
-    ) -> tuple[Array, Array]:
-        """Return the sums under random signs, k by draws, and the scatter of each.
+    def flip(
+        self,
+        scores: Array,
+        others: Array,
+        overlaps: Array,
+        unseen: Array | None,
+        out: Array,
+    ) -> None:
+        """Fill the squares and scatters under random signs; the first draw flips nothing.
 
-        The first draw flips nothing. After a flip, the other coefficients are fitted again
-        by one Newton step: ``others`` has the units' whitened scores for them, and
-        ``overlaps`` is units by those by k. A normal term has the variance ``unseen``.
+        The arrays are those of the kernel. A normal term has the variance ``unseen``.
         """
-        n, p, k = overlaps.shape
-        if n > _MOST_FLIPPED:
+        if (n := len(scores)) > _MOST_FLIPPED:
             firsts = np.arange(_MOST_FLIPPED) * n // _MOST_FLIPPED
             scores, others, overlaps = (
                 np.add.reduceat(each, firsts) for each in (scores, others, overlaps)
             )
-        columns = np.hstack([scores, others, (overlaps @ scores[..., None])[..., 0]])
-        totals = columns.T @ _signs(self.seed)[: len(scores)]
-        sums, steps, slopes = totals[:k], totals[k : k + p], totals[k + p :]
-        bends = np.tensordot(overlaps, overlaps, ([0, 2], [0, 2]))
-        scatters = np.vdot(scores, scores) + (steps * (bends @ steps - 2 * slopes)).sum(
-            axis=0
-        )
-        if unseen.any():
+        noise = None
+        if unseen is not None:
             sizes, axes = np.linalg.eigh(unseen)
-            normals = np.random.default_rng(self.seed).normal(size=(k, N_DRAWS))
+            normals = np.random.default_rng(self.seed).normal(size=(len(sizes), N_DRAWS))
             # Axes that point toward the score do not depend on the columns' coding.
-            sums[:, 1:] += (
-                axes * np.copysign(sizes.clip(0) ** 0.5, sums[:, 0] @ axes) @ normals
-            )
-        return sums, scatters + unseen.trace()
-
-    def shuffled(
-        self,
-        labels: Array,
-        residuals: Array,
-        weights: Array,
-        within: tuple[Array, Array, Array] | None,
-    ) -> tuple[Array, Array]:
-        """Return those of the other draws: labels permuted among units, and rows within.
-
-        ``within`` has the columns less their units' labels, the rows' residuals, and the
-        units' starts.
-        """
-        table = None if within is None else reordered_scores(*within, self.seed)
-        return shuffled_sums(labels, residuals, weights, table, N_DRAWS, self.seed)
+            roots = axes * np.copysign(sizes.clip(0) ** 0.5, scores.sum(axis=0) @ axes)
+            noise = np.zeros((self.n_draws + 1, len(sizes)))
+            noise[1:] = (roots @ normals[:, : self.n_draws]).T
+        flip(scores, others, overlaps, _signs(self.seed), noise, out[0], out[1])
+        if unseen is not None:
+            out[1] += unseen.trace()
 
 
 def draws_for_each(n_responses: int) -> int:
@@ -148,7 +142,7 @@ def _totals(keys: Array, grouping: Grouping) -> Array:
 
 @lru_cache(maxsize=2)
 def _signs(seed: int) -> Array:
-    """Return signs, units by draws, after a column of the observed ones.
+    """Return a row of bits for each draw, after one of zeros for the observed signs.
 
     The first 2^j draws hold all signs of j units. Beyond eight, the first 256 are random.
     """
@@ -156,4 +150,5 @@ def _signs(seed: int) -> Array:
     draws = np.arange(N_DRAWS)
     for j in range(N_DRAWS.bit_length() - 1):
         bits[j] = (draws >> j & 1) ^ bits[j, draws % min(2**j, _FEWEST_DRAWS)]
-    return np.c_[np.ones(_MOST_FLIPPED), 1.0 - 2 * bits]
+    flips = np.vstack([np.zeros(_MOST_FLIPPED, int), bits.T])
+    return np.ascontiguousarray(np.packbits(flips, axis=1, bitorder="little"))

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix._core.matrices import orthonormal_under
+from zibrmix._core.matrices import congruent
+from zibrmix._core.scores import UnitScores, projected
 from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.rank import orthonormal
 from zibrmix.families.parts import CUTS
@@ -22,8 +23,6 @@ from zibrmix.inference.score.pvalues import PRIOR_DF, Draws
 
 STEADY = "steady "  # begins the name of a score for a difference that never changes
 _LEAST_INFORMATION = 1e-6  # in standardised columns, where one row has about 1
-_LEAST_SHARE = 1e-3  # of the tested columns' information; a visit without events has less
-_LEAST_SCORE = 1e-4  # of a unit, where the model expects a sum of squares of 1
 # As shares of the variance that the model expects, which for yes or no cannot be far off.
 _LEAST_VARIANCE, _LEAST_BINARY_VARIANCE = 0.5, 0.9
 
@@ -61,86 +60,69 @@ class Target:
     def score(self, station: Station, null_value: NullValue | None) -> "Score | str":
         """Return the score at a null fit, or the status that says why there is none."""
         frame, units = self.frame, station.units
-        if units is None or not np.isfinite(units.scores.sum() + units.hessians.sum()):
+        if units is None:
             return "not_converged"
-        scores, hessians = units.spread_over(len(frame.units))
-        observed = -hessians.sum(axis=0)
-        weights = frame.weighing_hessians(station.theta, hessians)
-        scores, informations = scores[frame.units], -weights[frame.units]
-        efficient, own, others, overlaps = self._efficient_scores(scores, informations)
-        n_units, k = int((abs(own) > _LEAST_SCORE).any(axis=1).sum()), own.shape[1]
+        scores, observed = units.spread_over(len(frame.units))
+        weights = frame.weighing_hessians(station.theta, observed)
+        directions = frame.units, self.tested, self.nuisance, frame.intercept
+        if not (found := UnitScores(scores, weights, *directions)).is_finite:
+            return "not_converged"
+        others, overlaps, swept = found.others, found.overlaps, found
+        if frame.strata is not None:
+            swept, others, overlaps = self._within_strata(scores, weights)
+        efficient, own, k = swept.directions, swept.own, swept.own.shape[1]
         # Fitting the other coefficients takes a share of the units' degrees of freedom.
-        if n_units * (k - np.vdot(overlaps, overlaps)) <= 1.01 * k:
+        if swept.n_units * (k - np.vdot(overlaps, overlaps)) <= 1.01 * k:
             return "too_few_units"
-
-        refitted, least = efficient, 0.0
-        if weights is not hessians:
-            refitted = _projected(efficient, whitened(self.nuisance, observed), observed)
-        sensitivity = refitted.T @ observed
-        if (part := frame.part).law.can_separate:
+        unseen = None if units.unseen is None else congruent(efficient, units.unseen)
+        adjusted, least = own, 0.0
+        if (part := frame.part).law.can_separate or null_value is not None:
+            refitted, information = efficient, -units.hessian
+            if weights is not observed:
+                refitted = projected(efficient, self.nuisance, information)[0]
+            sensitivity = refitted.T.dot(information)
+        if part.law.can_separate:
             # Units without events all have about the same score, and too little scatter.
-            share = (
+            least = (
                 _LEAST_BINARY_VARIANCE if frame.problem.is_binary(part) else _LEAST_VARIANCE
             )
-            least = share * float(np.vdot(sensitivity.T, refitted))
-        errors, unseen = self._uncertainty(efficient, sensitivity, units.unseen, null_value)
-        return Score(
-            self,
-            station,
-            scores,
-            informations,
-            efficient,
-            own,
-            others,
-            overlaps,
-            errors,
-            unseen,
-            n_units,
-            least,
-        )
+            least *= float(np.vdot(sensitivity.T, refitted))
+        if null_value is not None:
+            if frame.grouping != frame.problem.unit_grouping:
+                null_value = null_value.independent(len(frame.units))
+            slope = sensitivity @ self._moves(null_value)
+            adjusted = own - null_value.errors[frame.units] @ slope.T
+            variance = slope @ null_value.other_variance @ slope.T
+            unseen = variance if unseen is None else unseen + variance
+        return Score(self, station, swept, found, adjusted, others, overlaps, unseen, least)
 
-    def _efficient_scores(self, scores: Array, informations: Array) -> tuple[Array, ...]:
-        """Return their directions, and the arrays of `Relabelling.flipped`."""
-        frame = self.frame
-        if frame.strata is not None:
-            scores, informations, of_strata, slopes = _within_strata(
-                scores, informations, frame.intercept, frame.strata
-            )
-        information = informations.sum(axis=0)
-        nuisance = whitened(self.nuisance, information)
-        projected = _projected(self.tested, nuisance, information)
-        least = (
-            _LEAST_SHARE * np.vdot(projected, information @ projected) / projected.shape[1]
+    def _within_strata(
+        self, scores: Array, hessians: Array
+    ) -> tuple[UnitScores, Array, Array]:
+        """Project out each stratum's intercept too, and add it to the other coefficients."""
+        frame, intercept, strata = self.frame, self.frame.intercept, self.frame.strata
+        assert strata is not None
+        scores, hessians = scores[frame.units], hessians[frame.units]
+        slopes = -hessians @ intercept
+        totals = stratum_totals(slopes, strata)
+        sizes = np.maximum(totals @ intercept, _LEAST_INFORMATION)[:, None]
+        sweeps = np.eye(len(intercept)) - intercept[:, None] * (totals / sizes)[:, None]
+        swept = UnitScores(
+            (scores[:, None] @ sweeps)[:, 0],
+            sweeps.swapaxes(1, 2) @ hessians @ sweeps,
+            np.arange(len(scores)),
+            self.tested,
+            self.nuisance,
+            intercept,
         )
-        efficient = orthonormal_under(
-            projected, information, max(least, _LEAST_INFORMATION)
+        members = np.eye(strata.max() + 1)[strata] / np.sqrt(sizes)
+        of_strata = members * (scores @ intercept)[:, None]
+        overlaps = members[..., None] * (slopes[:, None] @ sweeps @ swept.directions)
+        return (
+            swept,
+            np.hstack([swept.others, of_strata]),
+            np.hstack([swept.overlaps, overlaps]),
         )
-        others, overlaps = scores @ nuisance, nuisance.T @ informations @ efficient
-        if frame.strata is not None:
-            members = np.eye(frame.strata.max() + 1)[frame.strata]
-            others = np.hstack([others, members * of_strata])
-            overlaps = np.hstack(
-                [overlaps, members[..., None] * (slopes @ efficient)[:, None]]
-            )
-        return efficient, scores @ efficient, others, overlaps
-
-    def _uncertainty(
-        self,
-        efficient: Array,
-        sensitivity: Array,
-        unseen: Array | None,
-        null_value: NullValue | None,
-    ) -> tuple[Array | float, Array]:
-        """Return each unit's share of the null value's error, and any other variance."""
-        frame, k = self.frame, efficient.shape[1]
-        variance = np.zeros((k, k)) if unseen is None else efficient.T @ unseen @ efficient
-        if null_value is None:
-            return 0.0, variance
-        if frame.grouping != frame.problem.unit_grouping:
-            null_value = null_value.independent(len(frame.units))
-        slope = sensitivity @ self._moves(null_value)
-        variance += slope @ null_value.other_variance @ slope.T
-        return null_value.errors[frame.units] @ slope.T, variance
 
     def _moves(self, null_value: NullValue) -> Array:
         """Return theta's derivative in the null value."""
@@ -151,61 +133,64 @@ class Target:
         return moves
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Score:
     """A target's efficient score, unit by unit."""
 
     target: Target
     station: Station
-    in_theta: Array  # the units' scores for all parameters
-    informations: Array
-    efficient: Array  # the directions
-    own: Array  # the units' scores along those
-    others: Array  # this and the next are as in `Relabelling.flipped`
+    efficient: UnitScores
+    unswept: UnitScores  # the same, with the strata's intercepts left in
+    adjusted: Array  # the units' scores, less their shares of the null value's error
+    others: Array  # this and the next are as in `Relabelling.flip`
     overlaps: Array
-    errors: Array | float  # what the null value's error adds to each unit's score
-    unseen: Array  # variance that no unit shows
-    n_units: int  # whose score is not zero
+    unseen: Array | None  # variance that no unit shows
     least_scatter: float
 
-    def _scatter(self, own: Array) -> float:
-        scatter = ((own - self.errors) ** 2).sum() + self.unseen.trace()
-        return max(float(scatter), self.least_scatter)
+    def _scatter(self, adjusted: Array) -> float:
+        unseen = 0.0 if self.unseen is None else self.unseen.trace()
+        return max(float(np.vdot(adjusted, adjusted) + unseen), self.least_scatter)
 
     @property
     def t_statistic(self) -> float:
         """That of a single column, with its variance moderated toward itself."""
-        total, scatter = float(self.own.sum()), self._scatter(self.own)
-        return total / max((self.n_units + PRIOR_DF) * scatter - total**2, 1e-100) ** 0.5
+        total, scatter = float(self.efficient.own.sum()), self._scatter(self.adjusted)
+        df = self.efficient.n_units + PRIOR_DF
+        return total / max(df * scatter - total**2, 1e-100) ** 0.5
 
     def draws(self) -> Draws:
         """Return it as observed, and under other labels."""
-        frame, efficient, k = self.target.frame, self.efficient, self.own.shape[1]
-        flips = shuffles = frame.relabelling.flipped(
-            self.own - self.errors, self.others, self.overlaps, self.unseen
-        )
-        if frame.grouping is not None:
-            own, (sums, scatters) = frame.shuffled(
+        frame, own, adjusted = self.target.frame, self.efficient.own, self.adjusted
+        relabelling, k, share = frame.relabelling, own.shape[1], 1.0
+        found = np.empty((2, 2, relabelling.n_draws + 1))
+        flips, shuffles = found[:, 0], found[:, 1]
+        relabelling.flip(adjusted, self.others, self.overlaps, self.unseen, flips)
+        flips[1, 0] = max(flips[1, 0], self.least_scatter)
+        if frame.grouping is None:
+            shuffles[:] = flips
+        else:
+            if compares_units := self.target.compares_units:
+                share = frame.free_share(k)
+            tied = frame.shuffle(
                 self.station,
-                efficient,
-                self.in_theta,
-                self.informations,
-                self.target.compares_units,
+                self.efficient.directions,
+                self.unswept,
+                compares_units,
+                shuffles[:, 1:],
             )
-            if own is None:
+            if tied is not None:
+                own, adjusted = tied, tied - (own - adjusted)
+            total, scatter = np.add.reduce(own), self._scatter(adjusted)
+            if (
+                tied is None
+                and (mean := shuffles[1, 1:].sum() / relabelling.n_draws) > scatter
+            ):
                 # A shuffle undoes a random slope, which can inflate its scores.
-                own = self.own
-                share = min(self._scatter(own) / max(scatters.mean(), 1e-100), 1)
-                sums, scatters = sums * share**0.5, scatters * share
-            sums = np.column_stack([own.sum(axis=0), sums])
-            shuffles = sums, np.append(self._scatter(own), scatters)
-        sums, scatters = map(np.array, zip(flips, shuffles, strict=True))
-        scatters[:, 0] = np.maximum(scatters[:, 0], self.least_scatter)
-        squares = sums[:, 0] * abs(sums[:, 0]) if k == 1 else (sums**2).sum(axis=1)
-        share = frame.free_share(k) if self.target.compares_units else 1.0
-        return Draws(
-            squares, scatters, k, self.n_units, share, frame.size(efficient) / k**2
-        )
+                shuffles[:, 1:] *= scatter / mean
+            shuffles[0, 0] = total[0] * abs(total[0]) if k == 1 else total.dot(total)
+            shuffles[1, 0] = scatter
+        scale = frame.size(self.efficient.directions) / k**2
+        return Draws(found[0], found[1], k, self.efficient.n_units, share, scale)
 
 
 def make_targets(
@@ -236,37 +221,3 @@ def make_targets(
             steady = orthonormal(whole[name][:, main])
             targets[STEADY + name] = replace(targets[name], tested=steady)
     return targets
-
-
-def whitened(directions: Array, information: Array) -> Array:
-    """Return combinations D with D' I D the identity, less those with no information."""
-    return orthonormal_under(directions, information, _LEAST_INFORMATION)
-
-
-def _projected(directions: Array, nuisance: Array, information: Array) -> Array:
-    return directions - nuisance @ (nuisance.T @ information @ directions)
-
-
-def efficient_directions(tested: Array, nuisance: Array, information: Array) -> Array:
-    """Return the whitened directions of the efficient score, s_t - I_tn I_nn^-1 s_n."""
-    nuisance = whitened(nuisance, information)
-    return whitened(_projected(tested, nuisance, information), information)
-
-
-def _within_strata(
-    scores: Array, informations: Array, intercept: Array, strata: Array
-) -> tuple[Array, ...]:
-    """Project each stratum's intercept out of the units' scores and informations.
-
-    Each unit's whitened score for that intercept, and its overlap with theta, follow.
-    """
-    slopes = informations @ intercept
-    totals = stratum_totals(slopes, strata)
-    sizes = np.maximum(totals @ intercept, _LEAST_INFORMATION)[:, None]
-    sweeps = np.eye(len(intercept)) - intercept[:, None] * (totals / sizes)[:, None]
-    return (
-        (scores[:, None] @ sweeps)[:, 0],
-        sweeps.swapaxes(1, 2) @ informations @ sweeps,
-        (scores @ intercept)[:, None] / np.sqrt(sizes),
-        (slopes[:, None] @ sweeps)[:, 0] / np.sqrt(sizes),
-    )
