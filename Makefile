@@ -23,8 +23,8 @@ docs: .venv/installed-docs
 	$(BIN)/sphinx-build -W --keep-going -q -b html docs site
 
 studies: .venv/installed-test
-	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings lattice \
-	    gamma_ratios kernels scaling reading; do \
+	for study in paper_estimates paper_phi paper_tests structures logit_normal groupings \
+	    generators.lattice generators.gamma_ratios kernels scaling reading; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust random_labels counts effects \
 	    depth joint_models serial curves planning; do \
@@ -36,7 +36,7 @@ formulaic: .venv/installed-test
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target build/formulaic \
 	    "$$(sed -n 's/.*"formulaic>=\(.*\)".*/formulaic==\1/p' pyproject.toml)" interface-meta
 	PYTHONPATH=build/formulaic $(BIN)/python -m pytest -q \
-	    tests/test_contracts.py tests/test_formula.py tests/test_against_r.py
+	    tests/test_contracts.py tests/formula/test_formula.py tests/inference/test_against_r.py
 
 sanitize: .venv/installed-test
 	rm -rf build/sanitize build/temp.* build/lib.*
@@ -47,7 +47,7 @@ sanitize: .venv/installed-test
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc \
 	    LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 	    ../../$(BIN)/python -m pytest -q --capture=sys \
-	    tests/test_kernels.py tests/test_estimation.py tests/test_bad_data.py tests/test_serial.py
+	    tests/core/test_kernels.py tests/estimation/test_estimation.py tests/formula/test_bad_data.py tests/estimation/test_serial.py
 
 oldest:
 	rm -rf build/oldest

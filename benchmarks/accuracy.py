@@ -6,9 +6,9 @@ import pandas as pd
 from scipy import special
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import model, report, start
-from tests.count_twin import RandomIntercept
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import model, report, start
+from tests.twins.count_twin import RandomIntercept
 
 METHODS = {
     "SAEM, four seeds": [{"rng": seed} for seed in range(4)],

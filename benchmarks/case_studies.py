@@ -7,8 +7,8 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import SETTINGS, model, replicate, report, start
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import SETTINGS, model, replicate, report, start
 from zibrmix.report.document import format_pvalue
 
 PUBLISHED = Path(__file__).parent / "published"

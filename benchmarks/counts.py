@@ -10,8 +10,9 @@ from scipy import optimize, special
 from scipy.stats import gmean
 
 import zibrmix
-from benchmarks import glmmtmb, public_data
-from benchmarks.common import (
+from benchmarks.helpers import glmmtmb, public_data
+from benchmarks.helpers.common import (
+    PEER_SCRIPTS,
     hardware,
     make_parser,
     model,
@@ -21,8 +22,8 @@ from benchmarks.common import (
     seconds,
     start,
 )
-from benchmarks.public_data import with_random_arm
-from tests.count_twin import RandomIntercept, tweedie
+from benchmarks.helpers.public_data import with_random_arm
+from tests.twins.count_twin import RandomIntercept, tweedie
 from zibrmix.families import FAMILIES
 
 OVERDISPERSED = ("negbin", "betabinomial", "nbinom1", "genpois", "tweedie")
@@ -109,7 +110,7 @@ def in_r(rows, peer, pairs):
     with tempfile.TemporaryDirectory() as folder:
         rows.to_csv(path := Path(folder, "data.csv"), index=False)
         models = [text for pair in pairs for text in pair]
-        output = run_r(Path(__file__).with_suffix(".R"), path, peer, *models)
+        output = run_r(PEER_SCRIPTS / "counts.R", path, peer, *models)
     return [
         np.array(line.replace("NA", "nan").split(), float) for line in output.splitlines()
     ]

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import make_parser, replicate, report, start, with_error
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import make_parser, replicate, report, start, with_error
 from benchmarks.random_labels.designs import choose_series, reordered
 from benchmarks.random_labels.studies import pvalues_alone
-from zibrmix.planning.planting import chances_kept, thin
+from zibrmix.planning.draws import chances_kept, thin
 
 N_SUBJECTS, N_VISITS, N_TAXA, FOLD = 40, 6, 12, 6
 SPLINE = "ns(time, df=3)"

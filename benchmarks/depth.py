@@ -3,11 +3,11 @@
 import numpy as np
 
 import zibrmix
-from benchmarks import typical
-from benchmarks.common import replicate, report, share, start
+from benchmarks.generators import typical
+from benchmarks.helpers.common import replicate, report, share, start
 from benchmarks.random_labels import designs, pairs
 from benchmarks.random_labels.studies import pvalues_alone
-from zibrmix.planning.planting import thin
+from zibrmix.planning.draws import thin
 
 SHARE_OF_READS = 0.2
 SETTINGS = {"By default": "auto", "With `rarefy=False`": False}

@@ -7,8 +7,17 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data, typical
-from benchmarks.common import make_parser, replicate, report, run_r, start, with_error
+from benchmarks.generators import typical
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import (
+    PEER_SCRIPTS,
+    make_parser,
+    replicate,
+    report,
+    run_r,
+    start,
+    with_error,
+)
 from zibrmix.inference.hypotheses.wald import adjust_pvalues
 
 PEERS = {"`glmer`, `lmer`": "glmer_lmer.R", "LinDA": "linda.R"}
@@ -31,7 +40,7 @@ def peer_list(script, study, model):
     numbered = table.set_axis(range(table.shape[1]), axis=1).add_prefix("taxon")
     with tempfile.TemporaryDirectory() as scratch:
         study.samples.join(numbered).to_csv(path := Path(scratch, "data.csv"))
-        output = run_r(Path(__file__).with_name(script), path, *model)
+        output = run_r(PEER_SCRIPTS / script, path, *model)
     values = np.array(output.replace("NA", "nan").split(), float)
     parts = pd.DataFrame(values.reshape(table.shape[1], -1))
     joint = 1 - (1 - parts.min(axis=1)) ** parts.count(axis=1)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import clustered_share, replicate, report, start
-from benchmarks.grouped_data import TRUTH, simulate
+from benchmarks.generators.grouped_data import TRUTH, simulate
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import clustered_share, replicate, report, start
 from benchmarks.logit_normal import gains_over_lmer, ranges
 
 GROUPS = ["outer", "subject"]

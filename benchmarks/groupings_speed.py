@@ -9,9 +9,17 @@ from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 import zibrmix
-from benchmarks import designs, glmmtmb
-from benchmarks.common import hardware, make_parser, replicate, report, seconds, start
-from benchmarks.grouped_data import simulate
+from benchmarks.generators import designs
+from benchmarks.generators.grouped_data import simulate
+from benchmarks.helpers import glmmtmb
+from benchmarks.helpers.common import (
+    hardware,
+    make_parser,
+    replicate,
+    report,
+    seconds,
+    start,
+)
 from benchmarks.scaling import in_fresh_process, peak_megabytes
 
 TERMS = "treat + time + (1 | outer) + (1 | subject)"

@@ -10,8 +10,10 @@ import pandas as pd
 from scipy.stats import gmean
 
 import zibrmix
-from benchmarks import glmmtmb
-from benchmarks.common import (
+from benchmarks.counts import formula, real_taxa
+from benchmarks.helpers import glmmtmb
+from benchmarks.helpers.common import (
+    PEER_SCRIPTS,
     hardware,
     make_parser,
     model,
@@ -23,10 +25,9 @@ from benchmarks.common import (
     share,
     start,
 )
-from benchmarks.counts import formula, real_taxa
-from benchmarks.public_data import with_random_arm
-from tests import joint_twin
-from tests.joint_twin import KINDS
+from benchmarks.helpers.public_data import with_random_arm
+from tests.twins import joint_twin
+from tests.twins.joint_twin import KINDS
 
 METHODS = ("saem", "quad")
 RANDOM = " + (1 | subject)"
@@ -84,7 +85,7 @@ def in_glmmtmb(name, data, repeats, has_effects=True):
         formulas = [text.replace(RANDOM, "") for text in formulas]
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
-        output = run_r(Path(__file__).with_suffix(".R"), path, repeats, family, *formulas)
+        output = run_r(PEER_SCRIPTS / "joint_models.R", path, repeats, family, *formulas)
     taken, llf, *coefficients = np.array(output.replace("NA", "nan").split(), float)
     return taken, llf, np.array(coefficients)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import zibrmix
-from benchmarks.common import hardware, model, report, seconds, start
+from benchmarks.helpers.common import PEER_SCRIPTS, hardware, model, report, seconds, start
 from zibrmix._core.sweeps import instruction_sets
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.integration.likelihood import FixedGrid
@@ -30,7 +30,7 @@ STAGES = {
 def c_library(rows, repeats):
     with tempfile.TemporaryDirectory() as folder:
         source, built = (
-            Path(__file__).with_name("libm_density.c"),
+            PEER_SCRIPTS / "libm_density.c",
             Path(folder, "density.so"),
         )
         subprocess.run(

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import model, replicate, report, run_r, start
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import PEER_SCRIPTS, model, replicate, report, run_r, start
 
 TRUTH = {
     "abundance_Intercept": -3.0,
@@ -27,7 +27,7 @@ def gains_over_lmer(frames, right_sides):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         pd.concat(rows.assign(case=i) for i, rows in enumerate(frames)).to_csv(path)
-        output = run_r(Path(__file__).with_name("lmer.R"), path, *right_sides)
+        output = run_r(PEER_SCRIPTS / "lmer.R", path, *right_sides)
     ours = []
     for rows in (rows[rows["y"] > 0] for rows in frames):
         log_jacobian = -np.log(rows["y"] * (1 - rows["y"])).sum()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks.common import ROOT, SETTINGS, model, replicate, report, start
+from benchmarks.helpers.common import ROOT, SETTINGS, model, replicate, report, start
 
 NAMES = {
     "a": "presence_Intercept",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks.common import model, replicate, report, start
+from benchmarks.helpers.common import model, replicate, report, start
 from benchmarks.paper_estimates import CAP, CELLS, describe
 
 CELL, TRUTH = "Setting 2, 5 visits", 6.4

@@ -3,7 +3,7 @@
 import numpy as np
 
 import zibrmix
-from benchmarks.common import SETTINGS, model, replicate, report, share, start
+from benchmarks.helpers.common import SETTINGS, model, replicate, report, share, start
 
 # Subjects, dropout, and the paper's SAEM rates at 0.05 and 0.01.
 RATIO_CELLS = [

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import make_parser, quietly, report, start
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import make_parser, quietly, report, start
 from benchmarks.random_labels.studies import pvalues_alone
 from zibrmix.planning.designs import DESIGNS, draw_samples
-from zibrmix.planning.planting import chances_kept, thin
+from zibrmix.planning.draws import chances_kept, thin
 
 N_PILOT, FEWEST_OTHERS, N_SUBJECTS, N_TAXA, N_SPLITS = 30, 15, 40, 8, 5
 SCENARIOS = {"arm": (2, 0.25), "arm by time": (3, 0.2), "before and after": (2, 3.0)}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 import zibrmix
-from benchmarks import common
+from benchmarks.helpers import common
 
 DENSITY = 0.05
 LOOKUPS = 300

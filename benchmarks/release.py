@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import ROOT, hardware, make_parser, report, start
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import ROOT, hardware, make_parser, report, start
 
 N_TAXA = 40
 

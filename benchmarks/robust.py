@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data
-from benchmarks.common import model, replicate, report, share, start
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import model, replicate, report, share, start
 
 COV_TYPES = ("nonrobust", "cluster", "jackknife")
 NULLS = ["presence_arm", "presence_arm:time", "abundance_arm", "abundance_arm:time"]

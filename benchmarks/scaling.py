@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import zibrmix
-from benchmarks.common import hardware, model, report, start
+from benchmarks.helpers.common import hardware, model, report, start
 
 
 def peak_megabytes():

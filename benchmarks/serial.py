@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks import public_data
-from benchmarks.common import make_parser, model, replicate, report, run_r, share, start
-from tests import serial_twin
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import (
+    PEER_SCRIPTS,
+    make_parser,
+    model,
+    replicate,
+    report,
+    run_r,
+    share,
+    start,
+)
+from tests.twins import serial_twin
 from zibrmix.estimation.tolerances import LARGEST_BINARY_PROCESS
 
 TESTED = ["beta", "logitnormal", "negbin"]
@@ -190,7 +199,7 @@ def speed_rows(n, arguments):
             for rows, file in zip(taxa, files, strict=True):
                 rows.to_csv(file)
             # Each side's first fit warms it up.
-            printed = run_r(Path(__file__).with_suffix(".R"), files[0], *files)
+            printed = run_r(PEER_SCRIPTS / "serial.R", files[0], *files)
         ours = np.array([timed(rows) for rows in [taxa[0], *taxa]])
         ratios = (np.array(printed.split(), float) / ours)[1:]
         yield {

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.stats import gmean
 
-from benchmarks import glmmtmb, many_taxa, single_fits
-from benchmarks.common import hardware, report, start, vector_sets
+from benchmarks.helpers import glmmtmb, many_taxa, single_fits
+from benchmarks.helpers.common import hardware, report, start, vector_sets
 from benchmarks.scaling import peak_megabytes
 
 FITS = ("Default fit", '`method="quad"`', "With a random slope")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks.common import model, replicate, report, start
+from benchmarks.helpers.common import model, replicate, report, start
 
 SMALL = {"sd_abundance_Intercept": 0.5, "sd_presence_Intercept": 0.7}
 RICH = {

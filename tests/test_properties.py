@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 import zipfile
+from collections import Counter
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -29,11 +30,23 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("properties") / "file"
 
 
+ATTEMPTS = Counter()
+
+
+@pytest.fixture(autouse=True)
+def some_input_is_accepted():
+    ATTEMPTS.clear()
+    yield
+    assert ATTEMPTS["accepted"] or not ATTEMPTS["made"], "all input was refused"
+
+
 @contextmanager
 def result_or_our_error():
+    ATTEMPTS["made"] += 1
     with warnings.catch_warnings(), suppress(ZIBRError):
         warnings.simplefilter("ignore")
         yield
+        ATTEMPTS["accepted"] += 1
 
 
 NAMES = ["time", "site", "age", "treat", "subject", "y", ".", "0", "1", "2", "`a b`", "'x'"]

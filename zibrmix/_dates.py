@@ -1,18 +1,16 @@
 """Reading a column of dates in the usual spellings."""
 
-import calendar
+import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+from dateutil.parser import parserinfo
 
 from zibrmix.exceptions import FormulaError
 
-_MONTHS = [
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-]
 _TIME = re.compile(
     r"(?:T|,? +|:)(?P<time>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
     r"(?: ?(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?))?)$",
@@ -34,6 +32,7 @@ _WORDED = [
         rf"(?P<y>\d{{4}}){_GAP}{_MONTH}{_GAP}{_DAY}",
     )
 ]
+_NAMES = parserinfo()  # of the months
 _ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -95,26 +94,17 @@ def _readings(text: str, is_headed: bool) -> dict[str, Any]:
             if mark == "-" and len(text) == 8 and len(third) == 2:
                 parts["ymd"] = (first, second, third)
     for match in filter(None, (pattern.fullmatch(text) for pattern in _WORDED)):
-        for number, month in enumerate(_MONTHS, 1):
-            if month.startswith(match["m"].lower()):
-                parts = dict.fromkeys(_ORDERS, (match["y"], str(number), match["d"]))
-    dates = {order: _date(*map(int, ymd), clock=clock) for order, ymd in parts.items()}
-    return {order: date for order, date in dates.items() if date is not None}
-
-
-def _date(*parts: int, clock: str) -> Any:
-    year, month, day = parts
-    if year < 100:
-        year += 2000 if year < 50 else 1900
-    if not (1800 < year < 2200 and 1 <= month <= 12):
-        return None
-    if not 1 <= day <= calendar.monthrange(year, month)[1]:
-        return None
-    try:
-        date = pd.Timestamp(f"{year}-{month:02}-{day:02} {clock}")
-    except ValueError:
-        return None
-    return date.tz_convert(None) if date.tz else date
+        if month := _NAMES.month(match["m"]):
+            parts = dict.fromkeys(_ORDERS, (match["y"], str(month), match["d"]))
+    dates = {}
+    for order, fields in parts.items():
+        year, month, day = map(int, fields)
+        year += (2000 if year < 50 else 1900) * (year < 100)
+        with suppress(ValueError):
+            date = pd.Timestamp(f"{datetime.date(year, month, day)} {clock}")
+            if 1800 < year < 2200:
+                dates[order] = date.tz_convert(None) if date.tz else date
+    return dates
 
 
 def given_dates(texts: list[str], column: pd.Series, dayfirst: bool | None) -> list[Any]:

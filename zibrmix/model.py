@@ -386,9 +386,9 @@ class ZIBRMixed(LikelihoodModel):
 
     def fit(
         self,
-        *leading: Any,
         start_params: Any = None,
         method: str = "saem",
+        *,
         control: Control | None = None,
         reml: bool = False,
         cov_type: str = "nonrobust",
@@ -401,10 +401,9 @@ class ZIBRMixed(LikelihoodModel):
 
         Parameters
         ----------
-        *leading
-            ``start_params``, ``method`` or both, as in ``fit("quad")`` and ``fit(params)``.
         start_params : array_like, Series or dict, optional
-            Rarely needed. In the order and on the scale of ``results.params``.
+            Rarely needed. In the order and on the scale of ``results.params``. A name in
+            its place, as in ``fit("quad")``, is the method.
         method : {"saem", "quad"}
             Stochastic approximation EM, or adaptive Gauss-Hermite quadrature. Where
             chains would not help, as for counts, both use quadrature; the summary says.
@@ -434,13 +433,8 @@ class ZIBRMixed(LikelihoodModel):
         """
         idle = ("maxiter", "full_output", "skip_hessian", "retall")
         refuse_unsupported({k: v for k, v in statsmodels_options.items() if k not in idle})
-        for value in leading:
-            if isinstance(value, str):
-                method = value
-            elif value is not None and np.ndim(value) == 0 and not isinstance(value, dict):
-                raise TypeError("Only start_params and method can be given by position.")
-            elif value is not None:
-                start_params = value
+        if isinstance(start_params, str):
+            start_params, method = None, start_params
         settings = make_settings(method, control, reml, rng)
         check_choice("cov_type", cov_type, COV_TYPES)
         start = None
@@ -466,9 +460,15 @@ class ZIBRMixed(LikelihoodModel):
                 else None
             )
             fit = run_fit(
-                self._spec, dataset, self._structure, settings, start, n_threads, bar
+                self._spec,
+                dataset,
+                self._structure,
+                settings,
+                start,
+                n_threads,
+                bar,
+                cov_type,
             )
-        fit = fit.with_covariance(cov_type)
         warn(notes.fit_notes(fit))
         return ZIBRMixedResults(self, fit)
 

@@ -24,8 +24,8 @@ from zibrmix.inference.hypotheses import comparison, wald
 from zibrmix.inference.hypotheses.ratio_tests import drop1
 from zibrmix.inference.hypotheses.wald_terms import wald_terms
 from zibrmix.inference.intervals.bootstrap import BootstrapResults, bootstrap
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.inference.intervals.profile import profile_intervals
-from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.intervals.tables import effect_sizes, score_intervals
 from zibrmix.inference.prediction import margins
 from zibrmix.inference.prediction import predictor as prediction
@@ -37,8 +37,7 @@ from zibrmix.inference.prediction.random_effects import (
 )
 from zibrmix.inference.prediction.rows import read_designs, read_exog
 from zibrmix.inference.score.tests import score_test_terms
-from zibrmix.report.document import Summary
-from zibrmix.report.files import write_document
+from zibrmix.report.document import Summary, write_document
 from zibrmix.report.plotting import PlotMethods
 from zibrmix.report.summary import summarise
 from zibrmix.storage.archive import write_archive

@@ -6,8 +6,9 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from benchmarks import public_data, typical
-from benchmarks.common import make_parser, report, start
+from benchmarks.generators import typical
+from benchmarks.helpers import public_data
+from benchmarks.helpers.common import make_parser, report, start
 from benchmarks.random_labels import pairs, studies, tables
 from benchmarks.random_labels.choices import (
     DEFAULT_MODEL,

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from benchmarks import public_data, typical
-from zibrmix.planning.planting import chances_kept, thin
+from benchmarks.generators import typical
+from benchmarks.helpers import public_data
+from zibrmix.planning.draws import chances_kept, thin
 
 SHARE_MISSED, DEPTH_RATIO, MICE_IN_A_CAGE, SAMPLES_EXPOSED = 0.2, 4, 2, 3
 N_TREATMENTS = 4

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import typical
-from benchmarks.common import run_r
+from benchmarks.generators import typical
+from benchmarks.helpers.common import PEER_SCRIPTS, run_r
 from benchmarks.random_labels import designs, studies
 from benchmarks.random_labels.choices import DEFAULT_MODEL
 from zibrmix.inference.hypotheses.wald import adjust_pvalues
@@ -98,5 +98,5 @@ def linda_pvalues(study, terms, test, has_cages):
     terms += " + (1 | cage)" * has_cages
     with tempfile.TemporaryDirectory() as scratch:
         study.samples.join(numbered).to_csv(path := Path(scratch, "data.csv"))
-        output = run_r(Path(__file__).parents[1] / "linda.R", path, terms, test)
+        output = run_r(PEER_SCRIPTS / "linda.R", path, terms, test)
     return np.array(output.replace("NA", "nan").split(), float)

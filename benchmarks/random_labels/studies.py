@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import zibrmix
-from benchmarks import public_data, typical
+from benchmarks.generators import typical
+from benchmarks.helpers import public_data
 from benchmarks.random_labels import designs
 from benchmarks.random_labels.choices import CHOICES, DEFAULT_MODEL, WITHOUT_ZEROS
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from benchmarks.common import clustered_share, with_error
+from benchmarks.helpers.common import clustered_share, with_error
 from benchmarks.random_labels.choices import CHOICES
 
 LEVEL, FAR, ABSURD, ENOUGH_TESTS, ENOUGH_STUDIES = 0.05, 1e-4, 1e-8, 2000, 20

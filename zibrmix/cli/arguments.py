@@ -208,7 +208,7 @@ def _add_model(command: argparse.ArgumentParser, example: str) -> None:
     )
     add("--versus", metavar="LEVEL", help="keep only the pairs with this level")
     add = command.add_argument_group("fitting").add_argument
-    add("--method", choices=["saem", "quad"], default="saem", help="SAEM, or quadrature")
+    add("--method", choices=["saem", "quad"], help="SAEM, or quadrature")
     add(
         "--cov-type",
         choices=["nonrobust", "cluster", "jackknife"],

@@ -29,7 +29,7 @@ from zibrmix.io.tables import load_table
 from zibrmix.io.taxonomy import with_taxonomy
 from zibrmix.model import ZIBRMixed
 from zibrmix.planning.run import plan_study
-from zibrmix.report.files import check_suffix
+from zibrmix.report.document import check_suffix
 from zibrmix.taxa.run import fit_taxa
 
 
@@ -112,7 +112,8 @@ def run_fit(arguments: Namespace) -> None:
     results = model.fit(
         rng=arguments.seed,
         n_jobs=arguments.jobs,
-        **_pick(arguments, "method", "reml", "cov_type"),
+        method=arguments.method or "saem",
+        **_pick(arguments, "reml", "cov_type"),
     )
     summary = results.summary()
     terms, comparisons = _tested_terms(arguments), _comparisons(arguments, data)

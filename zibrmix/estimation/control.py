@@ -18,7 +18,7 @@ class SAEMControl:
         Iterations with step size 1. By default they end when the estimates stop
         drifting, or after 300.
     n_smooth : int, optional
-        Iterations with step sizes 1, 1/2, 1/3, ... The default is 8, or 20 without
+        Iterations with step sizes 1, 1/2, 1/3, ... The default is 2, or 20 without
         refinement.
     n_importance : int, optional
         Importance draws that each subject starts with, rounded up to a power of 2. The
@@ -52,7 +52,7 @@ class SAEMControl:
         check_choice("algorithm", self.algorithm, ("expanded", "paper"))
         paper = self.algorithm == "paper"
         if self.n_smooth is None:
-            object.__setattr__(self, "n_smooth", 8 if self.refine else 20)
+            object.__setattr__(self, "n_smooth", 2 if self.refine else 20)
         check_count("n_smooth", self.n_smooth, int(paper), 10**6)
         if self.n_explore is not None or paper:
             check_count("n_explore", self.n_explore, 0, 10**6)

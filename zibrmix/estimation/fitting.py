@@ -13,26 +13,33 @@ from zibrmix.estimation.blocks.block import Block, block_parts
 from zibrmix.estimation.control import Control, QuadControl, SAEMControl
 from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.integration.outer_likelihood import Sets
-from zibrmix.estimation.optimise.refits import refit
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    check_control,
+    exact_control,
+    exact_point,
+    make_rule,
+)
+from zibrmix.estimation.integration.units import posteriors_of, units_of
 from zibrmix.estimation.optimise.reml import reml_criterion
-from zibrmix.estimation.optimise.rivals import best_run, climb_rivals
+from zibrmix.estimation.optimise.rivals import best_run, climb_rivals, refit
 from zibrmix.estimation.optimise.search import (
     climb,
     climb_roughly,
     climb_to_reml,
     guide,
+    search_of,
     settle_on_boundary,
 )
 from zibrmix.estimation.optimise.starts import first_start, is_singular
+from zibrmix.estimation.optimise.strategies import Stop
 from zibrmix.estimation.preparation import (
     prepare_block,
     separated_limit,
     with_reached_limits,
 )
 from zibrmix.estimation.problem import Problem
-from zibrmix.estimation.saem.chains import Progress, SaemRun
-from zibrmix.estimation.schemes import exact_control, scheme_of
-from zibrmix.estimation.searches.base import Stop
+from zibrmix.estimation.saem import Progress, SaemRun, run_saem, starts_with_saem
 from zibrmix.estimation.solution import BlockFit, Solution
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.count_parts import AllCounts
@@ -64,11 +71,11 @@ def solve(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
-    keep_blocks: bool = False,
 ) -> Solution:
     """Fit every block. ``start`` is in linear form."""
+    check_control(problem.layout, settings.control)
     blocks = [
-        fit_block(problem, parts, settings, start, n_threads, progress, keep_blocks)
+        fit_block(problem, parts, settings, start, n_threads, progress)
         for parts in block_parts(problem.layout)
     ]
     return Solution(problem.layout, problem.n_levels, problem.unit_grouping, tuple(blocks))
@@ -81,12 +88,11 @@ def fit_block(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
-    keep_block: bool = False,
 ) -> BlockFit:
-    """Fit one block. ``keep_block`` leaves its kernel in the result, for refits."""
+    """Fit one block. The result has its rule, for refits."""
     if parts[0].form == Form.INFLATED:
         return _fit_mixture(problem, parts[0], settings, start, n_threads, progress)
-    return _fit_from(problem, parts, settings, start, n_threads, progress, keep_block)
+    return _fit_from(problem, parts, settings, start, n_threads, progress)
 
 
 def _fit_mixture(
@@ -102,7 +108,8 @@ def _fit_mixture(
     def fit(part: Part, reml: bool, *starts: Array | None) -> BlockFit:
         first, *rivals = starts
         own = replace(settings, reml=reml)
-        return _fit_from(problem, (part,), own, first, n_threads, progress, rivals=rivals)
+        found = _fit_from(problem, (part,), own, first, n_threads, progress, rivals)
+        return replace(found, rule=None)
 
     assert isinstance(part, AllCounts)
     plain = fit(AllCounts(part.law), False, start)
@@ -123,7 +130,6 @@ def _fit_from(
     start: Array | None,
     n_threads: int,
     progress: Progress,
-    keep_block: bool = False,
     rivals: Sequence[Array | None] = (),
 ) -> BlockFit:
     """Fit a block from a start, and see if any of the ``rivals`` leads higher."""
@@ -132,19 +138,17 @@ def _fit_from(
     block, separations, plain, is_checked = prepare_block(
         problem, parts, not is_paper, n_threads
     )
-    is_random = block.q > 0 and len(block.subjects) > 0
-    needs_start = is_random or block.is_mixture
+    needs_start = (block.q and len(block.subjects)) or block.is_mixture
     theta = first_start(block, plain.theta, start) if needs_start else plain.theta
-    scheme = scheme_of(block)
-    if isinstance(control, SAEMControl) and is_random and scheme.starts_with_saem(control):
+    if isinstance(control, SAEMControl) and starts_with_saem(block, control):
         rng = np.random.default_rng(seed)
-        likelihood = scheme.likelihood(control, rng)
-        run = scheme.run_saem(theta, control, rng, progress)
+        likelihood = make_rule(block, control=control, seed=rng)
+        run = run_saem(block, theta, control, rng, progress)
         refine = control.refine
         if not refine:
             run, path = best_run(likelihood, run, plain, control, rng, progress)
     else:
-        likelihood = scheme.likelihood(control, seed)
+        likelihood = make_rule(block, control=control, seed=seed)
         run, refine = SaemRun(theta[None], 0), True
     has_rivals = True
     if refine:
@@ -157,11 +161,11 @@ def _fit_from(
         record(problem, block, likelihood, run, path, refine),
         has_rivals=has_rivals,
         is_separation_checked=is_checked,
-        block=block if keep_block and not separations and not is_paper else None,
+        rule=None if separations or is_paper else likelihood,
     )
     if isinstance(control, QuadControl) and not control.is_exact and not settings.reml:
         fit = replace(
-            fit, approximation_error=fit.llf - scheme.exact_point(fit.theta).value
+            fit, approximation_error=fit.llf - exact_point(block, fit.theta).value
         )
     for name, separation in separations.items():
         fit = replace(fit, base=fit.base + separated_limit(problem, name, separation, fit))
@@ -174,40 +178,50 @@ def fit_under_restriction(
     full: BlockFit | None,
     start: Array,
     settings: Settings,
+    is_exact: bool,
 ) -> BlockFit:
     """Fit a block that has a restriction by the fastest exact rule, from ``start``.
 
-    Without the ``full`` fit it serves only a score test: it seeks no other maximum, and its
+    Unless it ``is_exact``, it serves only a score test: it seeks no other maximum, and its
     log-likelihood is less exact.
     """
     is_quick = settings.control.is_exact and len(block.groupings) == 1
     control = exact_control(block.q) if is_quick else settings.control
     seed = settings.block_seed(block.parts)
-    scheme = scheme_of(block)
-    rule = scheme.likelihood(control, seed) if full else scheme.path_likelihood()
+    if is_exact:
+        rule = make_rule(block, control=control, seed=seed)
+    else:
+        rule = make_rule(block, Accuracy.SCORES)
+    if full and full.rule:
+        rule.start_like(full.rule)
 
     def is_only_maximum(end: Point) -> bool:
-        if full is None:
+        if full is None or not is_exact:
             return end.remaining_gain < tolerances.CONVERGED_GAIN
         return (
             not full.has_rivals
             and end.remaining_gain < tolerances.CONVERGED_GAIN
-            and not is_singular(block, end.theta)
+            # A variance near zero calls for further starts, unless the full fit had them.
+            and (
+                not is_singular(block, end.theta)
+                or is_singular(block, block.inverse @ full.matrix @ full.theta)
+            )
             and full.llf - end.value <= tolerances.NEAR_THE_FULL_MODEL
         )
 
-    path = refit(rule, start, gain=tolerances.REFIT_GAIN, is_only_maximum=is_only_maximum)
+    gain = tolerances.REFIT_GAIN if is_exact else tolerances.SCORES_GAIN
+    path = refit(rule, start, gain=gain, is_only_maximum=is_only_maximum)
     path += settle_on_boundary(block, rule, path[-1])
     fit = record(problem, block, rule, SaemRun(start[None], 0), path, refined=True)
     if (
-        full is None
+        not (full and is_exact)
         or control == settings.control
         or not full.mcse
         or not fit.is_stationary
     ):
         return fit
     # With the full fit's own draws, the two Monte Carlo errors largely cancel.
-    sample = scheme_of(block).likelihood(settings.control, seed)
+    sample = make_rule(block, control=settings.control, seed=seed)
     sample.centres, sample.scales = rule.centres, rule.scales
     point = sample.value_at(fit.theta)
     while sample.sharpen(point):
@@ -226,7 +240,7 @@ def _refine(
     """Return Newton's path to the highest maximum, and whether another was seen."""
     block, theta = likelihood.block, run.iterates[-1]
     if reml and len(block.groupings) > 1:  # the ML maximum is only a start, and is costly
-        rule = scheme_of(block).rough_likelihood()
+        rule = make_rule(block, Accuracy.ROUGH)
         path = climb_roughly(rule, theta, tolerances.ROUGH_GAIN, 30)
     else:
         rule, (path, theta) = likelihood, guide(likelihood, theta)
@@ -271,7 +285,7 @@ def record(
     tolerance = (
         tolerances.CONVERGED_GAIN if refined else tolerances.CONVERGED_GAIN_UNREFINED
     )
-    stop = scheme_of(block).search.why_stopped(point, tolerance)
+    stop = search_of(block).why_stopped(point, tolerance)
     if point.remaining_gain >= tolerance and block.is_too_precise(point.theta, margin=1.0):
         hessian = hessian * np.nan  # the curvature reflects only where the search stopped
     covariance, flat = _invert_information(hessian)
@@ -298,7 +312,7 @@ def record(
         most_nodes=int(likelihood.n_nodes.max(initial=0)),
         iterates=np.array([*run.iterates, *steps]),
         phase_lengths=(1, run.n_explore, len(run.iterates) - 1 - run.n_explore, len(steps)),
-        units=scheme_of(block).units(problem, subjects, problem.unit_grouping),
-        posteriors=tuple(scheme_of(block).posteriors(subjects)),
+        units=units_of(block, problem, subjects, problem.unit_grouping),
+        posteriors=tuple(posteriors_of(block, subjects)),
         stop=stop.value,
     )

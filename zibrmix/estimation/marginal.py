@@ -7,8 +7,10 @@ from zibrmix._core.steps import Point
 from zibrmix.estimation.blocks.block import block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.differences import two_derivatives
+from zibrmix.estimation.integration.rules import (
+    exact_point,
+)
 from zibrmix.estimation.problem import Problem
-from zibrmix.estimation.schemes import scheme_of
 
 
 def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
@@ -17,7 +19,7 @@ def evaluate(problem: Problem, natural: Array, derivatives: bool) -> Point:
     value, gradient, hessian = 0.0, np.zeros(len(linear)), np.zeros((len(linear),) * 2)
     for parts in block_parts(layout):
         block = make_block(problem, parts)
-        point = scheme_of(block).exact_point(block.inverse @ linear)
+        point = exact_point(block, block.inverse @ linear)
         if not point.is_finite or block.is_too_precise(point.theta):
             return Point(natural, np.nan, gradient * np.nan, hessian * np.nan)
         value += point.value

@@ -37,7 +37,11 @@ class Layout:
 
     def part_of(self, predictor: str) -> Part:
         """Return the part that a linear predictor belongs to."""
-        return next(part for part in self.parts if predictor in part.predictors)
+        return self._parts_by_predictor[predictor]
+
+    @cached_property
+    def _parts_by_predictor(self) -> dict[str, Part]:
+        return {name: part for part in self.parts for name in part.predictors}
 
     @cached_property
     def effect_terms(self) -> tuple[RandomTerm, ...]:

@@ -1,12 +1,12 @@
 """What a fit found, block by block, and the same in the model's parameters."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.integration.likelihood import Likelihood
 from zibrmix.estimation.problem import Layout
 from zibrmix.families.parts import Part
 
@@ -105,7 +105,7 @@ class BlockFit:
     is_separation_checked: bool = True
     stop: str = ""  # why the search stopped; empty if an earlier release saved the fit
     has_rivals: bool = True  # False if other starts are known to lead here too
-    block: Block | None = None  # kept only for a while: it cannot be pickled or shared
+    rule: Likelihood | None = None  # kept only for a while: it cannot be pickled or shared
 
     @property
     def predictors(self) -> list[str]:
@@ -212,6 +212,10 @@ class Solution:
                     covariances[np.ix_(piece.levels, columns, columns)] = piece.covariances
                     slopes[np.ix_(piece.levels, positions, columns)] = piece.slopes
         return Posterior(grouping, np.arange(n), tuple(effects), means, covariances, slopes)
+
+    def without_rules(self) -> "Solution":
+        """Return it as plain data, which users can pickle and share between threads."""
+        return replace(self, blocks=tuple(replace(b, rule=None) for b in self.blocks))
 
     def history(self) -> tuple[list[str], Array]:
         """Return each iteration's phase and linear vector.

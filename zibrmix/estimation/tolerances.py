@@ -21,6 +21,7 @@ FINAL_GAIN = 1e-8
 FINAL_GAIN_SEVERAL_EFFECTS = 1e-6  # their rules are less exact
 FINAL_GAIN_SERIAL = 2e-5  # on the way to a limit, each step gains only two thirds
 REFIT_GAIN = 1e-7  # a refit's curvature is not reported
+SCORES_GAIN = 5e-4  # an efficient score changes by only about as much
 PATH_GAIN = 0.01  # for an interval's limit, whose last step is taken on paper
 PATH_FAILURE_GAIN = 0.1  # a search that stalls further off says nothing of the limit
 JACKKNIFE_GAIN = 1e-6  # only its estimates are used

@@ -1,37 +1,31 @@
 """From arrays to a specification and its rows, with each column as a term of its own."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zibrmix._notes import Note
 from zibrmix._wording import list_some
 from zibrmix.estimation.random_terms import random_name
 from zibrmix.exceptions import DataError
 from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, ONE, PRECISION, PRESENCE
 from zibrmix.formula import frames
-from zibrmix.formula.assemble import build_matrices
+from zibrmix.formula.assemble import make_model
 from zibrmix.formula.context import Context
 from zibrmix.formula.expressions import parse_expression
 from zibrmix.formula.factors import learn_factor
-from zibrmix.formula.groups import group_columns, make_grouping, read_groups, slope_notes
-from zibrmix.formula.offsets import offset_notes
+from zibrmix.formula.groups import group_columns, make_grouping, read_groups
 from zibrmix.formula.plan import checked_options, make_random_terms
 from zibrmix.formula.response import (
     numeric_response,
-    prepare_response,
-    single_trials,
-    trials_or_default,
-    whole_if_nearly,
+    read_response,
 )
 from zibrmix.formula.selection import choose_rows
 from zibrmix.formula.specification import Dataset, Options, Specification
 from zibrmix.formula.terms import INTERCEPT, ONLY_INTERCEPT, Recipe, Term
-from zibrmix.formula.weights import GIVEN_WEIGHTS, are_trials, check_weights, weights_note
+from zibrmix.formula.weights import GIVEN_WEIGHTS, read_weights, weights_note
 
 # The constructor's argument for each recipe, and for each offset.
 MATRICES = {
@@ -185,36 +179,21 @@ def assemble_arrays(
     if weights is not None:
         checked["weights"] = weights = frames.as_vector(weights, index, "weights")
     rows = choose_rows(checked, index, np.ones(len(index), dtype=bool), options.missing)
-    n_dropped, n_zero, as_trials = int((~rows).sum()), 0, False
+    n_dropped = int((~rows).sum())
     if weights is not None:
-        weights = numeric_response(frames.take_rows(weights, rows), "weights", index[rows])
-        check_weights(weights, index[rows])
-        rows[rows], n_zero, weights = (
-            weights > 0,
-            int((weights == 0).sum()),
-            weights[weights > 0],
-        )
-    index = index[rows]
-    columns = {
-        variable: frames.take_rows(column, rows) for variable, column in given.items()
-    }
-    values, support = frames.take_rows(response, rows), find_family(options.family).support
-    if weights is not None and support.has_trials and failures is None:
-        as_trials = are_trials(values, weights, name, index)
-    if as_trials:
-        y, coding = np.round(values.to_numpy(float) * weights), list[Note]()
-    elif support.has_trials and failures is None:
-        y, coding = single_trials(values, name, index)
-    else:
-        y, coding = numeric_response(values, name, index), []
-    if weights is not None:
-        coding.append(weights_note(GIVEN_WEIGHTS, as_trials, n_zero))
-    y = whole_if_nearly(y) if support.is_discrete else y
-    trials, weights = (weights, None) if as_trials else (None, weights)
+        weights = read_weights(frames.take_rows(weights, rows), "weights", index[rows])
+        rows[rows], weights = weights > 0, weights[weights > 0]
+    index, trials = index[rows], None
+    columns = {name: frames.take_rows(column, rows) for name, column in given.items()}
+    values = frames.take_rows(response, rows)
     if failures is not None:
-        failed = numeric_response(frames.take_rows(failures, rows), "failures", index)
-        trials = whole_if_nearly(y + failed)
-    y = prepare_response(y, trials, name, index, options)
+        trials = numeric_response(frames.take_rows(failures, rows), "failures", index)
+        trials = trials + numeric_response(values, name, index)
+    observed = read_response(values, trials, weights, name, index, options)
+    notes = observed.notes
+    if weights is not None:
+        n_zero = int((~rows).sum()) - n_dropped
+        notes.append(weights_note(GIVEN_WEIGHTS, observed.weights is None, n_zero))
     if text := [v for v, column in columns.items() if column.dtype.kind not in "biuf"]:
         raise DataError(
             f"The column {text[0]!r} is not numeric. from_formula codes factors."
@@ -237,27 +216,14 @@ def assemble_arrays(
         make_random_terms(shapes, options.re_cov),
         "exog_precision" not in arrays,
         Context(),
-        (),
-    )
-    matrices, all_offsets = build_matrices(
-        spec, {k: v for k, (_, v) in learnt.items()}, len(y)
+        tuple(notes),
     )
     groupings = () if labels is None else (make_grouping(labels, rows, None),)
-    slopes = slope_notes(spec.random_terms, recipes, matrices, groupings)
-    spec = replace(spec, notes=(*coding, *slopes))
-    dataset = Dataset(
-        y,
-        groupings,
-        index,
-        columns,
-        matrices,
-        all_offsets,
-        n_dropped,
-        np.flatnonzero(rows),
-        trials_or_default(y, trials, options),
-        weights,
+    found = {key: value for key, (_, value) in learnt.items()}
+    positions = np.flatnonzero(rows)
+    return make_model(
+        spec, observed, groupings, index, columns, found, n_dropped, positions
     )
-    return replace(spec, notes=(*spec.notes, *offset_notes(spec, dataset))), dataset
 
 
 def with_log_exposure(offset: Any, exposure: Any) -> Any:

@@ -15,15 +15,15 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix.estimation.random_terms import Grouping, RandomTerm, random_name
 from zibrmix.exceptions import DataError, FormulaError, ZIBRError
-from zibrmix.families import find_family
 from zibrmix.families.parts import ABUNDANCE, PRECISION, PRESENCE
 from zibrmix.formula import frames, limits, syntax
-from zibrmix.formula.expressions import Expression
+from zibrmix.formula.expressions import Expression, parse_expression
 from zibrmix.formula.factors import Factor, learn_factor
 from zibrmix.formula.groups import (
     GroupColumns,
     check_groupings,
     group_columns,
+    make_grouping,
     make_groupings,
     read_groups,
     row_labels,
@@ -33,14 +33,11 @@ from zibrmix.formula.names import Names
 from zibrmix.formula.offsets import offset_notes
 from zibrmix.formula.plan import Plan, checked_options, make_random_terms, plan_formula
 from zibrmix.formula.response import (
+    Observed,
     evaluate_response,
     no_trials_note,
     numeric_response,
-    prepare_response,
-    response_values,
-    single_trials,
-    trials_or_default,
-    whole_if_nearly,
+    read_response,
 )
 from zibrmix.formula.selection import (
     choose_rows,
@@ -56,8 +53,9 @@ from zibrmix.formula.terms import (
     build_matrix,
     make_recipe,
     read_terms,
+    with_factors,
 )
-from zibrmix.formula.weights import are_trials, check_weights, read_weights, weights_note
+from zibrmix.formula.weights import read_weights, weights_note
 
 _NO_RANDOM_EFFECTS = Note(
     "specification",
@@ -83,8 +81,6 @@ def assemble(
             wider = build(replace(plan, fixed=plan.fixed | {PRESENCE: "1"}))
             if wider[1].y.all() and wider[1].n_dropped < dataset.n_dropped:
                 spec, dataset = wider
-    if notes := offset_notes(spec, dataset):
-        spec = replace(spec, notes=(*spec.notes, *notes))
     return spec, dataset
 
 
@@ -123,21 +119,22 @@ def _assemble(
     name = plan.response.strip("`") if plan.response.count("`") == 2 else plan.response
     context, notes = names.context, []
 
-    def on_rows(expression: Expression, text: str) -> Array:
-        read = {c: frames.take_rows(names.columns[c], rows) for c in expression.columns}
-        return response_values(expression, text, read, frame.index[rows], context)
+    def read(expression: Expression, text: str) -> pd.Series:
+        own = {c: frames.take_rows(names.columns[c], rows) for c in expression.columns}
+        return evaluate_response(expression, text, own, frame.index[rows], context)
 
-    weights, as_trials, n_zero = None, False, 0
+    def numbers(expression: Expression, text: str) -> Array:
+        return numeric_response(read(expression, text), text, frame.index[rows])
+
+    n_complete = int(rows.sum())
     if weighing:
-        read = {c: frames.take_rows(names.columns[c], rows) for c in weighing.columns}
-        given_weights = evaluate_response(
-            weighing, weighing.text, read, frame.index[rows], context
+        rows[rows] = (
+            read_weights(read(weighing, weighing.text), weighing.text, frame.index[rows])
+            > 0
         )
-        weights = read_weights(given_weights, weighing.text)
-        check_weights(weights, frame.index[rows])
-        rows[rows], n_zero = weights > 0, int((weights == 0).sum())
+    n_zero = n_complete - int(rows.sum())
     if response and total:
-        is_empty = (on_rows(total, total.text) == 0) & (on_rows(response, name) == 0)
+        is_empty = (numbers(total, total.text) == 0) & (numbers(response, name) == 0)
         if is_empty.any() and not is_empty.all():
             notes.append(no_trials_note(frame.index[rows], is_empty))
             rows[rows] = ~is_empty
@@ -145,24 +142,15 @@ def _assemble(
     # One column's labels are kept as its levels; several must be kept as they are.
     stored = names.columns | labels if len(labels) > 1 else names.columns
     columns = {name: frames.take_rows(column, rows) for name, column in stored.items()}
-    y, trials = np.full(len(index), np.nan), None
-    weights = on_rows(weighing, weighing.text) if weighing else None
+
+    weights = numbers(weighing, weighing.text) if weighing else None
+    observed = Observed(np.full(len(index), np.nan), None, weights, [])
     if response:
         values = evaluate_response(response, name, columns, index, context)
-        support = find_family(options.family).support
-        if weights is not None and support.has_trials and not total:
-            as_trials = are_trials(values, weights, name, index)
-        if weights is not None and as_trials:
-            y, trials = np.round(values.to_numpy(float) * weights), weights
-        elif support.has_trials and not total:
-            y, coding = single_trials(values, name, index)
-            notes += coding
-        else:
-            y = numeric_response(values, name, index)
-        y = whole_if_nearly(y) if support.is_discrete else y
-        trials = whole_if_nearly(on_rows(total, total.text)) if total else trials
-        y = prepare_response(y, trials, name, index, options)
-        trials = trials_or_default(y, trials, options)
+        trials = numbers(total, total.text) if total else None
+        observed = read_response(values, trials, weights, name, index, options)
+    notes += observed.notes
+    as_trials = weights is not None and observed.weights is None
     if weighing:
         notes.append(weights_note(weighing.text, as_trials, n_zero))
     # A process alone can be that of a single series.
@@ -172,15 +160,15 @@ def _assemble(
     def learn(expression: Expression) -> tuple[Factor, Array]:
         state = outer.get(STEPS, {}).get(expression.text)
         if expression.text.startswith(STEPS) and not state:  # also from rows that go
-            read = {name: names.columns[name] for name in expression.columns}
-            known = chosen & complete_rows(read, len(frame))
-            read = {name: frames.take_rows(column, known) for name, column in read.items()}
-            state = learn_factor(expression, read, frame.index[known], context)[0].state
+            own = {name: names.columns[name] for name in expression.columns}
+            known = chosen & complete_rows(own, len(frame))
+            own = {name: frames.take_rows(column, known) for name, column in own.items()}
+            state = learn_factor(expression, own, frame.index[known], context)[0].state
         return learn_factor(expression, columns, index, context, state)
 
     learnt = {key: learn(expression) for key, expression in expressions.items()}
     factors = {key: factor for key, (factor, _) in learnt.items()}
-    recipe_of = cache(partial(make_recipe, factors=factors, n_rows=len(y)))
+    recipe_of = cache(partial(make_recipe, factors=factors, n_rows=len(index)))
     recipes = {part: recipe_of(terms) for part, terms in fixed.items()}
     fixed_factors = {part: _factor_terms(recipes[part], factors) for part in recipes}
     random_terms = _add_random_recipes(recipes, plan, random, recipe_of, options.re_cov)
@@ -206,26 +194,78 @@ def _assemble(
         tuple(notes),
         as_trials,
     )
+    n_dropped = int(chosen.sum() - rows.sum()) - n_zero
     values = {key: value for key, (_, value) in learnt.items()}
-    matrices, offsets = build_matrices(spec, values, len(index))
-    n_dropped, positions = int(chosen.sum() - rows.sum()), np.flatnonzero(rows)
-    weights = None if as_trials else weights
+    return make_model(
+        spec, observed, groupings, index, columns, values, n_dropped, np.flatnonzero(rows)
+    )
+
+
+def make_model(
+    spec: Specification,
+    observed: Observed,
+    groupings: tuple[Grouping, ...],
+    index: pd.Index,
+    columns: frames.Columns,
+    values: Mapping[str, Array],
+    n_dropped: int,
+    positions: Array,
+) -> tuple[Specification, Dataset]:
+    """Build the designs from the factors' ``values``, and note what looks like a slip."""
+    matrices, offsets = _build_matrices(spec, values, len(index))
     dataset = Dataset(
-        y,
+        observed.y,
         groupings,
         index,
         columns,
         matrices,
         offsets,
-        n_dropped - n_zero,
+        n_dropped,
         positions,
-        trials,
-        weights,
+        observed.trials,
+        observed.weights,
     )
     check_serial_terms(spec, dataset)
-    if more_notes := slope_notes(random_terms, recipes, matrices, groupings):
-        spec = replace(spec, notes=(*notes, *more_notes))
-    return spec, dataset
+    ordinary = tuple(term for term in spec.random_terms if term not in spec.serial_terms)
+    notes = slope_notes(ordinary, spec.recipes, matrices, groupings)
+    notes += offset_notes(spec, dataset)
+    return replace(spec, notes=tuple(dict.fromkeys([*spec.notes, *notes]))), dataset
+
+
+def on_rows(
+    spec: Specification, dataset: Dataset, rows: Array, new: frames.Columns
+) -> tuple[Specification, Dataset]:
+    """Learn a model's factors again, on some of its rows and with some new columns."""
+    index, factors, values = dataset.index[rows], {}, {}
+    columns = {n: frames.take_rows(c, rows) for n, c in (dataset.columns | new).items()}
+    for key, old in spec.factors.items():
+        state = old.state if STEPS in old.text else None  # the steps span all rows
+        expression = parse_expression(old.text, old.variables)
+        factors[key], values[key] = learn_factor(
+            expression, columns, index, spec.context, state
+        )
+    recipes = {name: with_factors(recipe, factors) for name, recipe in spec.recipes.items()}
+    random_terms = []
+    for term in spec.random_terms:  # a random slope may have lost a level
+        before, after = spec.recipes[term.design_name], recipes[term.design_name]
+        pairs = zip(before.terms, after.terms, strict=True)
+        kept = [j for old, now in pairs for j in before.positions(old)[: len(now.columns)]]
+        random_terms.append(term if after == before else term.keeping(tuple(kept)))
+    groupings = tuple(
+        make_grouping(dataset.labels(k), rows, each.levels.name, min(len(each.levels), 2))
+        for k, each in enumerate(dataset.groupings)
+    )
+    weights = None if dataset.weights is None else dataset.weights[rows]
+    return make_model(
+        replace(spec, factors=factors, recipes=recipes, random_terms=tuple(random_terms)),
+        Observed(dataset.y[rows], None, weights, []),
+        groupings,
+        index,
+        columns,
+        values,
+        dataset.n_dropped + int((~rows).sum()),
+        dataset.positions[rows],
+    )
 
 
 def _check_same_grouping(plan: Plan, labels: frames.Columns, given: pd.Series) -> None:
@@ -314,7 +354,7 @@ def _numbers_as_text(factors: Mapping[str, Factor]) -> list[Note]:
     return notes
 
 
-def build_matrices(
+def _build_matrices(
     spec: Specification, values: Mapping[str, Array], n_rows: int
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return every recipe's matrix and offset; equal recipes share theirs."""

@@ -15,12 +15,11 @@ import pandas as pd
 from zibrmix._notes import Note, warn
 from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula._formulaic import is_stateful
-from zibrmix.formula.context import Trust, trust_of
+from zibrmix.formula.context import Trust, trust_of, unsafe_piece
 from zibrmix.formula.dates import as_times, in_days
 from zibrmix.formula.functions import FUNCTIONS, call_on_numbers, takes_numbers
 from zibrmix.formula.limits import shortened
 from zibrmix.formula.syntax import NAME, QUOTED
-from zibrmix.formula.trust import unsafe_piece
 
 _TOKEN = re.compile(
     rf"""Q\(\s*(?P<quoted>"[^"]*"|'[^']*')\s*\)|{QUOTED}|\d+\.?\d*(?:[eE][-+]?\d+)?"""

@@ -1,5 +1,7 @@
 """Checks of the response, and the treatment of exact ones."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -18,6 +20,7 @@ from zibrmix.formula.factors import settle_levels
 from zibrmix.formula.frames import Columns, as_vector
 from zibrmix.formula.functions import Categorical
 from zibrmix.formula.specification import Options
+from zibrmix.formula.weights import are_trials
 
 ONES = ("error", "inflate", "squeeze")
 _MOST_DOUBLED = 0.2  # of the values, before squeezing gets a warning
@@ -62,15 +65,42 @@ def evaluate_response(
     return as_vector(values, pd.RangeIndex(len(index)), f"The response {name}")
 
 
-def response_values(
-    expression: Expression, name: str, columns: Columns, index: pd.Index, context: Context
-) -> Array:
-    """Evaluate the response, or its trials, on some rows."""
-    values = evaluate_response(expression, name, columns, index, context)
-    return numeric_response(values, name, index)
+@dataclass(frozen=True)
+class Observed:
+    """A response as it is modelled."""
+
+    y: Array
+    trials: Array | None
+    weights: Array | None  # that multiply the log density
+    notes: list[Note]
 
 
-def single_trials(
+def read_response(
+    values: pd.Series,
+    trials: Array | None,
+    weights: Array | None,
+    name: str,
+    index: pd.Index,
+    options: Options,
+) -> Observed:
+    """Check a response and its trials. The weights of a share are its trials."""
+    support, notes = find_family(options.family).support, list[Note]()
+    lacks_trials = support.has_trials and trials is None
+    if lacks_trials and weights is not None and are_trials(values, weights, name, index):
+        y, trials, weights = np.round(values.to_numpy(float) * weights), weights, None
+    elif lacks_trials:
+        y, notes = _single_trials(values, name, index)
+    else:
+        y = numeric_response(values, name, index)
+    y = whole_if_nearly(y) if support.is_discrete else y
+    trials = None if trials is None else whole_if_nearly(trials)
+    y = prepare_response(y, trials, name, index, options)
+    if support.has_trials and trials is None:
+        trials = np.ones(len(y))
+    return Observed(y, trials, weights, notes)
+
+
+def _single_trials(
     values: pd.Series, name: str, index: pd.Index
 ) -> tuple[Array, list[Note]]:
     """Read a response without trials. Of two levels the second is a success, as in R."""
@@ -149,13 +179,6 @@ def squeezing_note(squeezed: Array) -> Note:
         "proportions. ones='inflate' leaves them as they are."
     )
     return Note("specification", text)
-
-
-def trials_or_default(y: Array, trials: Array | None, options: Options) -> Array | None:
-    """Return the trials; a response of zeros and ones has one in each row."""
-    if trials is None and find_family(options.family).support.has_trials:
-        return np.ones(len(y))
-    return trials
 
 
 def no_trials_note(index: pd.Index, is_empty: Array) -> Note:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.estimation.random_terms import RandomTerm
 from zibrmix.estimation.rank import find_basis
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.families.base import HURDLE
+from zibrmix.families.base import HURDLE, Family
 from zibrmix.families.parts import (
     ABUNDANCE,
     GROUPED_PARTS,
@@ -252,14 +252,14 @@ def make_structure(
     notes: tuple[Note, ...],
 ) -> Structure:
     """Lay out the parameters of the columns that are kept."""
-    sizes = {name: len(kept[name]) for name in PREDICTORS if name in kept}
+    sizes = tuple((name, len(kept[name])) for name in PREDICTORS if name in kept)
     random_terms = tuple(
         term.keeping(kept[term.design_name])
         for term in spec.random_terms
         if kept.get(term.design_name)
     )
     constant = spec.constant_precision and PRECISION in kept
-    layout = Layout(spec.family, sizes, random_terms, constant, spec.options.zero_part)
+    layout = _layout(spec.family, sizes, random_terms, constant, spec.options.zero_part)
     if layout.q > EFFECTS_LIMIT:
         raise FormulaError(
             f"{layout.q} random effects are too many; the limit is {EFFECTS_LIMIT}."
@@ -269,6 +269,18 @@ def make_structure(
         for name, positions in kept.items()
     }
     return Structure(layout, kept, columns, null, notes, tuple(spec.grouping_names))
+
+
+@lru_cache(maxsize=32)
+def _layout(
+    family: Family,
+    sizes: tuple[tuple[str, int], ...],
+    random_terms: tuple[RandomTerm, ...],
+    constant_precision: bool,
+    zeros: str,
+) -> Layout:
+    """Let the taxa of a study share a layout, with all that it has worked out."""
+    return Layout(family, dict(sizes), random_terms, constant_precision, zeros)
 
 
 def _collinearity_note(part: Part, place: str, dropped: list[str]) -> Note:

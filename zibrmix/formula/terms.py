@@ -1,7 +1,7 @@
 """Terms, and the design matrix that a list of them makes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 
@@ -17,6 +17,7 @@ from zibrmix.formula.syntax import is_offset, name_factors, normal_form
 INTERCEPT = "Intercept"
 
 Terms = tuple[tuple[str, ...], ...]  # the text of each term's factors
+Products = tuple[tuple[tuple[str, bool], ...], ...]  # factors, and if each is reduced
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Term:
 
     label: str
     factors: tuple[str, ...]
-    products: tuple[tuple[tuple[str, bool], ...], ...]  # factors, and if each is reduced
+    products: Products
     columns: tuple[str, ...]
 
 
@@ -107,15 +108,22 @@ def make_recipe(terms: Terms, factors: Mapping[str, Factor], n_rows: int) -> Rec
         for one in products:
             n_columns += prod(len(factors[key].names(reduced)) for key, reduced in one)
         limits.check_columns(label, n_columns, n_rows)
-        columns = [
-            ":".join(reversed(names)) or INTERCEPT
-            for one in products
-            for names in product(
-                *(factors[key].names(reduced) for key, reduced in one[::-1])
-            )
-        ]
-        made.append(Term(label, term, products, tuple(columns)))
+        made.append(Term(label, term, products, _column_names(products, factors)))
     return Recipe(tuple(made), tuple(term[0] for term in offsets))
+
+
+def _column_names(products: Products, factors: Mapping[str, Factor]) -> tuple[str, ...]:
+    return tuple(
+        ":".join(reversed(names)) or INTERCEPT
+        for one in products
+        for names in product(*(factors[key].names(reduced) for key, reduced in one[::-1]))
+    )
+
+
+def with_factors(recipe: Recipe, factors: Mapping[str, Factor]) -> Recipe:
+    """Return the recipe for factors that were learnt again, and may have fewer levels."""
+    terms = (replace(t, columns=_column_names(t.products, factors)) for t in recipe.terms)
+    return Recipe(tuple(terms), recipe.offsets)
 
 
 def build_matrix(

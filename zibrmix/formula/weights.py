@@ -79,15 +79,11 @@ def check_takes_exposure(options: Options) -> None:
         )
 
 
-def read_weights(values: pd.Series, text: str) -> Array:
-    """Return the weights as floats, with NaN where they are missing."""
+def read_weights(values: pd.Series, text: str, index: pd.Index) -> Array:
+    """Return the weights, unless they are not finite, are negative, or are all zero."""
     if values.dtype.kind not in "biuf":
         raise DataError(f"The weights, {text}, must be numbers, not text or categories.")
-    return values.to_numpy(dtype=float)
-
-
-def check_weights(weights: Array, index: pd.Index) -> None:
-    """Refuse weights that are not finite, are negative, or are all zero."""
+    weights = values.to_numpy(dtype=float)
     for bad, fault in (
         (~np.isfinite(weights), "not finite"),
         (weights < 0, "negative"),
@@ -99,6 +95,7 @@ def check_weights(weights: Array, index: pd.Index) -> None:
             )
     if not weights.any():
         raise DataError("All the weights are zero, so there is nothing to fit.")
+    return weights
 
 
 def are_trials(shares: pd.Series, weights: Array, name: str, index: pd.Index) -> bool:

@@ -8,8 +8,10 @@ from zibrmix._notes import ADVICE, Note
 from zibrmix.estimation.blocks.block import block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.fitting import Settings, fit_block
+from zibrmix.estimation.integration.rules import (
+    exact_control,
+)
 from zibrmix.estimation.optimise.search import rough_maximum
-from zibrmix.estimation.schemes import exact_control
 from zibrmix.families import FAMILIES, families_for, links_of
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
@@ -39,10 +41,10 @@ def in_family(fit: Fit, name: str) -> Fit:
         parts = block_parts(layout)[0]
         n_effects = len(layout.effects_in(parts))
         settings = Settings(exact_control(n_effects), False, fit.settings.seed)
-        keep_block = fit.solution.blocks[0].block is not None
-        block = fit_block(problem, parts, settings, keep_block=keep_block)
-        blocks = (block, *fit.solution.blocks[1:])
+        blocks = (fit_block(problem, parts, settings), *fit.solution.blocks[1:])
         solution = replace(fit.solution, layout=layout, blocks=blocks, covariances={})
+        if fit.solution.blocks[0].rule is None:
+            solution = solution.without_rules()
         fit.relatives[name] = replace(
             fit, spec=spec, structure=structure, solution=solution
         )

@@ -14,7 +14,7 @@ from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.fitting import Settings, solve
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.rank import is_estimable
-from zibrmix.estimation.saem.chains import Progress
+from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.solution import COV_TYPES, BlockFit, Solution
 from zibrmix.estimation.tolerances import LARGEST_BINARY_PROCESS
 from zibrmix.exceptions import ZIBRError
@@ -22,10 +22,9 @@ from zibrmix.formula.axes import Axis
 from zibrmix.formula.privacy import without_subjects
 from zibrmix.formula.specification import Dataset, Specification, require_data
 from zibrmix.formula.structure import Structure
-from zibrmix.inference.jackknife import refitted_influences
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.prediction.grid import ReferenceGrid
-from zibrmix.inference.robust import robust_covariance, unit_influences
+from zibrmix.inference.robust import refitted_influences, robust_covariance, unit_influences
 
 
 @dataclass(frozen=True)
@@ -252,13 +251,17 @@ def run_fit(
     start: Array | None = None,
     n_threads: int = 1,
     progress: Progress = None,
-    keep_blocks: bool = False,
+    cov_type: str = "nonrobust",
+    keep_rules: bool = False,
 ) -> Fit:
-    """Estimate a model. One that keeps its blocks is for tests, and not for users."""
+    """Estimate a model. One that keeps its rules is for tests, and not for users."""
     problem, began = structure.problem(dataset), thread_time()
-    solution = solve(problem, settings, start, n_threads, progress, keep_blocks)
+    solution = solve(problem, settings, start, n_threads, progress)
+    solution = solution if keep_rules else solution.without_rules()
     counts, seconds = Counts.of(dataset), thread_time() - began
-    return Fit(spec, structure, counts, settings, solution, dataset, seconds=seconds)
+    return Fit(
+        spec, structure, counts, settings, solution, dataset, cov_type, seconds=seconds
+    )
 
 
 def unfitted(

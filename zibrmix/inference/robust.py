@@ -5,6 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix._core.steps import Point
+from zibrmix.estimation import tolerances
+from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.blocks.outer_block import make_block
+from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.integration.likelihood import Likelihood
+from zibrmix.estimation.integration.rules import (
+    make_rule,
+)
+from zibrmix.estimation.optimise.reml import reml_criterion
+from zibrmix.estimation.optimise.rivals import refit
+from zibrmix.estimation.optimise.search import climb_to_reml, search_of
+from zibrmix.estimation.optimise.strategies import Stop
+from zibrmix.estimation.preparation import prepare_block
+from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.saem import Progress
 from zibrmix.estimation.solution import BlockFit, Solution, block_diagonal
 
 # The least share of the information that must remain without a subject. Below it the
@@ -14,6 +30,7 @@ _NOTHING_REMAINING = 1e-3
 _FEW_SUBJECTS = 30  # of whom any can move the fit far
 _FAR_MOVE = 1.0  # in standard errors
 _LARGE_LOSS = 0.4  # as a share of the information
+_LEAST_CURVATURE = 1e-3  # below it, a coefficient rests on that subject or is separated
 
 
 def _root(covariance: Array) -> Array:
@@ -105,3 +122,61 @@ def robust_covariance(influences: Array, jackknife: bool) -> Array:
     centred = influences - influences.mean(axis=0)
     factor = (n_groups - 1) / n_groups
     return centred.T @ centred * (factor if jackknife else 1 / factor)
+
+
+def refitted_influences(
+    problem: Problem,
+    fit: BlockFit,
+    settings: Settings,
+    influences: Array,
+    progress: Progress,
+) -> Array:
+    """Return each unit's influence on theta, with the doubtful ones from real refits."""
+    assert fit.units is not None
+    doubtful = shortcut_is_doubtful(fit.units.scores, fit.units.hessians, fit.covariance)
+    if problem.unit_grouping is None:  # crossed levels cannot be left out one by one
+        return influences
+    if not (doubtful.any() and fit.is_stationary and settings.control.is_exact):
+        return influences
+    block = (
+        prepare_block(problem, fit.parts)[0]
+        if fit.separated.size
+        else make_block(problem, fit.parts)
+    )
+    likelihood = make_rule(block, seed=settings.block_seed(fit.parts))
+    to_block = block.inverse @ fit.matrix
+    to_fit = np.linalg.pinv(to_block)
+    holders = block.summand_levels(problem, problem.unit_grouping)
+    theta, influences = to_block @ fit.theta, influences.copy()
+    for unit in np.flatnonzero(doubtful).tolist():
+        block.left_out = holders == fit.units.levels[unit]
+        if (end := _without_unit(likelihood, theta, settings.reml)) is not None:
+            influences[unit] = to_fit @ (theta - _with_signs_of(theta, end.theta, block))
+        if progress is not None:
+            progress()
+    return influences
+
+
+def _without_unit(likelihood: Likelihood, theta: Array, reml: bool) -> Point | None:
+    block = likelihood.block
+    path = refit(likelihood, theta, gain=tolerances.JACKKNIFE_GAIN)
+    if reml:
+        path += climb_to_reml(likelihood, reml_criterion(likelihood), path[-1].theta)
+    end = path[-1]
+    if search_of(block).why_stopped(end, tolerances.CONVERGED_GAIN) != Stop.MAXIMUM:
+        return None
+    k = len(block.coefficient_positions)
+    is_determined = (
+        np.linalg.eigvalsh(-end.hessian[:k, :k]).min(initial=1) > _LEAST_CURVATURE
+    )
+    return end if is_determined else None
+
+
+def _with_signs_of(model: Array, theta: Array, block: Block) -> Array:
+    """Flip columns of L, whose signs are free, to agree with another theta's."""
+    theta = theta.copy()
+    for column in block.factor_index.T:
+        entries = column[column >= 0]
+        if theta[entries] @ model[entries] < 0:
+            theta[entries] *= -1
+    return theta

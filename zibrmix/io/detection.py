@@ -5,17 +5,20 @@ from pathlib import Path
 
 from zibrmix.exceptions import FileFormatError, ZIBRError, ZIBRWarning
 from zibrmix.io.contents import Experiment, unreadable
-from zibrmix.io.formats.anndata import is_anndata, read_anndata
+from zibrmix.io.formats.anndata import is_anndata, is_hdf5, open_hdf5, read_anndata
 from zibrmix.io.formats.archives import is_zip, read_member
 from zibrmix.io.formats.biom import is_biom_json, read_biom_hdf5, read_biom_json
 from zibrmix.io.formats.delimited import read_delimited
-from zibrmix.io.formats.hdf5 import is_hdf5, open_hdf5
-from zibrmix.io.formats.parquet import is_parquet, read_parquet
 from zibrmix.io.formats.r_data import is_r_data, read_r_data
-from zibrmix.io.formats.spss import is_spss, read_spss
-from zibrmix.io.formats.stata import is_stata, read_stata
-from zibrmix.io.formats.workbooks import read_workbook
-from zibrmix.io.formats.xls import is_xls, read_xls
+from zibrmix.io.formats.statistics import (
+    is_parquet,
+    is_spss,
+    is_stata,
+    read_parquet,
+    read_spss,
+    read_stata,
+)
+from zibrmix.io.formats.workbooks import is_xls, read_workbook, read_xls
 from zibrmix.io.grid import Grid
 from zibrmix.io.sources import decompress, read_bytes
 

@@ -18,7 +18,7 @@ from zibrmix.io import cells
 from zibrmix.io.attributes import CarriedSheet, SharedDict
 from zibrmix.io.contents import Experiment, grid_of
 from zibrmix.io.detection import read_file
-from zibrmix.io.formats import qiime
+from zibrmix.io.formats import profilers
 from zibrmix.io.grid import Grid
 from zibrmix.io.layout import is_qiime_heading
 from zibrmix.io.long_tables import find_long_columns, sample_sheet
@@ -69,7 +69,7 @@ def read_metadata(
     """
     path = Path(path).expanduser()
     grid = read_sheet(path, encoding, sheet)
-    if halves := qiime.split_bar_plot(grid):
+    if halves := profilers.split_bar_plot(grid):
         grid = halves[1]
     elif columns := find_long_columns(grid):
         grid = sample_sheet(grid, columns)
@@ -102,7 +102,7 @@ def read_sheet(path: Path, encoding: str | None, sheet: str | None) -> Grid:
 def _sample_frame(
     grid: Grid, sample_column: str | None, decimal: str | None, dayfirst: bool | None
 ) -> pd.DataFrame:
-    path, grid = grid.path, qiime.without_comments(grid)
+    path, grid = grid.path, profilers.without_comments(grid)
     key = _find_sample_column(grid, sample_column)
     with cells.naming_a_second_header(grid):
         frame = _typed_frame(grid, key, decimal, dayfirst)
@@ -125,7 +125,7 @@ def read_data(
 ) -> pd.DataFrame:
     """Read every column, with rows labelled by their line in the file."""
     path = Path(path).expanduser()
-    grid = qiime.without_comments(read_sheet(path, encoding, sheet))
+    grid = profilers.without_comments(read_sheet(path, encoding, sheet))
     with cells.naming_a_second_header(grid):
         frame = _typed_frame(grid, None, decimal, dayfirst)
     frame.index = pd.Index(grid.lines)

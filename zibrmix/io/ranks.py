@@ -140,6 +140,7 @@ def pick_rank(table: pd.DataFrame, rank: str | None, source: object) -> pd.DataF
     chosen.attrs = dict(table.attrs)
     annotate(chosen, {"lineage": lineages})
     add_note(chosen, note)
+    chosen.attrs["rank"] = wanted
     return chosen
 
 

@@ -16,7 +16,7 @@ from zibrmix.io.attributes import CarriedSheet, add_note, annotate
 from zibrmix.io.contents import Experiment
 from zibrmix.io.detection import read_file
 from zibrmix.io.empty_cells import blanks_for_zeros, check_empty, with_zeros
-from zibrmix.io.formats import mothur, profilers, qiime
+from zibrmix.io.formats import profilers
 from zibrmix.io.grid import Grid, stored_like
 from zibrmix.io.lineages import is_taxonomy_heading
 from zibrmix.io.long_tables import find_long_columns, read_long
@@ -135,9 +135,9 @@ def _check_matrix(table: pd.DataFrame, path: Path) -> None:
 def _by_layout(
     grid: Grid, row_names: bool | None, decimal: str | None, sheet: str | None, empty: str
 ) -> Experiment:
-    if mothur.is_shared(grid):
-        return _from_grid(mothur.shared_counts(grid, sheet), True, decimal, empty)
-    if halves := qiime.split_bar_plot(grid):
+    if profilers.is_shared(grid):
+        return _from_grid(profilers.shared_counts(grid, sheet), True, decimal, empty)
+    if halves := profilers.split_bar_plot(grid):
         return Experiment(_from_grid(halves[0], True, decimal, empty).table, halves[1])
     if profilers.is_picrust_stratified(grid):
         return _functions(grid, decimal, empty)

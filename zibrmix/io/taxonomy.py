@@ -233,6 +233,7 @@ def _add_up(
     if aside is not None:
         added = pd.concat([added, aside], axis=axis)
     added.attrs = dict(table.attrs)
+    added.attrs["rank"] = str(names.columns[-1])
     annotate(added, annotations_of(pd.DataFrame(list(clades), clade_names, names.columns)))
     add_note(
         added,

@@ -1,4 +1,8 @@
-"""One study drawn from the pilot, with each fold change planted and tested."""
+"""One study drawn from the pilot, with each fold change planted and tested.
+
+A read that is kept with chance p is just what a taxon p times as abundant would give, with
+its zeros and its noise. No read can be added, so a rise is a fall of the other samples.
+"""
 
 from dataclasses import dataclass
 
@@ -11,9 +15,8 @@ from zibrmix.inference.score.pvalues import pooled_pvalues
 from zibrmix.inference.score.relabelling import draws_for_each
 from zibrmix.planning.designs import Design, draw_samples
 from zibrmix.planning.pilot import Pilot
-from zibrmix.planning.planting import chances_kept, thin
 from zibrmix.taxa.abundances import Abundances
-from zibrmix.taxa.analysis import screen
+from zibrmix.taxa.analysis import analyse
 from zibrmix.taxa.preparation import design_with_reads, passes_filters
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
@@ -84,7 +87,10 @@ def draw_pvalues(
         kept = np.flatnonzero(passes_filters(shares, settings))
         columns, n_draws = np.ascontiguousarray(shares.T), draws_for_each(len(kept))
         found[kept] = pooled_pvalues(
-            [screen(study, pilot.taxa[j], columns[j], n_draws).draws[joint] for j in kept]
+            [
+                analyse(study, pilot.taxa[j], columns[j], n_draws, False).draws[joint]
+                for j in kept
+            ]
         )
     return pvalues
 
@@ -104,3 +110,23 @@ def _as_samples(sheet: pd.DataFrame, totals: Array, depths: Array | None) -> Sam
         cautions=[],
     )
     return Samples(data, sheet, depths, "subject", None, None, None, None)
+
+
+def chances_kept(
+    fold_change: float, exposure: Array, most: Array | float = 1.0, depth_ratio: float = 1.0
+) -> Array:
+    """Return each sample's chance to keep a read, for a ratio of fold_change^exposure.
+
+    ``most`` is the largest exposure that any sample has at the same time. A rise first
+    uses up the reads that a lower depth leaves spare.
+    """
+    highest = depth_ratio * max(fold_change, 1.0) ** most
+    return np.minimum(depth_ratio * fold_change**exposure / np.maximum(highest, 1), 1)
+
+
+def thin(counts: Array, chances: Array, rng: np.random.Generator) -> Array:
+    """Keep each read with its sample's chance. Samples are in rows, and NaNs stay."""
+    counts = np.asarray(counts)
+    whole = np.nan_to_num(counts).astype(np.int64)
+    kept = rng.binomial(whole, np.reshape(chances, (-1, 1)[: counts.ndim]))
+    return np.where(np.isnan(counts), np.nan, kept) if np.isnan(counts).any() else kept

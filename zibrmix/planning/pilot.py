@@ -14,11 +14,11 @@ from zibrmix.formula.frames import as_vector, get_column
 from zibrmix.formula.selection import select_subset
 from zibrmix.io.clade_names import full_name
 from zibrmix.taxa.depth import check_depths
-from zibrmix.taxa.overall import NOMINAL_DEPTHS
 from zibrmix.taxa.preparation import filter_taxa
 from zibrmix.taxa.reads import Reads
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
+from zibrmix.taxa.taxon import NOMINAL_DEPTHS
 
 FEWEST_SUBJECTS, ENOUGH_SUBJECTS = 5, 20
 _BACKGROUND = 16  # taxa that stand for those that taxa= leaves out

@@ -10,7 +10,7 @@ from zibrmix._files import PathLike
 from zibrmix._wording import suggest
 from zibrmix.io.clade_names import full_name
 from zibrmix.planning.draws import Simulation
-from zibrmix.report.files import write_document
+from zibrmix.report.document import write_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

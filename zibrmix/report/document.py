@@ -5,13 +5,17 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from zibrmix._files import PathLike, replacing
+from zibrmix.exceptions import ZIBRError
 
 WIDTH = 80
 EFFECTS_TITLE = "Effects, with score tests and their intervals"
@@ -325,3 +329,32 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+_PAGES = (".html", ".htm", "")
+_SUMMARIES = {
+    ".md": Summary.as_markdown,
+    ".tex": Summary.as_latex,
+    ".csv": Summary.as_csv,
+    ".txt": Summary.as_text,
+}
+
+
+def check_suffix(path: PathLike, has_summary: bool = True) -> str:
+    """Return a report's suffix, or refuse one that names no format of it."""
+    others = list(_SUMMARIES) * has_summary
+    if (suffix := Path(path).suffix.lower()) not in (*_PAGES, *others):
+        raise ZIBRError(f"The report {path} must end in {', '.join(['.html', *others])}.")
+    return suffix
+
+
+def write_document(
+    path: PathLike, page: Callable[[], str], summary: Callable[[], Summary] | None = None
+) -> None:
+    """Write the page, or the summary in another format."""
+    suffix = check_suffix(path, summary is not None)
+    text = (
+        _SUMMARIES[suffix](summary()) + "\n" if summary and suffix in _SUMMARIES else page()
+    )
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")

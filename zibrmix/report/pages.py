@@ -14,7 +14,7 @@ from zibrmix import __version__
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import list_hypotheses, marginality_texts
 from zibrmix.inference.hypotheses.units import too_few_texts
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.inference.intervals.tables import effect_sizes
 from zibrmix.inference.score.tests import score_test_terms
 from zibrmix.report import plots

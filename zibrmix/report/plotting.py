@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.inference.intervals.tables import effect_sizes
 
 if TYPE_CHECKING:

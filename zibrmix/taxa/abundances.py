@@ -44,6 +44,7 @@ class Abundances:
     notes: list[str]
     cautions: list[str]  # notes that deserve a warning
     taxonomy: pd.DataFrame | None = None  # each taxon's names by rank
+    rank: str | None = None  # that the taxa were added up to, or picked at
 
 
 def read_abundances(
@@ -77,7 +78,7 @@ def read_abundances(
     if empty is None and (blanks := blanks_for_zeros(table.drop(columns=others))):
         raise DataError(f"{blanks} If they are missing values, pass empty='missing'.")
     table = at_rank(table, rank, taxonomy, "The table", not_features)
-    notes = list(table.attrs.get("notes", []))
+    notes, rank = list(table.attrs.get("notes", [])), table.attrs.get("rank")
     names_by_rank = taxonomy_of(table)
     layout = table.attrs.get("metadata", {}).get("columns", [])
     match = match_samples(table, metadata, sample_column)
@@ -141,6 +142,7 @@ def read_abundances(
         notes,
         cautions,
         names_by_rank,
+        rank,
     )
 
 

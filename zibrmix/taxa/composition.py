@@ -17,8 +17,6 @@ from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
 from zibrmix.inference.intervals.contrasts import column_label
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.inference.parallel import parallel_map
-from zibrmix.taxa.analysis import comparable_fit, reference_family
-from zibrmix.taxa.overall import fit_overall
 from zibrmix.taxa.reference import (
     FEWEST_FOR_A_MEDIAN,
     MEDIAN,
@@ -28,6 +26,7 @@ from zibrmix.taxa.reference import (
     taxon_reference,
 )
 from zibrmix.taxa.study import Study
+from zibrmix.taxa.taxon import Taxon, reference_family
 
 Effects = dict[Any, Reference | None]  # of one taxon
 
@@ -57,7 +56,7 @@ def _shared_hypotheses(study: Study, spec: Specification) -> list[Hypothesis]:
 
 
 def _term_effects(study: Study, name: Any, proportions: Array) -> Effects:
-    if (fit := comparable_fit(study, name, proportions)) is None:
+    if (fit := Taxon(study, name, proportions).comparable) is None:
         return {}
     return {
         h.term: _term_effect(fit, h, study.units)
@@ -114,10 +113,11 @@ def with_references(
 
 def _contrast_effects(study: Study, name: Any, proportions: Array) -> Effects:
     """Return a taxon's contrasts and whole terms, on each scale that has a reference."""
-    spec, dataset = study.for_taxon(name, proportions)
-    fits = {measure_of(spec, ABUNDANCE): comparable_fit(study, name, proportions)}
+    taxon = Taxon(study, name, proportions)
+    spec, dataset = taxon.spec, taxon.dataset
+    fits = {measure_of(spec, ABUNDANCE): taxon.comparable}
     if OVERALL not in fits:
-        fits[OVERALL] = fit_overall(study, spec, dataset, proportions)
+        fits[OVERALL] = taxon.overall
     contrasts = [c for c in study.contrasts_of(spec, dataset) if ABUNDANCE in c.weights]
     effects: Effects = {}
     for measure, fit in fits.items():

@@ -24,15 +24,14 @@ from zibrmix.formula.serial import without_processes
 from zibrmix.formula.structure import TooFewNonZeroError
 from zibrmix.formula.syntax import mentions
 from zibrmix.formula.terms import ONLY_INTERCEPT, Recipe
-from zibrmix.inference.hypotheses.null_fits import NullFits, without_columns
+from zibrmix.inference.hypotheses.null_fits import without_columns
 from zibrmix.inference.hypotheses.terms import Hypothesis, columns_named
 from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.taxa.abundances import Abundances
-from zibrmix.taxa.analysis import fit_abundance
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.ordering import canonical_order
-from zibrmix.taxa.overall import NOMINAL_DEPTHS
 from zibrmix.taxa.study import Study
+from zibrmix.taxa.taxon import NOMINAL_DEPTHS, fit_abundance
 
 _LEVEL = 0.05
 _LEAST_RATIO = 1.1  # of fitted depths, below which rarefying would cost more than it mends
@@ -218,5 +217,5 @@ def _test_limit(
     null_value = None
     if reference is not None:
         null_value = reference.for_fit(fit, hypothesis.term, {ABUNDANCE: 1.0})
-    test = ScoreTests(NullFits(fit), fit).test(hypothesis, null_value)
+    test = ScoreTests.of(fit, fit).test(hypothesis, null_value)
     return effect[hypothesis.columns[ABUNDANCE]], test.pvalue

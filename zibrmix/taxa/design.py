@@ -9,7 +9,12 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
-from zibrmix.estimation.schemes import check_grid, check_outer_control, check_serial_control
+from zibrmix.estimation.blocks.block import block_parts
+from zibrmix.estimation.fitting import Settings
+from zibrmix.estimation.integration.rules import (
+    check_control,
+    exact_control,
+)
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula import syntax
@@ -19,15 +24,14 @@ from zibrmix.formula.offsets import are_depths, is_log_depth, offset_values
 from zibrmix.formula.plan import checked_options
 from zibrmix.formula.replication import supported_effects, with_random_terms
 from zibrmix.formula.selection import select_subset
-from zibrmix.formula.serial import without_processes
 from zibrmix.formula.specification import Dataset, Options, Specification
+from zibrmix.formula.structure import make_structure
 from zibrmix.formula.syntax import mentions
 from zibrmix.inference.hypotheses.terms import list_hypotheses, marginality_texts
 from zibrmix.inference.intervals.contrasts import extrapolation_texts
 from zibrmix.io.metadata import refuse_spoilt_columns
 from zibrmix.taxa.baseline import BASELINE, baseline_rows, candidate_subjects
-from zibrmix.taxa.reads import Reads
-from zibrmix.taxa.roles import Role, depth_roles
+from zibrmix.taxa.reads import Reads, Role, depth_roles
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.study import Study
@@ -85,7 +89,7 @@ def design_study(
         None if own_baseline is None else own_baseline[dataset.positions],
         dict(spec.context),
         hypotheses,
-        settings.fitting,
+        _fitting(spec, settings),
         settings.cov_type,
         reads=reads,
         requests=settings.requests,
@@ -97,27 +101,21 @@ def design_study(
         notes = [*study.spec.notes, *(Note("design", text) for text in texts)]
         study = replace(study, spec=replace(spec, notes=tuple(notes)))
     refuse_spoilt_columns(with_chosen_numbers(metadata, chosen), spec.bare_variables())
-    _check_grid(study)
     unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
     return study, list(zip(metadata.index[unused], reasons[unused], strict=True))
 
 
-def _check_grid(study: Study) -> None:
-    """Refuse once what quadrature would refuse for every taxon."""
-    terms = without_processes(study.spec).random_terms
-    if study.spec.serial_terms:
-        check_serial_control(study.settings.control)
-    parts = [term.part for term in terms]
-    if len(set(parts)) < len(parts):
-        check_outer_control(study.settings.control)
-        return
-    is_linked = study.spec.options.re_cov == "full"
-    sizes = [
-        len(term.clusters)
-        for term in terms
-        if is_linked or term.part != ABUNDANCE or not study.spec.family.closed_form
-    ]
-    check_grid(sum(sizes) if is_linked else max(sizes, default=0), study.settings.control)
+def _fitting(spec: Specification, settings: StudySettings) -> Settings:
+    """Choose the fastest exact method if none was named, and refuse one that cannot be."""
+    kept = {
+        name: tuple(range(len(recipe.columns))) for name, recipe in spec.recipes.items()
+    }
+    layout, fitting = make_structure(spec, kept, {}, ()).layout, settings.fitting
+    if settings.chooses_method:
+        q = max(len(layout.effects_in(parts)) for parts in block_parts(layout))
+        fitting = replace(fitting, control=exact_control(q))
+    check_control(layout, fitting.control)
+    return fitting
 
 
 def _assemble_with_depths(

@@ -14,16 +14,16 @@ from zibrmix.taxa import depth, rarefying
 from zibrmix.taxa.abundances import Abundances
 from zibrmix.taxa.composition import reference_notes, with_references
 from zibrmix.taxa.design import design_study
-from zibrmix.taxa.reads import Reads, Unthinned, depth_name
+from zibrmix.taxa.reads import Reads, Role, Unthinned, depth_name, depth_roles
+from zibrmix.taxa.record import Rarefying
 from zibrmix.taxa.reference import MEDIAN
-from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.samples import Samples
 from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.study import Study
 
 _CHEAP_COMMON_DEPTH = 0.75  # of the reads that removing the trend alone would keep
 _REFERENCE_ROUNDS = 3  # rarefying moves the reference, which sets how far to rarefy
-FROM_LEAST = (
+_FROM_LEAST = (
     "No depths were given, so each sample's least proportion was taken for one read."
 )
 
@@ -39,6 +39,8 @@ class Prepared:
     reference_taxa: dict[Any, Array]  # of those that make up the reference, if any
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+    depths_from_least: bool = False
+    rarefying: Rarefying | None = None
 
 
 def prepare(samples: Samples, settings: StudySettings) -> Prepared:
@@ -51,7 +53,9 @@ def prepare(samples: Samples, settings: StudySettings) -> Prepared:
         limits = depth.depths_from_least(data)
         if limits is not None and depth.find_associations(prepared.study, limits):
             prepared = prepare(replace(samples, depths=limits), settings)
-            return replace(prepared, notes=(FROM_LEAST, *prepared.notes))
+            return replace(
+                prepared, notes=(_FROM_LEAST, *prepared.notes), depths_from_least=True
+            )
     if depths is None or not settings.rarefy or (is_automatic and not can_need_thinning):
         notes = (*_count_notes(study, data), *reference_notes(prepared.study))
         return replace(prepared, notes=notes)
@@ -176,12 +180,11 @@ def _rarefy(
         )
     if associations and fits_counts and measure_of(study.spec, ABUNDANCE) != OVERALL:
         study = replace(study, unthinned=_unthinned(prepared, data, reads))
-    prepared = replace(prepared, study=study)
-
-    used = _used_rows(prepared.study, len(depths))
-    span = " to ".join(dict.fromkeys(f"{f(targets[used]):,.0f}" for f in (np.min, np.max)))
+    used = _used_rows(study, len(depths))
+    span = round(targets[used].min()), round(targets[used].max())
+    done = Rarefying(span, follows_trend, study.unthinned is not None)
     lost = depths[was_used].sum() - targets[used].sum()
-    account = f"Samples were rarefied to {span} reads, "
+    account = f"{done.text}, "
     if follows_trend:
         account += "each just enough to remove the trend, "
     account += f"which cost {lost:,.0f} reads ({lost / depths[was_used].sum():.0%})"
@@ -193,7 +196,7 @@ def _rarefy(
             f"{rarefying.MOST_FOR_A_REFERENCE:g}-fold, so presence can still follow it: "
             "go by the overall effects"
         )
-    return prepared, f"{account}."
+    return replace(prepared, study=study, rarefying=done), f"{account}."
 
 
 def _unthinned(prepared: Prepared, data: Abundances, reads: Reads) -> Unthinned:

@@ -21,14 +21,32 @@ SUFFIXES = {"robust": "_robust", "lrt": "_lrt"}
 
 
 @dataclass(frozen=True)
+class Rarefying:
+    """How a study's samples were thinned."""
+
+    depths: tuple[int, int]  # the least and the most that were left
+    follows_trend: bool  # whether each lost just enough to remove a trend
+    spares_overall: bool  # whether overall fold changes used all the reads
+
+    @property
+    def text(self) -> str:
+        """The start of a sentence on it."""
+        span = " to ".join(f"{depth:,}" for depth in dict.fromkeys(self.depths))
+        return f"Samples were rarefied to {span} reads"
+
+
+@dataclass(frozen=True)
 class Provenance:
-    """The filters that chose the taxa, and the version that fitted them."""
+    """What was done to the table, and the version that fitted it."""
 
     min_prevalence: float = 0.0
     min_abundance: float = 0.0
     version: str = __version__
     combines_tests: bool = True  # False if the joint test was that of the two parts alone
     names_baseline: bool = False  # True if test= asked for the baseline
+    rank: str | None = None
+    depths_from_least: bool = False
+    rarefying: Rarefying | None = None
 
     @property
     def release(self) -> tuple[int, ...]:

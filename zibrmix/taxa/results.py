@@ -13,19 +13,17 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError
 from zibrmix.inference.family_choice import working_fit
-from zibrmix.inference.intervals.tables import with_curve_columns
 from zibrmix.io.clade_names import full_name
 from zibrmix.model import restore_results
-from zibrmix.report.document import Summary
-from zibrmix.report.files import write_document
+from zibrmix.report.document import Summary, write_document
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.storage.archive import write_archive
-from zibrmix.taxa.analysis import full_fit
 from zibrmix.taxa.effects import ALPHA
 from zibrmix.taxa.record import SUFFIXES, StudyRecord
 from zibrmix.taxa.saved import write_study
+from zibrmix.taxa.stages import recomputed_effects, table_of_effects
 from zibrmix.taxa.summary import summarise_study
-from zibrmix.taxa.tables import recomputed_effects, table_of_effects
+from zibrmix.taxa.taxon import Taxon
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,8 +84,7 @@ class TaxaResults:
     def _record_with_effects(self) -> StudyRecord:
         """Return the study with its effect sizes, or with none and a warning of why."""
         try:
-            effects = with_curve_columns(self.effect_sizes, self._study.contrasts)
-            return replace(self._record, effect_sizes=effects)
+            return replace(self._record, effect_sizes=self.effect_sizes)
         except DataError as error:
             warn([Note("specification", str(error))])
             return replace(
@@ -108,7 +105,9 @@ class TaxaResults:
 
     def __getitem__(self, taxon: Any) -> ZIBRMixedResults:
         taxon = self._fitted_name(taxon)
-        return restore_results(full_fit(self._study, taxon, self._proportions[taxon]))
+        return restore_results(
+            Taxon(self._study, taxon, self._proportions[taxon]).for_users()
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._proportions)
@@ -202,8 +201,7 @@ class TaxaResults:
         from zibrmix.report.curves import plot_effects  # loads Matplotlib
 
         taxon, study, effects = self._fitted_name(taxon), self._study, self.effect_sizes
-        own = with_curve_columns(effects, study.contrasts)
-        own = own[[name == taxon for name in own["taxon"]]]
+        own = effects[[name == taxon for name in effects["taxon"]]]
         return plot_effects(study.spec, own, study.contrasts, measure, fig, ALPHA)
 
     def plot_fit(

@@ -17,7 +17,7 @@ from zibrmix.formula.plan import with_intercepts_of_groups
 from zibrmix.formula.specification import Options
 from zibrmix.formula.weights import with_row_values
 from zibrmix.inference.arguments import make_settings
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.taxa.analysis import FLAGS, NOT_LISTED, Outcome
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.checkpoint import Checkpoint, Inputs
@@ -28,8 +28,12 @@ from zibrmix.taxa.record import Provenance, StudyRecord
 from zibrmix.taxa.results import TaxaResults
 from zibrmix.taxa.samples import Samples, read_samples
 from zibrmix.taxa.settings import StudySettings
-from zibrmix.taxa.stages import fit_each
-from zibrmix.taxa.tables import coefficient_table, table_of_effects, table_of_tests
+from zibrmix.taxa.stages import (
+    coefficient_table,
+    fit_each,
+    table_of_effects,
+    table_of_tests,
+)
 
 _ASKED_FOR = ("used as baseline", "not in the subset")
 
@@ -72,7 +76,7 @@ def fit_taxa(
     missing: str = "drop",
     subset: Any = None,
     context: Mapping[str, Any] | None = None,
-    method: str = "saem",
+    method: str | None = None,
     control: Control | None = None,
     cov_type: str = "nonrobust",
     rng: Any = 0,
@@ -143,7 +147,9 @@ def fit_taxa(
         As in :meth:`ZIBRMixed.from_formula`. An exposure takes the place of the depth.
     family, zeros, serial, re_formula, re_cov, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
-    method, control, cov_type, rng
+    method : {"saem", "quad"}, optional
+        By default, whichever is faster for the model. Both are exact.
+    control, cov_type, rng
         As in :meth:`ZIBRMixed.fit`.
     n_jobs : int, optional
         Processes, as in joblib, whose ``parallel_config`` can choose another backend.
@@ -181,7 +187,8 @@ def fit_taxa(
     options, scope = with_row_values(options, weights, exposure, scope)
     settings = StudySettings(
         options=options,
-        fitting=make_settings(method, control, False, rng),
+        fitting=make_settings(method or "saem", control, False, rng),
+        chooses_method=method is None and control is None,
         scope=scope,
         groups=groups,
         subject=subject,
@@ -287,6 +294,9 @@ def _record(
             float(settings.min_abundance),
             names_baseline=settings.test is not None
             and any(h.term == BASELINE for h in study.hypotheses),
+            rank=data.rank,
+            depths_from_least=prepared.depths_from_least,
+            rarefying=prepared.rarefying,
         ),
         tests=table_of_tests(outcomes),
         coefficients=coefficient_table(outcomes),

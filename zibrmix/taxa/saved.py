@@ -10,14 +10,11 @@ import numpy as np
 import pandas as pd
 
 from zibrmix.inference.hypotheses.terms import Hypothesis
-from zibrmix.inference.intervals.contrasts import column_contrasts
-from zibrmix.inference.intervals.requests import Requests
-from zibrmix.inference.intervals.tables import with_ratios
-from zibrmix.storage import schema
+from zibrmix.inference.intervals.pairs import Requests
+from zibrmix.storage import format_4, schema
 from zibrmix.storage.schema import Document
-from zibrmix.taxa.effects import measures
 from zibrmix.taxa.reads import Reads
-from zibrmix.taxa.record import Provenance, StudyRecord
+from zibrmix.taxa.record import Provenance, Rarefying, StudyRecord
 from zibrmix.taxa.reference import Reference
 from zibrmix.taxa.study import Study
 
@@ -31,17 +28,6 @@ def _read_table(table: Document) -> pd.DataFrame:
     columns = {j: column.infer_objects() for j, column in enumerate(table["columns"])}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(table["index"])))
     return frame.set_axis(table["index"]).set_axis(table["names"], axis=1)
-
-
-def _read_effects(saved: Document, study: Study) -> pd.DataFrame:
-    """Read the effects, with the ratios and the labels that earlier formats lack."""
-    table = with_ratios(_read_table(saved), study.spec)
-    for each in column_contrasts(study.spec, study.hypotheses):
-        if each.label != each.column:
-            own = [*measures(study.spec, each)]
-            is_own = (table["term"] == each.term) & (table["contrast"] == each.column)
-            table.loc[is_own & table["measure"].isin(own), "contrast"] = each.label
-    return table
 
 
 def _write_hypothesis(hypothesis: Hypothesis) -> Document:
@@ -84,6 +70,19 @@ def _read_reads(reads: Document) -> Reads:
     return Reads(totals=reads["totals"], depths=reads["depths"], name=reads["name"])
 
 
+def _write_rarefying(done: Rarefying) -> Document:
+    return {
+        "depths": list(done.depths),
+        "follows_trend": done.follows_trend,
+        "spares_overall": done.spares_overall,
+    }
+
+
+def _read_rarefying(done: Document) -> Rarefying:
+    least, most = done["depths"]
+    return Rarefying((least, most), done["follows_trend"], done["spares_overall"])
+
+
 def _write_requests(requests: Requests) -> Document:
     return {
         "pairwise": list(requests.pairwise),
@@ -116,6 +115,9 @@ def write_study(saved: StudyRecord) -> Document:
             "fitted_by": saved.provenance.version,
             "combines_tests": saved.provenance.combines_tests,
             "names_baseline": saved.provenance.names_baseline,
+            "rank": saved.provenance.rank,
+            "depths_from_least": saved.provenance.depths_from_least,
+            "rarefying": (done := saved.provenance.rarefying) and _write_rarefying(done),
             "min_prevalence": saved.provenance.min_prevalence,
             "min_abundance": saved.provenance.min_abundance,
             "scale": saved.scale,
@@ -157,6 +159,9 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
         ones_by_taxon=own["ones_by_taxon"],
         requests=_read_requests(own["requests"]),
     )
+    effects = own["effect_sizes"] and _read_table(own["effect_sizes"])
+    if effects is not None and document["format_version"] < 5:
+        effects = format_4.migrate_effects(effects, spec, study.contrasts)
     return StudyRecord(
         study=study,
         proportions=dict(zip(own["fitted_taxa"], own["proportions"], strict=True)),
@@ -166,10 +171,13 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
             version=own["fitted_by"],
             combines_tests=own["combines_tests"],
             names_baseline=own["names_baseline"],
+            rank=own["rank"],
+            depths_from_least=own["depths_from_least"],
+            rarefying=own["rarefying"] and _read_rarefying(own["rarefying"]),
         ),
         tests=_read_table(own["tests"]),
         coefficients=_read_table(own["coefficients"]),
-        effect_sizes=own["effect_sizes"] and _read_effects(own["effect_sizes"], study),
+        effect_sizes=effects,
         taxa=_read_table(own["taxa"]),
         left_out=_read_table(own["left_out"]),
         taxonomy=None if own["taxonomy"] is None else _read_table(own["taxonomy"]),

@@ -13,7 +13,7 @@ from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.solution import COV_TYPES
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.specification import Options
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.io.empty_cells import check_empty
 
 
@@ -45,6 +45,7 @@ class StudySettings:
     # Fitting and testing them.
     test: str | Sequence[str] | None = None
     requests: Requests = field(default_factory=Requests)
+    chooses_method: bool = False  # True if the user named none
     ones_by_taxon: bool = True
     details: str = "all"
     cov_type: str = "nonrobust"

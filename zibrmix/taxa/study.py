@@ -13,12 +13,11 @@ from zibrmix._notes import Note
 from zibrmix.estimation.fitting import Settings
 from zibrmix.families.parts import ONE
 from zibrmix.formula import syntax
-from zibrmix.formula.assemble import assemble
+from zibrmix.formula.assemble import on_rows
 from zibrmix.formula.context import Context, trust_of
 from zibrmix.formula.functions import FUNCTIONS
-from zibrmix.formula.replication import with_random_terms
 from zibrmix.formula.response import prepare_response, refused_ones
-from zibrmix.formula.serial import known_steps
+from zibrmix.formula.selection import choose_rows
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.hypotheses.terms import Hypothesis, list_hypotheses
@@ -29,7 +28,7 @@ from zibrmix.inference.hypotheses.units import (
     unit_labels,
 )
 from zibrmix.inference.intervals.contrasts import Contrast, list_contrasts
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.reads import Reads, Unthinned
 from zibrmix.taxa.reference import Reference
@@ -116,17 +115,14 @@ class Study:
     def for_taxon(self, name: Any, proportions: Array) -> tuple[Specification, Dataset]:
         """Put one taxon into the shared design. Exact ones are left for the caller."""
         spec, dataset, y = self.spec, self.dataset, proportions[self.dataset.positions]
-        if self.baseline_rows is not None or np.isnan(y).any():
-            frame, groups = dataset.with_groups(spec)
-            if self.baseline_rows is not None:
-                frame[BASELINE] = proportions[self.baseline_rows]
-            scope = Context(self.context | known_steps(spec), trust_of(spec.context))
-            spec, dataset = assemble(spec.options, frame, groups, ~np.isnan(y), scope)
-            spec, dataset = with_random_terms(spec, dataset, [*self.spec.random_terms])
-            spec = replace(spec, notes=tuple(dict.fromkeys(spec.notes + self.spec.notes)))
-            n_dropped = self.dataset.n_dropped + len(y) - len(dataset.y)
-            y, positions = y[dataset.positions], self.dataset.positions[dataset.positions]
-            dataset = replace(dataset, n_dropped=n_dropped, positions=positions)
+        new, rows = {}, ~np.isnan(y)
+        if self.baseline_rows is not None:
+            new[BASELINE] = pd.Series(proportions[self.baseline_rows])
+        if new or not rows.all():
+            spec = replace(spec, context=Context(self.context, trust_of(spec.context)))
+            rows = choose_rows(new, dataset.index, rows, spec.options.missing)
+            spec, dataset = on_rows(spec, dataset, rows, new)
+            y = y[rows]
         variable = self._response_variable(name, spec, dataset)
         response, columns, trials = syntax.quote_name(variable), {}, None
         if spec.family.support.is_discrete:

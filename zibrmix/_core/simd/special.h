@@ -85,7 +85,7 @@ INLINE Remainders stirling(vec inverse, vec log_x) {
 }
 
 /* For x < 8, from ratios of polynomials for lgamma(1 + x) / x + 1, digamma(1 + x) + 1 and
- * trigamma(1 + x). benchmarks/gamma_ratios.py fits them. */
+ * trigamma(1 + x). benchmarks/generators/gamma_ratios.py fits them. */
 INLINE Remainders near_zero(vec x, vec log_x) {
     static const double log_gamma[] = {
         0.4227843350984672, 3.1672414006277667, 9.825098324295583, 16.896294131965817,

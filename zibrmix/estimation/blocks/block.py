@@ -18,10 +18,14 @@ from zibrmix._core.kernel import Kernel
 from zibrmix._core.matrices import largest_predictor, largest_size
 from zibrmix._core.plain import without_effects
 from zibrmix._core.steps import Restriction
-from zibrmix.estimation.blocks.pooling import Pools, pool_rows
+from zibrmix.estimation.blocks.pooling import (
+    Pools,
+    pool_rows,
+    standardise,
+    standardise_effects,
+)
 from zibrmix.estimation.blocks.process import Process
 from zibrmix.estimation.blocks.separation import Separation
-from zibrmix.estimation.blocks.standardising import standardise, standardise_effects
 from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.random_terms import finest, parent_levels
 from zibrmix.families.laws import Law

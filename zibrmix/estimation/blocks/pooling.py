@@ -1,4 +1,4 @@
-"""A part's rows in the order of their subjects, with those of equal covariates merged."""
+"""A part's rows as the kernels take them: pooled by subject, and standardised."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ import numpy as np
 from zibrmix._arrays import Array
 from zibrmix._core.pools import merge_rows
 from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.rank import column_norms, find_basis, quick_triangle
 from zibrmix.families.laws import N_STATISTICS
 from zibrmix.families.parts import ABSENT, CUTS, Part
 
@@ -83,3 +84,37 @@ def predictor_offset(problem: Problem, part: Part, predictor: str) -> Array:
         return problem.design.offsets[predictor]
     value = np.sign(ABSENT[predictor]) * _FAR_CUT if predictor in CUTS else 0.0
     return np.full(len(problem.y), value)
+
+
+def standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:
+    """Return T with unit mean squares in matrix @ T, T's inverse, and the null space."""
+    root_n = max(len(matrix), 1) ** 0.5
+    if rotate and (found := quick_triangle(matrix)):
+        return found[1] * root_n, found[0] / root_n, np.zeros((matrix.shape[1], 0))
+    basis = find_basis(matrix)
+    triangle = basis.triangle * np.sign(np.diag(basis.triangle))[:, None]
+    triangle = (triangle if rotate else np.diag(column_norms(triangle))) / root_n
+    identity = np.eye(matrix.shape[1])
+    transform = identity[:, basis.kept] @ np.linalg.inv(triangle)
+    if not basis.null.size:
+        return transform, triangle, basis.null
+    dropped = np.delete(identity, basis.kept, axis=0)
+    aliases = basis.null / (dropped @ basis.null).sum(axis=0)
+    return transform, triangle @ (identity - aliases @ dropped)[basis.kept], basis.null
+
+
+def standardise_effects(
+    matrix: Array, clusters: list[int], rotate: bool
+) -> tuple[Array, Array]:
+    """Return a lower triangular T that mixes only correlated effects, and its inverse."""
+    root_n = max(len(matrix), 1) ** 0.5
+    if rotate and len(set(clusters)) == 1 and (found := quick_triangle(matrix[:, ::-1])):
+        return found[1][::-1, ::-1] * root_n, found[0][::-1, ::-1] / root_n
+    transform = np.diag(root_n / column_norms(matrix))
+    for label in set(clusters):
+        members = np.flatnonzero(np.equal(clusters, label))[::-1]
+        if rotate and len(members) > 1:
+            rotation = standardise(matrix[:, members], rotate)[0]
+            if rotation.shape[1] == len(members):
+                transform[np.ix_(members, members)] = rotation
+    return transform, np.linalg.inv(transform)

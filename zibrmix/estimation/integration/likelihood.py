@@ -159,6 +159,12 @@ class Likelihood:
         """Start from what a rougher rule has learnt on its way to ``point``."""
         self.centres = rough.centres
 
+    def start_like(self, other: "Likelihood") -> bool:
+        """Start from the rule of a finished fit; tell whether its nodes were taken over."""
+        if self.mode_tolerance and other.mode_tolerance:
+            self.centres = other.centres.copy()
+        return False
+
     def information_near(self, point: Point) -> Callable[[Array], Array]:
         """Return the information on the coefficients, as a function of a nearby theta."""
         k = len(self.block.coefficient_positions)
@@ -272,9 +278,11 @@ class AdaptedGrid(FixedGrid):
 class StableGrid(Likelihood):
     """Adaptive quadrature in which each subject's nodes rise until its value is stable."""
 
-    def __init__(self, block: Block | InnerBlock, tolerance: float | None = None) -> None:
-        super().__init__(block)
-        self.tolerance = tolerance or (2e-4 if block.q == 1 else 4e-3)
+    def __init__(
+        self, block: Block | InnerBlock, tolerance: float, mode_tolerance: float
+    ) -> None:
+        super().__init__(block, mode_tolerance)
+        self.tolerance = tolerance
         self.is_costly = block.q <= 2 and not block.is_mixture  # which few nodes mislead
         more = _FOR_COUNTS if block.q == 1 and block.law.has_heavy_tails else ()
         self._table, self._edges = quadrature_grids(
@@ -285,6 +293,13 @@ class StableGrid(Likelihood):
         self._set_levels(np.ones(len(block.subjects), dtype=int))
         if block.is_mixture and block.q <= 2:
             self.pilot = self._grid(self._levels + block.q)  # the first even grid
+
+    def start_like(self, other: Likelihood) -> bool:
+        """Take the centres of another rule of the block, and a grid's numbers of nodes."""
+        super().start_like(other)
+        if is_alike := type(other) is StableGrid and not self.block.is_mixture:
+            self._set_levels(other._levels)
+        return is_alike
 
     def _set_levels(self, levels: Array) -> None:
         self._levels, self.n_nodes = levels, self._sizes[levels]
@@ -325,10 +340,6 @@ class StableGrid(Likelihood):
 
 class FrugalGrid(StableGrid):
     """The coarser of the two grids that agree, for a rule that is run at many nodes."""
-
-    def __init__(self, block: InnerBlock, tolerance: float) -> None:
-        super().__init__(block, tolerance)
-        self.mode_tolerance = 1e-2
 
     def _set_levels(self, levels: Array) -> None:
         super()._set_levels(levels)

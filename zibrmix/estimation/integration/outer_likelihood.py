@@ -11,10 +11,13 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Likelihood, Subjects
-from zibrmix.estimation.integration.outer_laplace import (
+from zibrmix.estimation.integration.outer_mode import (
+    Mode,
     coefficient_information,
+    find_mode,
+    move_near,
+    times,
 )
-from zibrmix.estimation.integration.outer_mode import Mode, find_mode, move_near, times
 from zibrmix.estimation.integration.outer_nodes import (
     CELLS_AT_ONCE,
     Evaluate,
@@ -68,6 +71,12 @@ class OuterRule(Likelihood):
         """Start from the mode that a search found, with enough nodes for its subjects."""
         self._last = point.subjects.mode
         self._sharpen_inner(point.subjects.mode)
+
+    def start_like(self, other: Likelihood) -> bool:
+        """Start from the mode that a finished fit's rule last found."""
+        assert isinstance(other, OuterRule)
+        self._last = other._last
+        return False
 
     def information_near(self, point: Point) -> Callable[[Array], Array]:
         """Return the exact information at ``point``, plus the change in Laplace's."""

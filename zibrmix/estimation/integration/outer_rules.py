@@ -10,19 +10,17 @@ from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.differences import two_derivatives
 from zibrmix.estimation.integration.likelihood import Likelihood, Subjects
 from zibrmix.estimation.integration.nodes import quadrature_grids, spherical_draws
-from zibrmix.estimation.integration.outer_laplace import (
-    at_the_mode,
-    sampled_volume_derivatives,
-    score_through_curvature,
-    volume_derivatives,
-)
 from zibrmix.estimation.integration.outer_likelihood import OuterRule, Sets, undefined
 from zibrmix.estimation.integration.outer_mode import (
     Mode,
+    at_the_mode,
     condition,
     curvature_root,
+    sampled_volume_derivatives,
+    score_through_curvature,
     subject_roots,
     times,
+    volume_derivatives,
 )
 from zibrmix.estimation.integration.outer_nodes import SubjectsAtNodes
 

@@ -26,7 +26,6 @@ _NORMAL_SPACINGS = np.array([1.15, 0.95, 0.85])
 _STEEPNESS = 0.75  # of a law in its predictor, where it has a cliff and not a peak
 # For yes or no, a row errs by about exp(-2 pi^2 steepness / spacing), so 1e-5 at best.
 _LOGISTIC_STEEPNESS, _LOGISTIC_SPACINGS = 0.45, _SPACINGS.clip(0.76)
-_TOLERANCE = 4e-3  # for the coarser of two rungs; the finer is used
 _FAR_MOVE = 1.0  # in theta; the last modes and reaches can then lead to endless grids
 # A climb's budget, for each point in time.
 _MOST_CELLS, _FEWEST_POINTS = 2e6, 100
@@ -64,7 +63,7 @@ class SerialGrid(StableGrid):
 
     gain_tolerance = tolerances.FINAL_GAIN_SERIAL
 
-    def __init__(self, block: Any, tolerance: float = _TOLERANCE, rung: int = 1) -> None:
+    def __init__(self, block: Any, tolerance: float, rung: int) -> None:
         Likelihood.__init__(self, block)
         self.tolerance, self.is_costly, self._checked = tolerance, rung > 0, None
         is_normal = block.law.closed_form is not None

@@ -7,10 +7,14 @@ from zibrmix._arrays import Array
 from zibrmix._core.steps import Point, Restriction, maximise
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    make_rule,
+)
+from zibrmix.estimation.integration.units import posteriors_of, units_of
 from zibrmix.estimation.optimise.search import with_bounded_precision
 from zibrmix.estimation.problem import Problem
-from zibrmix.estimation.schemes import scheme_of
-from zibrmix.estimation.solution import Posterior, Units
+from zibrmix.estimation.solution import BlockFit, Posterior, Units
 
 _MOST_STEPS = 12
 _SD_GROWTH = 1.3  # which the finer of two agreeing grids can bear
@@ -37,18 +41,20 @@ class Path:
         self,
         problem: Problem,
         block: Block,
+        full: BlockFit,
         tested: Array,
         direction: Array,
         grouping: int | None,
     ) -> None:
         self._problem, self._grouping, self._direction = problem, grouping, direction
-        self._plane, self._scheme = Restriction(tested, direction), scheme_of(block)
-        self._rule = self._scheme.path_likelihood()
-        self._on_plane = with_bounded_precision(block, self._evaluate)
+        self._plane, self._block = Restriction(tested, direction), block
+        self._rule = make_rule(block, Accuracy.SCORES)
         self._checked_sd = 0.0  # the largest at which the nodes were found to suffice
+        if full.rule and self._rule.start_like(full.rule):
+            self._checked_sd = block.largest_factor(full.theta)
 
     def _evaluate(self, theta: Array) -> Point:
-        if self._scheme.block.largest_factor(theta) > 2 * tolerances.RUNAWAY_SD:
+        if self._block.largest_factor(theta) > 2 * tolerances.RUNAWAY_SD:
             return Point.out_of_reach(theta)
         found = self._rule(self._plane.confine(theta))
         derivatives = self._plane.flatten(found.gradient, found.hessian)
@@ -56,7 +62,8 @@ class Path:
 
     def station(self, value: float, near: Station) -> Station | None:
         """Return the maximum at a value, or None if it was not reached."""
-        plane, objective, gain = self._plane, self._on_plane, tolerances.PATH_GAIN
+        plane, gain = self._plane, tolerances.PATH_GAIN
+        objective = with_bounded_precision(self._block, self._evaluate)
         plane.move_to(self._direction * value)
         if near.units is None:
             point = objective(plane.confine(near.theta))
@@ -72,15 +79,15 @@ class Path:
             return None
         # So short a step changes the scores by their derivatives alone.
         step = point.ascent[0]
-        units = self._scheme.units(self._problem, point.subjects, self._grouping).after(
+        units = units_of(self._block, self._problem, point.subjects, self._grouping).after(
             step
         )
-        posteriors = self._scheme.posteriors(point.subjects)
+        posteriors = posteriors_of(self._block, point.subjects)
         return Station(value, point.theta + step, units, posteriors)
 
     def _sharpen(self, point: Point) -> bool:
         """Add nodes if need be, which it is only as the random effects grow."""
-        sd = self._scheme.block.largest_factor(point.theta)
+        sd = self._block.largest_factor(point.theta)
         if sd <= _SD_GROWTH * self._checked_sd:
             return False
         self._checked_sd = sd

@@ -1,6 +1,10 @@
-"""The look for a higher maximum than the first that was found."""
+"""Refits near a known maximum, and the look for a higher one.
 
-from collections.abc import Sequence
+Tests hold coefficients at a value, profiles add a penalty, and the jackknife leaves a
+unit out. All start near the known maximum, and so need Newton's method alone.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,19 +13,61 @@ from zibrmix._core.steps import Point
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.control import SAEMControl
-from zibrmix.estimation.integration.likelihood import Likelihood, sharpened
+from zibrmix.estimation.integration.likelihood import Likelihood, Objective, sharpened
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    make_rule,
+)
 from zibrmix.estimation.optimise.search import (
     climb,
     climb_roughly,
     fit_fixed_effects,
+    search_of,
     with_bounded_precision,
 )
 from zibrmix.estimation.optimise.starts import (
     off_boundary,
     other_starts,
 )
-from zibrmix.estimation.saem.chains import Progress, SaemRun
-from zibrmix.estimation.schemes import scheme_of
+from zibrmix.estimation.saem import Progress, SaemRun, run_saem
+
+
+def refit(
+    likelihood: Likelihood,
+    start: Array,
+    *,
+    objective: Objective | None = None,
+    gain: float | None = None,
+    least_sd: float = tolerances.REFIT_LEAST_SD,
+    is_only_maximum: Callable[[Point], bool] = lambda end: False,
+) -> list[Point]:
+    """Return Newton's path from ``start`` to the highest maximum.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The rule of a block, which may have a restriction or units left out.
+    start : array
+    objective : callable, optional
+        What to maximise in the likelihood's place.
+    gain : float, optional
+        The gain at which to stop; by default that of a full fit.
+    least_sd : float
+        Smaller standard deviations of the start are raised to it.
+    is_only_maximum : callable
+        Tells from the end of the first climb that no other start need be tried.
+    """
+    start = off_boundary(likelihood.block, start, least_sd)
+    path = climb(
+        likelihood,
+        objective or likelihood,
+        start,
+        refit_tolerance=gain,
+        is_penalised=bool(objective),
+    )
+    if not is_only_maximum(path[-1]):
+        path += climb_rivals(likelihood, path[-1], None, None)[0]
+    return path
 
 
 def climb_rivals(
@@ -41,7 +87,7 @@ def climb_rivals(
         other_starts(block, top.theta) or not top.remaining_gain < tolerances.CONVERGED_GAIN
     ):
         plain = fit_fixed_effects(block)
-    search, rivals = scheme_of(block).search, find_rivals(block, plain, top, starts)
+    search, rivals = search_of(block), find_rivals(block, plain, top, starts)
     margin = search.margin(likelihood)
 
     def height() -> float:
@@ -80,8 +126,8 @@ def best_run(
     point = sharpened(likelihood, objective(run.iterates[-1]))
     for rival in find_rivals(block, plain, point) if control.n_explore is None else []:
         if rival.value > point.value + point.remaining_gain + 0.1:
-            again = scheme_of(block).run_saem(
-                off_boundary(block, rival.theta), control, rng, progress
+            again = run_saem(
+                block, off_boundary(block, rival.theta), control, rng, progress
             )
             other = sharpened(likelihood, objective(again.iterates[-1]))
             if other.value > point.value:
@@ -95,9 +141,9 @@ def find_rivals(
     """Return points near the maxima that may lie away from ``top``."""
     if not block.q and not given:
         return []
-    scheme, found = scheme_of(block), [] if plain is None else [plain]
-    for lead in scheme.search.leads(top, plain, given):
-        rough = scheme.rough_likelihood()
+    found = [] if plain is None else [plain]
+    for lead in search_of(block).leads(top, plain, given):
+        rough = make_rule(block, Accuracy.ROUGH)
         path = climb_roughly(rough, lead.start, lead.gain, lead.max_steps, lead.is_given_up)
         end = path[-1]
         distance = abs(abs(end.theta) - abs(top.theta)).max()

@@ -10,12 +10,32 @@ from zibrmix._core.steps import Point, maximise
 from zibrmix.estimation import tolerances
 from zibrmix.estimation.blocks.block import Block
 from zibrmix.estimation.blocks.noise import with_least_power
+from zibrmix.estimation.blocks.outer_block import OuterBlock
 from zibrmix.estimation.integration.likelihood import Likelihood, Objective
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    make_rule,
+)
 from zibrmix.estimation.optimise.reml import reml_criterion
 from zibrmix.estimation.optimise.starts import first_start
-from zibrmix.estimation.saem.chains import Progress
-from zibrmix.estimation.schemes import scheme_of
+from zibrmix.estimation.optimise.strategies import (
+    MixtureSearch,
+    MixtureSetSearch,
+    Search,
+    SerialSearch,
+    SetSearch,
+)
+from zibrmix.estimation.saem import Progress
 from zibrmix.families.parts import POWER
+
+
+def search_of(block: Block) -> Search:
+    """Return what the search for a block's maximum must know."""
+    if block.process:
+        return SerialSearch(block)
+    if isinstance(block, OuterBlock):
+        return (MixtureSetSearch if block.is_mixture else SetSearch)(block)
+    return (MixtureSearch if block.is_mixture else Search)(block)
 
 
 def with_bounded_precision(block: Block, objective: Objective) -> Objective:
@@ -44,7 +64,7 @@ def climb(
     reported, names the gain at which it may stop.
     """
     can_extrapolate, is_refit = objective is likelihood, refit_tolerance is not None
-    search = scheme_of(likelihood.block).search
+    search = search_of(likelihood.block)
 
     def needs_one_short_step(point: Point) -> bool:
         is_quadratic = can_extrapolate and not point.has_other_step
@@ -115,7 +135,7 @@ def climb_roughly(
     objective: Objective | None = None,
 ) -> list[Point]:
     """Return Newton's path on a cheap rule, or on an objective made from it."""
-    search = scheme_of(rough.block).search
+    search = search_of(rough.block)
     objective = with_bounded_precision(rough.block, search.rough_steps(objective or rough))
 
     budget = rough.work + 1
@@ -137,7 +157,7 @@ def guide(
     if not likelihood.is_costly:
         return [], theta
     block = likelihood.block
-    rough = scheme_of(block).rough_likelihood()
+    rough = make_rule(block, Accuracy.ROUGH)
     gain, max_steps, failure = tolerances.ROUGH_GAIN, 8, tolerances.ROUGH_GAIN
     if rough.is_guide:
         gain, max_steps, failure = tolerances.LAPLACE_GAIN, 30, tolerances.SCREENING_GAIN
@@ -169,10 +189,7 @@ def rough_maximum(block: Block, enough: float) -> Point:
     plain = fit_fixed_effects(block)
     if plain.value > enough:
         return plain
-    rough, start = (
-        scheme_of(block).rough_likelihood(),
-        first_start(block, plain.theta, None),
-    )
+    rough, start = make_rule(block, Accuracy.ROUGH), first_start(block, plain.theta, None)
     return climb_roughly(
         rough, start, tolerances.SCREENING_GAIN, 10, lambda point: point.value > enough
     )[-1]
@@ -180,7 +197,7 @@ def rough_maximum(block: Block, enough: float) -> Point:
 
 def settle_on_boundary(block: Block, objective: Objective, point: Point) -> list[Point]:
     """Move a maximum to a boundary or a limit that Newton's method is sending it to."""
-    for theta in scheme_of(block).search.limits_near(point):
+    for theta in search_of(block).limits_near(point):
         if _is_no_worse(settled := objective(theta), point):
             return [settled, *_with_zero_variances(block, objective, settled)]
     return _with_zero_variances(block, objective, point)

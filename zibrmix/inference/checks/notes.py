@@ -10,9 +10,9 @@ from zibrmix.estimation.tolerances import LEAST_POWER, REML_LARGEST_SD, RUNAWAY_
 from zibrmix.families import FAMILIES
 from zibrmix.families.parts import ABUNDANCE, POWER, PRECISION
 from zibrmix.inference.checks.drift import drift_notes, is_without_variance, process_notes
-from zibrmix.inference.checks.ones import ones_notes
-from zibrmix.inference.checks.zero_limits import (
+from zibrmix.inference.checks.zero_parts import (
     inflation_notes,
+    ones_notes,
     runaway_inflation_notes,
     truncation_notes,
 )

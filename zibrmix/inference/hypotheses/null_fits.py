@@ -1,7 +1,9 @@
 """A fit's blocks refitted without a term, which ratio tests and score tests both need."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,21 +14,26 @@ from zibrmix.estimation.blocks.block import Block, block_parts
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.fitting import fit_block, fit_under_restriction
-from zibrmix.estimation.integration.likelihood import sharpened
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    exact_point,
+)
+from zibrmix.estimation.integration.units import posteriors_of, units_of
 from zibrmix.estimation.optimise.paths import Station
 from zibrmix.estimation.optimise.search import fit_fixed_effects
 from zibrmix.estimation.optimise.starts import first_start
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import orthonormal
-from zibrmix.estimation.schemes import exact_control, scheme_of
 from zibrmix.estimation.solution import BlockFit
 from zibrmix.families.parts import ABUNDANCE, Part
 from zibrmix.formula.structure import find_structure
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import Columns
 
+T = TypeVar("T")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Null:
     """One block under a null hypothesis. Directions and theta are the full block's."""
 
@@ -42,18 +49,17 @@ class Null:
         reduced = self.reduced
         if reduced.matrix is self.block.matrix and grouping == problem.unit_grouping:
             return Station(0.0, self.theta, reduced.units, reduced.posteriors)
-        point, scheme = self._point, scheme_of(self.block)
-        if not point.is_finite:
+        if not (point := self._point).is_finite:
             return Station(0.0, self.theta, None)
-        units = scheme.units(problem, point.subjects, grouping)
-        return Station(0.0, self.theta, units, scheme.posteriors(point.subjects))
+        units = units_of(self.block, problem, point.subjects, grouping)
+        return Station(0.0, self.theta, units, posteriors_of(self.block, point.subjects))
 
     @cached_property
     def _point(self) -> Point:
-        rule = scheme_of(self.block).likelihood(exact_control(self.block.q), 0)
-        return sharpened(rule, rule(self.theta))
+        return exact_point(self.block, self.theta, Accuracy.FIT)
 
 
+@dataclass(frozen=True)
 class NullFits:
     """Fits only the blocks that a hypothesis touches, and each reduced block once.
 
@@ -62,11 +68,17 @@ class NullFits:
     need no full fit at all, so the ``fit`` may be one that was never run.
     """
 
-    def __init__(self, fit: Fit, for_scores: bool = False) -> None:
-        self.fit, self._for_scores = fit, for_scores
-        self._blocks: dict[tuple[Part, ...], Block] = {}
-        self._nulls: dict[tuple[object, ...], Null | None] = {}
-        self.bases: dict[str, Array] = {}  # by predictor: what multiplies its design
+    fit: Fit
+    for_scores: bool = False
+    bases: dict[str, Array] = field(default_factory=dict)  # that multiply some designs
+    # All that the tests of one response have worked out, in any family or coding.
+    cache: dict[Hashable, Any] = field(default_factory=dict)
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return what is in the cache, and make it first if need be."""
+        if (found := self.cache.get(key, self)) is self:
+            found = self.cache[key] = make()
+        return found
 
     @cached_property
     def _full_fits(self) -> dict[tuple[Part, ...], BlockFit | None]:
@@ -82,26 +94,15 @@ class NullFits:
         for parts, full in self._full_fits.items():
             names = (name for part in parts for name in part.predictors)
             touched = {name: columns[name] for name in names if name in columns}
+            if not touched:
+                continue
             shift = values if ABUNDANCE in touched else None
             held = [(name, *positions) for name, positions in touched.items()]
-            key = (parts, *held, shift is None or shift.tobytes())
-            if touched and key not in self._nulls:
-                self._nulls[key] = self._fit_null(parts, full, touched, shift)
-            if touched and (null := self._nulls[key]):
+            arrays = [*self.bases.values(), *([] if shift is None else [shift])]
+            key = (parts, *held, *(each.tobytes() for each in arrays))
+            if null := self.kept(key, partial(self._fit_null, parts, full, touched, shift)):
                 found.append(null)
         return found
-
-    def for_family(self, other: Fit) -> "NullFits":
-        """Return those of the same model in another family, sharing the other blocks."""
-        nulls = NullFits(other)
-        nulls._blocks, nulls._nulls = self._blocks, self._nulls
-        return nulls
-
-    def recoded(self, predictor: str, basis: Array) -> "NullFits":
-        """Return those of the same model, with one design multiplied by ``basis``."""
-        nulls = NullFits(self.fit, for_scores=True)
-        nulls._blocks, nulls.bases = self._blocks, {predictor: basis}
-        return nulls
 
     def directions(self, block: Block, predictor: str) -> Array:
         """Return the direction in theta of each column of a design, dropped or not."""
@@ -118,9 +119,10 @@ class NullFits:
         values: Array | None,
     ) -> Null | None:
         fit, settings = self.fit, self.fit.settings
-        if parts not in self._blocks:
-            self._blocks[parts] = (full and full.block) or make_block(fit.problem, parts)
-        block = self._blocks[parts]
+        if full and full.rule:
+            block = full.rule.block
+        else:
+            block = self.kept(parts, partial(make_block, fit.problem, parts))
         tested, anchor = np.zeros((block.n_params, 0)), np.zeros(block.n_params)
         for name, positions in columns.items():
             directions = self.directions(block, name)
@@ -142,13 +144,13 @@ class NullFits:
         is_refined = isinstance(settings.control, QuadControl) or settings.control.refine
         # A mixture's other maxima, and its limits, are found only by a whole fit.
         has_same_maxima = not full.separated.size and (
-            self._for_scores or not block.is_mixture
+            self.for_scores or not block.is_mixture
         )
         if values is not None or self.bases or (is_refined and has_same_maxima):
             smaller = block.under(Restriction(tested, anchor))
             start = _nearest_likely(block, full, fit.solution.linear, tested, anchor)
             reduced = fit_under_restriction(
-                fit.problem, smaller, None if self._for_scores else full, start, settings
+                fit.problem, smaller, full, start, settings, not self.for_scores
             )
             return Null(block, full, reduced, columns, tested, reduced.theta)
         return Null(block, full, *self._fit_afresh(block, columns, tested))
@@ -161,7 +163,7 @@ class NullFits:
         smaller = block.under(Restriction(tested, np.zeros(block.n_params)))
         start = first_start(smaller, fit_fixed_effects(smaller).theta, None)
         reduced = fit_under_restriction(
-            self.fit.problem, smaller, None, start, self.fit.settings
+            self.fit.problem, smaller, None, start, self.fit.settings, False
         )
         return Null(block, reduced, reduced, columns, tested, reduced.theta)
 

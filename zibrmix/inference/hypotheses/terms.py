@@ -167,7 +167,9 @@ def list_hypotheses(
     return hypotheses
 
 
-def marginality_texts(spec: Specification, hypotheses: list[Hypothesis]) -> list[str]:
+def marginality_texts(
+    spec: Specification, hypotheses: list[Hypothesis], with_advice: bool = True
+) -> list[str]:
     """Say where a term is tested if an interaction contains it, and offer the whole."""
     texts = []
     for h in (h for h in hypotheses if h.part in PREDICTORS):
@@ -176,11 +178,13 @@ def marginality_texts(spec: Specification, hypotheses: list[Hypothesis]) -> list
         if places := where_it_holds(spec, recipe, tested):
             larger = [term.label for term in _containing(recipe, tested)]
             whole = " + ".join(dict.fromkeys([h.term, *larger]))
+            advice = (
+                f" For a difference anywhere, test {whole!r}. For its average effect, "
+                "leave out the interaction, or use pairwise= if it is a factor."
+            )
             texts.append(
                 f"{h.term} interacts with other terms, so its test and its effect hold "
-                f"only where {' and '.join(places)}. For a difference anywhere, test "
-                f"{whole!r}. For its average effect, leave out the interaction, or use "
-                "pairwise= if it is a factor."
+                f"only where {' and '.join(places)}.{advice * with_advice}"
             )
     return list(dict.fromkeys(texts))
 
@@ -212,7 +216,9 @@ def _origin(spec: Specification, key: str) -> str:
     is_zero = ~np.asarray(factor.contrasts).any(axis=1)
     if is_zero.any():
         return f"{factor.name} = {factor.levels[is_zero.argmax()]}"
-    return f"{factor.name} is averaged"
+    if np.allclose(np.asarray(factor.contrasts).sum(axis=0), 0):
+        return f"{factor.name} is averaged"
+    return f"the contrasts of {factor.name} are 0"
 
 
 def hypotheses_to_test(fit: Fit, terms: str | Sequence[str] | None) -> list[Hypothesis]:

@@ -1,4 +1,7 @@
-"""Wald tests and intervals, under whichever covariance the fit has."""
+"""Wald tests and intervals, under whichever covariance the fit has.
+
+SciPy's is one less an integral, and so is noise below about 1e-10.
+"""
 
 from itertools import combinations, product
 from typing import Any
@@ -18,7 +21,6 @@ from zibrmix.exceptions import FormulaError, ZIBRError
 from zibrmix.formula.hypotheses import read_hypotheses
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import Columns
-from zibrmix.inference.hypotheses.tukey import tukey_pvalue
 from zibrmix.inference.prediction.grid import difference
 
 WALD_COLUMNS = ["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]
@@ -27,6 +29,7 @@ _WITHHELD = Note(
     "The hypothesis involves a parameter without a standard error, so its Wald statistic "
     "is withheld. Use a likelihood-ratio test.",
 )
+_OFFSETS = np.linspace(-9, 9, 121)
 
 
 def _warn_if_withheld(values: Any) -> None:
@@ -235,3 +238,28 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
     return with_adjusted(table, method, len(cells), fit.df)
+
+
+def _normal_tail(ranges: Array, n_means: int) -> Array:
+    """Return the chance that the range of some standard normals exceeds each value."""
+    top = ranges[:, None] / 2 + _OFFSETS  # the largest of them
+    log_below = special.log_ndtr(top)
+    share_far = np.exp(special.log_ndtr(top - ranges[:, None]) - log_below)
+    with np.errstate(divide="ignore"):
+        any_far = -np.expm1((n_means - 1) * np.log1p(-np.minimum(share_far, 1)))
+    density = n_means * np.exp(stats.norm.logpdf(top) + (n_means - 1) * log_below)
+    return (density * any_far).sum(axis=1) * (_OFFSETS[1] - _OFFSETS[0])
+
+
+def tukey_pvalue(statistic: float, n_means: int, df: float) -> float:
+    """Return the corrected p-value of a t statistic."""
+    observed = np.sqrt(2) * abs(statistic)
+    if np.isinf(df):
+        return min(float(_normal_tail(np.array([observed]), n_means)[0]), 1.0)
+    # Integrate over the log of the estimated scale, about where the tail has its mass.
+    centre = -0.5 * np.log1p(statistic**2 / df)
+    logs = centre + np.linspace(-9 / np.sqrt(df) - 25 / df, 9 / np.sqrt(df), 400)
+    scales = np.exp(logs)
+    weights = stats.chi.pdf(scales * np.sqrt(df), df) * scales * np.sqrt(df)
+    tail = weights @ _normal_tail(observed * scales, n_means) * (logs[1] - logs[0])
+    return min(float(tail), 1.0)

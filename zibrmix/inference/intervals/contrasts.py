@@ -13,6 +13,7 @@ from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.inference.hypotheses.terms import Hypothesis, terms_at, where_it_holds
 from zibrmix.inference.intervals.pairs import (
     Pair,
+    Requests,
     compared_cells,
     extrapolations,
     is_named,
@@ -20,7 +21,6 @@ from zibrmix.inference.intervals.pairs import (
     name_of,
     read_pairwise,
 )
-from zibrmix.inference.intervals.requests import Requests
 from zibrmix.inference.prediction.grid import ReferenceGrid, difference
 
 MEASURED = (ABUNDANCE, PRESENCE, ONE)  # the predictors that have effect sizes

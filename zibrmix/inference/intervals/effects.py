@@ -22,9 +22,12 @@ from zibrmix.inference.hypotheses.wald import critical_value
 from zibrmix.inference.intervals.contrasts import (
     recoding,
 )
-from zibrmix.inference.intervals.infinities import is_as_good_as_infinite, sign_of_infinity
-from zibrmix.inference.intervals.influence import few_units_decide
-from zibrmix.inference.score.inversion import Search, Trial
+from zibrmix.inference.intervals.doubts import (
+    few_units_decide,
+    is_as_good_as_infinite,
+    sign_of_infinity,
+)
+from zibrmix.inference.intervals.limits import Search, Trial
 from zibrmix.inference.score.pvalues import ColumnTest
 from zibrmix.inference.score.target import (
     NullValue,
@@ -41,7 +44,8 @@ _MOST_STANDARD_ERRORS = 6.0  # further out, integrals are slow and seldom close 
 _MOST_FOR_A_CLOSED_FORM = 50.0
 _SAME_DRAWS = 0.3  # a trial that differs by a smaller share keeps the critical values
 _SAME_DRAWS_FOR_A_BAND = 1.0
-# In the deviate. With these, one trial mostly places both a limit and its band.
+_NEAR, _TOLERANCE = 0.3, 0.01  # in the deviate
+# With these, one trial mostly places both a limit and its band.
 _BAND_NEAR, _BAND_TOLERANCE = 0.6, 0.025
 
 
@@ -135,7 +139,7 @@ def estimate_effect(
     ):
         status = FEW_DECIDE
     levels = [alpha] if band_level in (None, alpha) else [alpha, band_level]
-    target = tests.targets(hypothesis, null)[predictor]
+    target = tests.targets(null, tests.grouping(hypothesis))[predictor]
     inversion = _Inversion(fit, target, null, null_value, test, shift, alpha)
     estimate, limits = inversion.intervals(estimate, levels)
     is_in_doubt = status == "ok" and has_binary_process
@@ -161,12 +165,15 @@ def _misses_a_maximum(
     return any(
         rival.value > least
         and not limits[0] <= row @ null.block.matrix @ rival.theta <= limits[1]
-        for rival in tests.other_maxima(null)
+        for rival in tests.other_maxima(null.block)
     )
 
 
 class _Inversion:
-    """The score test of one column, at any value of its coefficient."""
+    """The score test of one column, at any value of its coefficient.
+
+    Its deviate is its t statistic, rescaled so that its draws' critical value is Student's.
+    """
 
     def __init__(
         self,
@@ -185,7 +192,9 @@ class _Inversion:
         self._drawn: list[tuple[float, Trial]] = []  # trials with draws, and their t
         self._direction = target.directions[target.frame.predictor][:, 0]
         grouping = target.frame.grouping
-        self._path = Path(fit.problem, null.block, null.tested, self._direction, grouping)
+        self._path = Path(
+            fit.problem, null.block, null.full, null.tested, self._direction, grouping
+        )
         self._at_null = replace(null.station(fit.problem, grouping), value=tested_value)
 
     def _judged(self, station: Station, test: ColumnTest) -> Trial:
@@ -232,9 +241,8 @@ class _Inversion:
         most = _MOST_FOR_A_CLOSED_FORM if block.closed_form else _MOST_STANDARD_ERRORS
         # Two equal arms have a spread of a half.
         reach = max(_LARGEST_CHANGE / (2 * spread), most * std_err)
-        return Search(
-            self._trial, [near] if near is at_null else [near, at_null], std_err, reach
-        )
+        trials = [near] if near is at_null else [near, at_null]
+        return Search(self._trial, trials, std_err, reach, _NEAR, _TOLERANCE)
 
     def intervals(self, estimate: float, levels: Sequence[float]) -> tuple[float, Array]:
         """Return the estimate, and limits that hold the null value unless it is rejected.

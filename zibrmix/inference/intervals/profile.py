@@ -19,18 +19,23 @@ from zibrmix.estimation.control import QuadControl, SAEMControl
 from zibrmix.estimation.differences import central_differences
 from zibrmix.estimation.fitting import prepare_block
 from zibrmix.estimation.integration.likelihood import Likelihood
-from zibrmix.estimation.optimise.refits import refit
+from zibrmix.estimation.integration.rules import (
+    make_rule,
+)
+from zibrmix.estimation.optimise.paths import Station
+from zibrmix.estimation.optimise.rivals import refit
 from zibrmix.estimation.optimise.search import climb
-from zibrmix.estimation.schemes import scheme_of
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import Part
 from zibrmix.inference.checks.drift import is_without_variance
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value
+from zibrmix.inference.intervals.limits import Search, Trial
 from zibrmix.inference.parallel import slow_progress
 
 _STIFFNESS = 400.0  # of the penalty, in units of the likelihood's own curvature
-_FAR = 30.0  # standard errors, beyond which a level profile has an infinite limit
+_FAR = 100.0  # standard errors, beyond which a limit counts as infinite
+_NEAR = 0.05  # in the root of the deviance; from further off, a limit is not interpolated
 _ALL_BUT_CONSTANT = 0.99  # a serial correlation over the longest series
 
 
@@ -61,9 +66,10 @@ class _Profile:
             block.layout.natural_jacobian(block.matrix @ theta)[self.index] @ block.matrix
         )
 
-    def hold(self, target: float, theta: Array) -> tuple[Array, float, float, bool]:
-        """Return theta, the root deviance, the profile's slope, and if all is well."""
-        stiffness = _STIFFNESS / self.scale**2 * (1e3 if target in self.bounds else 1)
+    def hold(self, target: float, near: Station) -> Trial:
+        """Test a value. The deviate is the signed root of the deviance."""
+        is_at_a_bound = np.isclose(target, self.bounds, 0, 1e-9 * self.scale).any()
+        stiffness = _STIFFNESS / self.scale**2 * (1e3 if is_at_a_bound else 1)
 
         def objective(x: Array) -> Point:
             point, gradient = self.likelihood(x), self._gradient(x)
@@ -81,51 +87,31 @@ class _Profile:
 
         end = refit(
             self.likelihood,
-            theta,
+            near.theta,
             objective=objective,
             least_sd=tolerances.BOUNDARY_SIZE,
             is_only_maximum=lambda end: True,  # a profile follows one ridge
         )[-1]
         miss = self.position(end.theta) - target
         drop = self.top.value - (end.value + stiffness * miss**2 / 2)
-        is_sound = end.remaining_gain < 0.01 and drop > -0.02
-        return end.theta, np.sqrt(2 * max(drop, 0)), abs(stiffness * miss), is_sound
+        if not (end.remaining_gain < 0.01 and drop > -0.02):
+            return Trial(target, np.nan, near)
+        # The penalty's pull is the profile's slope, which covers the rest of the way.
+        root = np.sqrt(2 * max(drop + stiffness * miss**2, 0))
+        deviate = np.copysign(root, self.position(self.top.theta) - target)
+        return Trial(target, deviate, Station(target, end.theta, None))
 
     def limit(self, side: int, critical: float) -> float:
-        """Find where the root deviance is critical, by Newton's method within a bracket."""
+        """Find where the root of the deviance is critical; NaN if that fails."""
         bound, centre = self.bounds[side > 0], self.position(self.top.theta)
-        room, theta = abs(bound - centre), self.top.theta
-        inside, outside, distance = 0.0, np.inf, critical * self.scale
-        for _ in range(40):
-            distance = min(distance, room)
-            target = bound if distance == room else centre + side * distance
-            found, root, slope, is_sound = self.hold(target, theta)
-            if is_sound and abs(root - critical) < 1e-3 + self.likelihood.tolerance:
-                return self.position(found) + side * (critical - root) * root / max(
-                    slope, 1e-300
-                )
-            is_far = distance > abs(centre) + _FAR * self.scale
-            if root < critical and (
-                distance == room or (is_far and slope * distance < 1e-3)
-            ):
-                return bound
-            if root < critical:
-                inside, theta = distance, found
-            else:
-                outside = distance
-            if outside - inside < 1e-4 * self.scale:
-                break
-            guess = (
-                distance + (critical - root) * root / slope
-                if slope * root > 1e-8
-                else np.inf
-            )
-            distance = min(guess, 3 * distance)
-            if not inside < distance < outside:
-                distance = (
-                    (inside + min(outside, 3 * inside)) / 2 if inside else outside / 2
-                )
-        return np.nan
+        start = Trial(centre, 0.0, Station(centre, self.top.theta, None))
+        tolerance = 1e-3 + self.likelihood.tolerance
+        reach = min(abs(bound - centre), abs(centre) + _FAR * self.scale)
+        search = Search(self.hold, [start], self.scale, reach, _NEAR, tolerance)
+        limit = search.limit(side, critical, start, None) if reach else bound
+        if np.isnan(search.trials[-1].deviate):
+            return np.nan
+        return bound if np.isinf(limit) else limit
 
 
 def _likelihood(
@@ -139,7 +125,7 @@ def _likelihood(
     control = fit.settings.control
     if isinstance(control, SAEMControl):
         control = QuadControl() if block.q <= 1 else SAEMControl()
-    likelihood = scheme_of(block).likelihood(control, fit.settings.block_seed(parts))
+    likelihood = make_rule(block, control=control, seed=fit.settings.block_seed(parts))
     return likelihood, climb(likelihood, likelihood, block.inverse @ fit.solution.linear)[
         -1
     ]
@@ -148,7 +134,7 @@ def _likelihood(
 def _limits_of_rho_at_a_bound(fit: Fit, j: int, critical: float) -> Array:
     """Return those of a serial correlation that is undefined, or at 0 or 1.
 
-    Its limit lies infinitely far out, so the other end is found by bisection.
+    Its limit lies infinitely far out, so the other end is sought among correlations.
     """
     term = fit.layout.serial_terms[j - fit.layout.in_factor.stop]
     if is_without_variance(fit, term):
@@ -156,19 +142,21 @@ def _limits_of_rho_at_a_bound(fit: Fit, j: int, critical: float) -> Array:
     likelihood, top = _likelihood(fit, (fit.layout.part_of(term.part),), False)
     process = likelihood.block.process
     profile = _Profile(likelihood, j, top, 1.0, (-np.inf, np.inf))
-    inside, outside = (0.995, 1e-4) if fit.params[j] else (1e-4, 0.995)
+    side = -1 if fit.params[j] else 1
 
-    def is_rejected(correlation: float) -> bool:
+    def test(correlation: float, near: Station) -> Trial:
         theta = top.theta.copy()
         theta[process.rho_position] = target = process.start(correlation)
-        return profile.hold(target, theta)[1] > critical
+        root = abs(profile.hold(target, Station(target, theta, None)).deviate)
+        return Trial(correlation, -side * root, near)
 
-    if not is_rejected(outside):
+    inside, outside = (1e-4, 0.995)[::side]
+    start = Trial(inside, 0.0, Station(inside, top.theta, None))
+    search = Search(test, [start], 0.1, 1.0, _NEAR, 0.01)
+    if not abs((far := search.trial(outside)).deviate) > critical:
         return np.array(term.rho.bounds)
-    for _ in range(10):
-        middle = (inside + outside) / 2
-        inside, outside = (inside, middle) if is_rejected(middle) else (middle, outside)
-    return np.sort([fit.params[j], term.rho.to_natural(process.start(outside))])
+    limit = process.start(search.limit(side, critical, start, far))
+    return np.sort([fit.params[j], term.rho.to_natural(limit)])
 
 
 def profile_intervals(fit: Fit, alpha: float, chosen: list[int]) -> Array:

@@ -13,9 +13,7 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import list_some
 from zibrmix.families.parts import ABUNDANCE
 from zibrmix.formula.specification import Specification
-from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit
-from zibrmix.inference.hypotheses.null_fits import NullFits
 from zibrmix.inference.hypotheses.terms import list_hypotheses
 from zibrmix.inference.intervals.bands import estimate_effects
 from zibrmix.inference.intervals.contrasts import (
@@ -25,7 +23,7 @@ from zibrmix.inference.intervals.contrasts import (
     list_contrasts,
 )
 from zibrmix.inference.intervals.effects import Effect, estimate_effect, measure_of
-from zibrmix.inference.intervals.requests import Requests
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.inference.parallel import slow_progress
 from zibrmix.inference.score.tests import (
     WHY_MISSING,
@@ -52,7 +50,7 @@ def effect_table(
     table = pd.DataFrame(rows, columns=[*leading, *EFFECT_COLUMNS])
     table = table.astype(dict.fromkeys([*numbers, *band], float))
     named = [*leading, "term", "contrast", "measure"]
-    table = with_curve_columns(table, contrasts)
+    table = with_places(table, contrasts)
     return with_ratios(table[[*named, *numbers, "family", "status", "at", *band]], spec)
 
 
@@ -68,18 +66,13 @@ def with_ratios(table: pd.DataFrame, spec: Specification) -> pd.DataFrame:
     return table
 
 
-def with_curve_columns(table: pd.DataFrame, contrasts: list[Contrast]) -> pd.DataFrame:
-    """Add ``at``, and an unknown band to a table that was saved without one."""
-    if "at" in table:
-        return table
+def with_places(table: pd.DataFrame, contrasts: list[Contrast]) -> pd.DataFrame:
+    """Add ``at``, where each of a curve's pairs stands."""
     places = {each.key: each.pair.at for each in contrasts if each.pair}
     keys = zip(table["term"], table["contrast"], strict=True)
     at = pd.Series([places.get(key, np.nan) for key in keys], table.index, object)
     at = at.infer_objects()
-    bands = {name: table.get(name, np.nan) for name in EFFECT_COLUMNS[-2:]}
-    return table.assign(
-        at=at.astype(float) if at.dtype.kind in "iu" or at.empty else at, **bands
-    )
+    return table.assign(at=at.astype(float) if at.dtype.kind in "iu" or at.empty else at)
 
 
 def _warn(fit: Fit, labels: Sequence[str], statuses: Sequence[str]) -> None:
@@ -109,7 +102,7 @@ def effect_sizes(
     warn(
         Note("specification", t) for t in extrapolation_texts(contrasts, fit.data, requests)
     )
-    tests, rows = ScoreTests(NullFits(fit), working_fit(fit)), []
+    tests, rows = ScoreTests.of(fit), []
     effects = {
         name: estimate_effects(tests, name, contrasts, alpha, show_progress=True)
         for name in MEASURED
@@ -128,7 +121,7 @@ def effect_sizes(
 
 def score_intervals(fit: Fit, alpha: float, chosen: Sequence[int]) -> Array:
     """Return some parameters' limits in the fit's own family; NaN but for coefficients."""
-    tests, effects = ScoreTests(NullFits(fit), fit), []
+    tests, effects = ScoreTests.of(fit, fit), []
     for j in slow_progress("Intervals", chosen):
         if not fit.is_coefficient[j]:
             effects.append(Effect())

@@ -12,7 +12,7 @@ from zibrmix._arrays import Array
 from zibrmix.estimation.blocks.outer_block import make_block
 from zibrmix.estimation.blocks.process import Points
 from zibrmix.estimation.covariance.serial import SerialTerm
-from zibrmix.estimation.schemes import scheme_of
+from zibrmix.estimation.integration.units import paths_of
 from zibrmix.estimation.solution import Posterior
 from zibrmix.exceptions import DataError
 from zibrmix.inference.fit import Fit
@@ -54,7 +54,7 @@ def path_posterior(
     layout, linear = fit.layout, fit.solution.linear
     block = make_block(fit.problem, (layout.part_of(term.part),))
     assert block.process is not None
-    paths = scheme_of(block).paths(block.inverse @ linear)
+    paths = paths_of(block, block.inverse @ linear)
     rho = float(linear[layout.rho_position(term)])
     points = block.process.points_at(rho)
     owners = np.minimum(block.subjects.searchsorted(subjects), len(block.subjects) - 1)

@@ -1,7 +1,7 @@
 """Means, variances and random draws of the response, given the parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy.special import expit
@@ -12,7 +12,7 @@ from zibrmix.estimation.blocks.block import block_parts
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import HURDLE, NO_ZERO_PART, Family
-from zibrmix.families.links import LOG, LOGIT, Link
+from zibrmix.families.links import FINE_RULE, LOG, LOGIT, Link, row_chunks
 from zibrmix.families.parts import (
     ABSENT,
     ABUNDANCE,
@@ -28,7 +28,6 @@ from zibrmix.families.parts import (
     Part,
 )
 from zibrmix.families.supports import PROPORTIONS
-from zibrmix.inference.prediction.expectation import normal_expectation
 
 QUANTITIES = (
     "mean",
@@ -44,6 +43,8 @@ QUANTITIES = (
 _MIXTURES = ("mean", "var", "nonzero")  # quantities of more than one part
 _NOISE = "noise"  # stands beside the predictors, as a standard normal variable
 _LARGEST_LOG_MEAN = 300.0  # whose square is finite
+_COARSE_RULE = (5.5, 1.0, 1.5)  # for more dimensions; exact to 1e-5, and not to 1e-10
+_MOST_FINE_DIMENSIONS = 2
 
 
 def predictors_for(which: str, layout: Layout) -> tuple[str, ...]:
@@ -252,3 +253,67 @@ def simulate(problem: Problem, linear: Array, rng: np.random.Generator) -> Array
     codes = [each.codes for each in problem.groupings]
     z = draw_effects(problem.layout, linear, problem.design, codes, rng)
     return Response(problem.layout, linear, problem.design, z).draw(rng)
+
+
+def normal_expectation(
+    function: Callable[[dict[str, Array], slice], Array | float],
+    means: Mapping[str, Array],
+    loadings: Mapping[str, Array],
+    growth: float = 0.0,
+    steepness: Mapping[str, float] | None = None,
+) -> Array:
+    """Average a function of the predictors mean + loadings @ z, for standard normal z.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the predictors, by row and node, and the rows that they are of.
+    means, loadings : dict
+        By predictor. Those without loadings are constant.
+    growth : float
+        The function grows at most as exp(growth * predictor).
+    steepness : dict, optional
+        For predictors in which it is not as smooth as a logistic curve, how much less.
+    """
+    n_rows = len(next(iter(means.values())))
+    names = [name for name, each in loadings.items() if np.nan_to_num(each).any()]
+    roots = _roots([loadings[name] for name in names], n_rows)
+    slopes = np.nan_to_num(abs(roots)).max(axis=0, initial=0)
+    slopes *= np.array([(steepness or {}).get(name, 1) for name in names])[:, None]
+    nodes, weights = _grid(slopes.max(axis=0, initial=0), growth)
+    values = np.empty(n_rows)
+    for rows in row_chunks(n_rows, len(weights)):
+        eta = {name: mean[rows, None] for name, mean in means.items()}
+        for k, name in enumerate(names):
+            eta[name] = eta[name] + roots[rows, k] @ nodes
+        values[rows] = (function(eta, rows) * weights).sum(axis=-1)
+    return values
+
+
+def _roots(loadings: list[Array], n_rows: int) -> Array:
+    """Return each row's Cholesky factor of the predictors' covariance, even if singular."""
+    roots = np.zeros((n_rows, len(loadings), len(loadings)))
+    rests = [each.copy() for each in loadings]
+    for j, rest in enumerate(rests):
+        size = np.linalg.norm(rest, axis=1, keepdims=True)
+        unit = rest / np.where(size > 1e-9, size, np.inf)
+        for k in range(j, len(rests)):
+            roots[:, k, j] = (rests[k] * unit).sum(axis=1)
+            rests[k] = rests[k] - roots[:, k, j, None] * unit
+    return roots
+
+
+def _grid(slopes: Array, growth: float) -> tuple[Array, Array]:
+    """Return nodes, by dimension, and weights that resolve curves of these slopes."""
+    is_fine = np.count_nonzero(slopes) <= _MOST_FINE_DIMENSIONS
+    reach, longest, resolution = FINE_RULE if is_fine else _COARSE_RULE
+    nodes = np.zeros((0, 1))
+    for slope in slopes:
+        step = min(longest, resolution / slope) if slope else 0.0
+        n_steps = int((reach + growth * slope) / step) + 1 if slope else 0
+        line = step * np.arange(-n_steps, n_steps + 1)
+        nodes = np.vstack([nodes.repeat(len(line), axis=1), np.tile(line, nodes.shape[1])])
+    squares = (nodes**2).sum(axis=0)
+    is_near = squares <= (reach + growth * np.linalg.norm(slopes) + longest) ** 2
+    weights = np.exp(-squares[is_near] / 2)
+    return nodes[:, is_near], weights / weights.sum()

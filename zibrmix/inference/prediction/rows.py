@@ -17,7 +17,7 @@ from zibrmix.formula import frames
 from zibrmix.formula.arrays import MATRICES, OFFSETS, TRIALS, arrays_to_frame
 from zibrmix.formula.groups import row_labels
 from zibrmix.formula.names import Names
-from zibrmix.formula.response import response_values, whole_if_nearly
+from zibrmix.formula.response import evaluate_response, numeric_response, whole_if_nearly
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import Structure
 from zibrmix.formula.syntax import split_formula
@@ -158,8 +158,8 @@ def _trials(spec: Specification, source: Dataset | Designs | pd.DataFrame) -> Ar
         expression = names.compile(text)
     except FormulaError as error:
         raise DataError(f"This needs each new row's trials, {text}. {error}") from None
-    trials = response_values(expression, text, names.columns, frame.index, spec.context)
-    trials = whole_if_nearly(trials)
+    values = evaluate_response(expression, text, names.columns, frame.index, spec.context)
+    trials = whole_if_nearly(numeric_response(values, text, frame.index))
     if (bad := (trials < 1) | (trials % 1 > 0)).any():
         rows = name_rows(frame.index, bad)
         raise DataError(f"The trials, {text}, must be whole and at least 1; see {rows}.")

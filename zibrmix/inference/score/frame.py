@@ -156,7 +156,7 @@ class Frame:
 
     @cached_property
     def _rows(self) -> tuple[PartRows, Array, Array, Array]:
-        """The part's rows, their places in the arrangement, their units, and those's sizes."""
+        """The part's rows, their places in the arrangement, their units, and the sizes."""
         own, order = PartRows(self.problem, self.part), self._design.order
         places = order.rows.argsort()[own.rows]
         units = order.starts.searchsorted(places, "right") - 1

@@ -99,7 +99,7 @@ class Target:
     def _within_strata(
         self, scores: Array, hessians: Array
     ) -> tuple[UnitScores, Array, Array]:
-        """Project out each stratum's intercept too, and add it to the other coefficients."""
+        """Project out each stratum's intercept too, as one of the other coefficients."""
         frame, intercept, strata = self.frame, self.frame.intercept, self.frame.strata
         assert strata is not None
         scores, hessians = scores[frame.units], hessians[frame.units]

@@ -1,8 +1,8 @@
 """Score tests of each term, which assume only that the subjects are independent."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,12 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix._core.steps import Point
 from zibrmix._notes import Note, warn
+from zibrmix.estimation.blocks.block import Block
+from zibrmix.estimation.integration.rules import (
+    Accuracy,
+    make_rule,
+)
 from zibrmix.estimation.optimise.rivals import find_rivals
-from zibrmix.estimation.schemes import scheme_of
 from zibrmix.families.parts import PRECISION
 from zibrmix.inference.family_choice import aic_gain, working_fit
 from zibrmix.inference.fit import Fit
@@ -71,75 +75,83 @@ class Scores:
         return is_extreme and _HARMLESS_FLOOR < self.pvalue < _HIGHEST_FLOOR
 
 
+@dataclass(frozen=True)
 class ScoreTests:
     """The score tests of one fit, which share its reduced fits and its relabellings."""
 
-    def __init__(
-        self, nulls: NullFits, working: Fit, relabelling: Relabelling | None = None
-    ) -> None:
-        self.fit, self._own_nulls = working, nulls
-        self.nulls = nulls if working is nulls.fit else nulls.for_family(working)
-        self.relabelling = relabelling or Relabelling(working.data, working.settings.seed)
-        self._maxima: dict[object, list[Point]] = {}
-        self._frames: dict[tuple[object, ...], Frame] = {}
-        self._targets: dict[tuple[int, int | None], dict[str, Target]] = {}
-        self._draws: dict[tuple[object, ...], dict[str, Draws | str]] = {}
+    nulls: NullFits  # in the family whose scores are used
+    own: Fit  # in the user's family
+    relabelling: Relabelling
+
+    @classmethod
+    def of(cls, fit: Fit, working: Fit | None = None) -> "ScoreTests":
+        """Return those of a user's fit, by default with its working family's scores."""
+        relabelling = Relabelling(fit.data, fit.settings.seed)
+        return cls(NullFits(working or working_fit(fit)), fit, relabelling)
+
+    @property
+    def fit(self) -> Fit:
+        """The fit whose scores are used."""
+        return self.nulls.fit
 
     def recoded(self, predictor: str, basis: Array) -> "ScoreTests":
         """Return the tests of the same fit, with one design multiplied by ``basis``."""
-        tests = ScoreTests(self.nulls.recoded(predictor, basis), self.fit, self.relabelling)
-        tests._frames, tests._maxima = self._frames, self._maxima
-        return tests
+        nulls = NullFits(self.fit, True, {predictor: basis}, self.nulls.cache)
+        return ScoreTests(nulls, self.fit, self.relabelling)
 
     def test(self, hypothesis: Hypothesis, null_value: NullValue | None = None) -> Scores:
         """Score one hypothesis, in whichever of its parts say anything of it."""
-        own = self._own_nulls
         # Another family's precision is another quantity, so it must fit better to serve.
-        is_borrowed = PRECISION in hypothesis.columns and self.nulls is not own
-        if is_borrowed and aic_gain(own.fit, self.fit.layout.family.name) <= 0:
-            return ScoreTests(own, own.fit, self.relabelling).test(hypothesis)
+        is_borrowed = PRECISION in hypothesis.columns and self.fit is not self.own
+        if is_borrowed and aic_gain(self.own, self.fit.layout.family.name) <= 0:
+            return replace(self, nulls=replace(self.nulls, fit=self.own)).test(hypothesis)
         values = None if null_value is None else null_value.values
-        found: dict[str, Draws | str] = {}
+        grouping, found = self.grouping(hypothesis), dict[str, Draws | str]()
         for null in (nulls := self.nulls.under(hypothesis.columns, values)):
-            targets = self.targets(hypothesis, null)
-            if (key := (id(targets), values is None)) not in self._draws:
-                grouping = next(iter(targets.values())).frame.grouping
-                station = null.station(self.fit.problem, grouping)
-                scores = {
-                    name: each.score(station, null_value) for name, each in targets.items()
-                }
-                self._draws[key] = {
-                    name: each if isinstance(each, str) else each.draws()
-                    for name, each in scores.items()
-                }
-            found |= self._draws[key]
+            draw = partial(self._draw, null, grouping, null_value)
+            found |= self.nulls.kept(("draws", null, grouping, values is None), draw)
         if draws := {name: each for name, each in found.items() if isinstance(each, Draws)}:
             df = sum(d.k for name, d in draws.items() if not name.startswith(STEADY))
             return Scores(draws, df, "ok")
         df = sum(null.tested.shape[1] for null in nulls)
         return Scores({}, df, max(map(str, found.values()), default="not_estimable"))
 
-    def other_maxima(self, null: Null) -> list[Point]:
-        """Return points near the other maxima of a block's full likelihood."""
-        if (block := null.block).parts not in self._maxima:
-            top = scheme_of(block).rough_likelihood()(
-                block.inverse @ self.fit.solution.linear
-            )
-            self._maxima[block.parts] = find_rivals(block, None, top)
-        return self._maxima[block.parts]
+    def _draw(
+        self, null: Null, grouping: int | None, null_value: NullValue | None
+    ) -> dict[str, Draws | str]:
+        station, found = null.station(self.fit.problem, grouping), {}
+        for name, target in self.targets(null, grouping).items():
+            score = target.score(station, null_value)
+            found[name] = score if isinstance(score, str) else score.draws()
+        return found
 
-    def targets(self, hypothesis: Hypothesis, null: Null) -> dict[str, Target]:
-        """Return those of one block, on the units that the hypothesis calls for."""
-        grouping = choose_units(self.fit.spec, self.fit.data, hypothesis).grouping
+    def grouping(self, hypothesis: Hypothesis) -> int | None:
+        """Return the grouping whose levels are a hypothesis's units."""
+        if len(self.fit.data.groupings) < 2:
+            return 0
+        choose = partial(choose_units, self.fit.spec, self.fit.data, hypothesis)
+        return self.nulls.kept(("units", repr(hypothesis.columns)), choose).grouping
+
+    def targets(self, null: Null, grouping: int | None) -> dict[str, Target]:
+        """Return those of one block."""
 
         def frame_of(predictor: str, is_alone: bool) -> Frame:
-            key = predictor, is_alone, grouping
-            frame = Frame(self.fit.problem, null.block, *key, self.relabelling)
-            return self._frames.setdefault(key, frame)
+            own = null.block, predictor, is_alone, grouping
+            return self.nulls.kept(
+                own, lambda: Frame(self.fit.problem, *own, self.relabelling)
+            )
 
-        if (own := (id(null), grouping)) not in self._targets:
-            self._targets[own] = make_targets(self.nulls, null, frame_of)
-        return self._targets[own]
+        make = partial(make_targets, self.nulls, null, frame_of)
+        return self.nulls.kept(("targets", null, grouping), make)
+
+    def other_maxima(self, block: Block) -> list[Point]:
+        """Return points near the other maxima of a block's full likelihood."""
+
+        def find() -> list[Point]:
+            rule = make_rule(block, Accuracy.ROUGH)
+            return find_rivals(block, None, rule(block.inverse @ self.fit.solution.linear))
+
+        return self.nulls.kept(("maxima", block), find)
 
 
 def floor_text(labels: Sequence[str]) -> str:
@@ -159,7 +171,7 @@ def warn_of_reference(fit: Fit) -> None:
 def score_test_terms(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
     """Tabulate score tests."""
     hypotheses = hypotheses_to_test(fit, terms)
-    tester = ScoreTests(NullFits(fit), working_fit(fit))
+    tester = ScoreTests.of(fit)
     tests = [tester.test(hypothesis) for hypothesis in slow_progress("Refits", hypotheses)]
     for status, reason in WHY_MISSING.items():
         pairs = zip(hypotheses, tests, strict=True)

@@ -8,9 +8,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from clevercsv.consistency import ConsistencyDetector
-from clevercsv.dialect import SimpleDialect
-
 from zibrmix.exceptions import FileFormatError
 from zibrmix.io.grid import SPACES, Grid, PackedRow
 from zibrmix.io.layout import SAMPLE_LINES, Line, is_qiime_heading, make_grid, usual_width
@@ -74,46 +71,30 @@ def _text_lines(text: bytes, delimiter: str, quoting: dict[str, Any]) -> Iterato
 
 
 def _find_delimiter(text: str, path: Path) -> str:
-    """Take the delimiter that gives a rectangle; CleverCSV decides between several."""
-    lines = list(
-        islice(
-            (line for line in io.StringIO(text, newline=None) if line.strip()),
-            SAMPLE_LINES,
-        )
-    )
+    """Take the delimiter that gives most lines one width, whatever titles come first."""
+    lines = [*islice(filter(str.strip, io.StringIO(text, newline=None)), SAMPLE_LINES)]
+    if not lines:
+        raise FileFormatError(f"{path} is empty.")
     # QIIME 2's rows may be short, and so make no rectangle.
-    if lines and "\t" in lines[0] and is_qiime_heading(lines[0].partition("\t")[0]):
+    if "\t" in lines[0] and is_qiime_heading(lines[0].partition("\t")[0]):
         return "\t"
     # Comments are prose, whose commas and spaces say nothing of the table.
     plain = [line for line in lines if not line.startswith("#")]
-    if len(plain) > 1:
-        lines = plain
-    scores = {}
-    for delimiter in _DELIMITERS:
-        widths = [_count_fields(line, delimiter) for line in lines]
-        width = usual_width(widths)
-        if width > 1:
-            score: float = widths.count(width)
-            # R's write.table leaves the header one field short.
-            first = widths.index(width)
-            if first > 0 and widths[first - 1] == width - 1 > 1:
-                score += 0.9
-            if delimiter in " |":  # these also occur inside names
-                score *= 0.5
-            scores[delimiter] = score
-    if not scores:
-        raise FileFormatError(
-            f"{path} has no table of two or more columns." if lines else f"{path} is empty."
-        )
-    best = [
-        delimiter for delimiter, score in scores.items() if score == max(scores.values())
-    ]
-    if len(best) == 1 or "\t" in best:
-        return best[0]
-    dialects = [SimpleDialect(delimiter, '"', "") for delimiter in best]
-    sample = "\n".join(line.rstrip("\n")[:2000] for line in lines[-10:])
-    judged = ConsistencyDetector(skip=False).compute_consistency_scores(sample, dialects)
-    return max(dialects, key=lambda dialect: judged[dialect].T or 0).delimiter
+    lines = plain if len(plain) > 1 else lines
+    best = max(_DELIMITERS, key=lambda delimiter: _evenness(lines, delimiter))
+    if not _evenness(lines, best):
+        raise FileFormatError(f"{path} has no table of two or more columns.")
+    return best
+
+
+def _evenness(lines: list[str], delimiter: str) -> float:
+    widths = [_count_fields(line, delimiter) for line in lines]
+    if (width := usual_width(widths)) < 2:
+        return 0
+    # R's write.table leaves the header one field short.
+    first = widths.index(width)
+    count = widths.count(width) + 0.9 * (first > 0 and widths[first - 1] == width - 1 > 1)
+    return count / 2 if delimiter in " |" else count  # these also occur inside names
 
 
 def _count_fields(line: str, delimiter: str) -> int:

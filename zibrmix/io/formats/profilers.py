@@ -1,12 +1,14 @@
-"""The layouts of Bracken, PICRUSt2, and others that mark each row's rank."""
+"""The layouts in which profilers, mothur and QIIME 2 write text."""
 
 from collections import Counter
 from dataclasses import replace
 
 from zibrmix._wording import list_some
 from zibrmix.exceptions import FileFormatError
+from zibrmix.io.contents import choose
 from zibrmix.io.grid import Grid, stored_like
-from zibrmix.io.lineages import RANKS
+from zibrmix.io.layout import is_qiime_heading
+from zibrmix.io.lineages import RANKS, is_lineage
 
 _RANK_HEADINGS = ("taxonomy_lvl", "lvl_type", "taxlevel", "rank", "taxrank", "tax_rank")
 
@@ -54,3 +56,38 @@ def marked_rank(grid: Grid) -> str | None:
             )
         return next((rank for rank in RANKS if marks[0] in (rank, RANKS[rank])), None)
     return None
+
+
+def is_shared(grid: Grid) -> bool:
+    """Tell whether a table starts with mothur's three columns."""
+    start = [heading.lower() for heading in grid.header[:3]]
+    return (
+        len(start) == 3 and start[:2] == ["label", "group"] and start[2].startswith("num")
+    )
+
+
+def shared_counts(grid: Grid, sheet: str | None) -> Grid:
+    """Return samples by OTUs, for the given label or else the only one."""
+    labels = dict.fromkeys(row[0] for row in grid.rows)
+    label = choose(labels, sheet if len(labels) > 1 else None, grid.path, "labels")
+    rows = [i for i, row in enumerate(grid.rows) if row[0] == label]
+    counts = grid.take_rows(rows).take_columns([1, *range(3, len(grid.header))])
+    return replace(counts, starts_with_names=True)
+
+
+def without_comments(grid: Grid) -> Grid:
+    """Drop the rows that start with #, which under QIIME 2's headings are comments."""
+    rows = [i for i, row in enumerate(grid.rows) if not row[0].startswith("#")]
+    return grid.take_rows(rows) if rows and is_qiime_heading(grid.header[0]) else grid
+
+
+def split_bar_plot(grid: Grid) -> tuple[Grid, Grid] | None:
+    """Return the counts and the metadata of a level-N.csv, or None for another table."""
+    taxa = [
+        j for j, name in enumerate(grid.header) if is_lineage(name) or name == "Unassigned"
+    ]
+    if grid.header[0] != "index" or not taxa or taxa != list(range(1, len(taxa) + 1)):
+        return None
+    grid = replace(grid, starts_with_names=True, is_paired=True)
+    others = range(len(taxa) + 1, len(grid.header))
+    return grid.take_columns([0, *taxa]), grid.take_columns([0, *others])

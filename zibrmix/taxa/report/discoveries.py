@@ -19,6 +19,7 @@ from zibrmix.report.ratios import (
     band_signs,
     list_curves,
     place_text,
+    ratio_text,
     single_ratios,
     strongest,
     times_apart,
@@ -29,6 +30,7 @@ from zibrmix.taxa.study import Study
 UP, DOWN, MIXED, UNCLEAR = "up", "down", "mixed", "unclear"
 ARROWS = {UP: "▲ rise", DOWN: "▼ fall", MIXED: "both ways", UNCLEAR: "unclear"}
 DIRECTION_COLOURS = {UP: "#B2182B", DOWN: "#01665E"}
+FOLDS = (1.5, 4, 16)  # at which a cell darkens
 
 
 @dataclass(frozen=True)
@@ -172,3 +174,30 @@ def _curve_line(curve: Curve, effects: pd.DataFrame) -> Line | None:
     shown = {row.measure: row for row in rows[rows["at"] == best.at].itertuples()}
     label = f"{curve.title}, at {curve.along} {place_text(best.at)}"
     return Line(label, way, shown, times_apart(curve, leading))
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One measure of one curve, in all taxa."""
+
+    curve: Curve
+    measure: str
+    times: list[str]
+    # Each cell has its direction, its shade, whether its band excludes 1, and its ratio.
+    rows: list[tuple[Any, list[tuple[str, int, bool, str]]]]
+
+
+def timelines(effects: pd.DataFrame, curve: Curve, taxa: list[Any]) -> list[Timeline]:
+    """Lay out each measure that has estimates, with the taxa in the order given."""
+    found = []
+    for measure, own in curve.rows(effects).groupby("measure", sort=False):
+        if own["estimate"].isna().all():
+            continue
+        cells: dict[Any, list[Any]] = {taxon: [] for taxon in taxa}
+        for row, sign in zip(own.itertuples(), band_signs(own), strict=True):
+            shade = int((abs(row.estimate) >= np.log(FOLDS)).sum())
+            ratio = ratio_text(row.estimate, np.nan, np.nan)
+            cells[row.taxon].append((UP if row.estimate > 0 else DOWN, shade, sign, ratio))
+        times = [place_text(at) for at in own["at"].drop_duplicates()]
+        found.append(Timeline(curve, str(measure), times, list(cells.items())))
+    return found

@@ -1,6 +1,6 @@
 """The plots of one taxon in a report: which variables they show, and their shapes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,11 @@ import pandas as pd
 from scipy.special import logit
 
 from zibrmix._arrays import Array
-from zibrmix.estimation.problem import Design
-from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import HURDLE
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
 from zibrmix.families.supports import AMOUNTS, PROPORTIONS
 from zibrmix.formula.dates import as_times, from_days, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
-from zibrmix.formula.structure import Structure, find_structure
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import variables_of
 from zibrmix.inference.prediction.predictor import Predictor
@@ -27,9 +24,9 @@ from zibrmix.report.curves import shown_range
 from zibrmix.report.plots import GROUP_COLOURS
 from zibrmix.report.ratios import Curve, list_curves, measure_titles
 from zibrmix.report.sketches import Fits
-from zibrmix.taxa.analysis import fit_abundance
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.study import Study
+from zibrmix.taxa.taxon import Taxon
 
 _MOST_COLOURS = 6
 _N_DRAWS = 100
@@ -47,31 +44,18 @@ class Figure:
     classes: list[str]  # of the style sheet, for the colour of each level
 
 
-def taxon_figures(
-    study: Study,
-    taxon: Any,
-    proportions: Array,
-    estimates: Mapping[str, float],
-    terms: Sequence[str],
-    tested_in: str | None,
-) -> list[Figure]:
-    """Draw a taxon's data and fit for each term, and no view twice.
-
-    ``tested_in`` is the family in which its abundance was tested.
-    """
-    spec, dataset = study.for_taxon(taxon, proportions)
+def taxon_figures(taxon: Taxon, fit: Fit | None, terms: Sequence[str]) -> list[Figure]:
+    """Draw a taxon's data and the fit that was tested for each term, and no view twice."""
+    study, spec, dataset = taxon.study, taxon.spec, taxon.dataset
     shares, title = _as_shares(study, spec, dataset, slice(None), dataset.y)
-    fit = None
-    if any(name.startswith(f"{ABUNDANCE}_") for name in estimates):
-        fit = fit_abundance(spec, dataset, study.settings, tested_in or spec.family.name)
-    model = _Model(study, spec, dataset, fit, estimates)
+    model = _Model(study, spec, dataset, fit, PROPORTIONS.is_interior(shares))
     figures = []
     has_variables = {h.term for h in study.hypotheses if variables_of(study.spec, h)}
     for x, by in dict.fromkeys(_choose_view(study, t) for t in terms if t in has_variables):
         colours, legend = (None, []) if by is None else _codes(spec, dataset, by)
         if _is_discrete(spec, dataset, x):
             axis = sketches.level_axis(x, *_codes(spec, dataset, x), colours)
-            logits, chances = model.in_bins(axis, PROPORTIONS.is_interior(shares))
+            logits, chances = model.in_bins(axis)
         else:
             if colours is None:
                 colours = np.zeros(len(dataset.y), dtype=int)
@@ -110,22 +94,22 @@ class _Model:
     study: Study
     spec: Specification
     dataset: Dataset
-    fit: Fit | None  # of abundance, in the family that was tested
-    estimates: Mapping[str, float]
+    fit: Fit | None
+    is_shown: Array  # the rows that have a point
 
-    def in_bins(self, axis: sketches.Axis, is_shown: Array) -> tuple[Fits, Fits]:
+    def in_bins(self, axis: sketches.Axis) -> tuple[Fits, Fits]:
         """Average over the rows of each level."""
-        logits, chances = self._expected(np.arange(len(is_shown)), {})
+        logits, chances = self._expected(np.arange(len(self.is_shown)), {})
         return (
-            sketches.binned_fits(axis, is_shown, logits),
-            sketches.binned_fits(axis, np.ones_like(is_shown), chances),
+            sketches.binned_fits(axis, self.is_shown, logits),
+            sketches.binned_fits(axis, np.ones_like(self.is_shown), chances),
         )
 
     def along(self, axis: sketches.Axis, name: str, values: Array) -> tuple[Fits, Fits]:
         """Move a number over each colour's range, and average over that colour's rows."""
         column, logits, chances = self.dataset.columns[name], {}, {}
         if name == BASELINE or not self._can_move(name):
-            return self.in_bins(axis, PROPORTIONS.is_interior(self._shares()))
+            return self.in_bins(axis)
         for colour in np.unique(axis.colours):
             own = np.flatnonzero(axis.colours == colour)
             grid = np.linspace(values[own].min(), values[own].max(), _CURVE_POINTS)
@@ -145,40 +129,29 @@ class _Model:
         factors = self.spec.factors.values()
         return all(f.is_rowwise and not (f.levels and name in f.variables) for f in factors)
 
-    def _shares(self) -> Array:
-        return _as_shares(self.study, self.spec, self.dataset, slice(None), self.dataset.y)[
-            0
-        ]
-
-    def _design(self, structure: Structure, rows: Array, moved: dict[str, Any]) -> Design:
-        if not moved:
-            return structure.problem(self.dataset).design.take(rows)
-        frame = self.dataset.frame.iloc[rows].reset_index(drop=True).assign(**moved)
-        return make_rows(self.spec, structure, frame, PREDICTORS).design
-
     def _expected(self, rows: Array, moved: dict[str, Any]) -> tuple[Array, Array]:
         """Return the logit at which some rows' points are expected, and P(y > 0)."""
         logits, chances = np.full((2, len(rows)), np.nan)
-        if self.fit is not None:
-            z = Predictor(self.fit, None, "mean", "subject").z
+        if (fit := self.fit) is None:
+            return logits, chances
+        design, layout, linear = (
+            fit.problem.design.take(rows),
+            fit.layout,
+            fit.solution.linear,
+        )
+        if moved:
+            frame = self.dataset.frame.iloc[rows].reset_index(drop=True).assign(**moved)
+            design = make_rows(fit.spec, fit.structure, frame, PREDICTORS).design
+        if ABUNDANCE in layout.sizes:
+            z = Predictor(fit, None, "mean", "subject").z
             assert z is not None
-            design = self._design(self.fit.structure, rows, moved)
-            response = Response(self.fit.layout, self.fit.solution.linear, design, z[rows])
+            response = Response(layout, linear, design, z[rows])
             logits, chances = expected_points(
                 self.study, self.spec, self.dataset, rows, response
             )
         if self.spec.options.zero_part == HURDLE:
-            chances = self._presence(rows, moved)
+            chances = Response(layout, linear, design, None).value(PRESENCE)
         return logits, chances
-
-    def _presence(self, rows: Array, moved: dict[str, Any]) -> Array:
-        """Return the chance of presence from the stored estimates, without a refit."""
-        structure = find_structure(self.spec, self.dataset, with_abundance=bool(self.fit))
-        if list(self.estimates) != structure.names:
-            raise ZIBRError("The stored estimates are not those of this taxon's model.")
-        linear = structure.layout.to_linear(np.array(list(self.estimates.values())))
-        design = self._design(structure, rows, moved)
-        return Response(structure.layout, linear, design, None).value(PRESENCE)
 
 
 def _unit(spec: Specification, dataset: Dataset) -> float | None:

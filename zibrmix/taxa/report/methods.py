@@ -1,13 +1,11 @@
 """A study's methods in words, for a paper."""
 
-import re
-
 import numpy as np
 
 from zibrmix._wording import join_words
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
-from zibrmix.inference.hypotheses.terms import JOINT
+from zibrmix.inference.hypotheses.terms import JOINT, marginality_texts
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.report.methods import (
     RELABELLING,
@@ -17,9 +15,8 @@ from zibrmix.report.methods import (
     samples_text,
     several_term_sentences,
 )
-from zibrmix.taxa.preparation import FROM_LEAST
+from zibrmix.taxa.reads import Role, depth_roles
 from zibrmix.taxa.record import Provenance, StudyRecord
-from zibrmix.taxa.roles import Role, depth_roles
 from zibrmix.taxa.study import Study
 
 _NORMALISATIONS = {
@@ -28,10 +25,6 @@ _NORMALISATIONS = {
     "percentages": "Percentages were divided by 100 to give proportions.",
     "proportions": "Abundances were supplied as proportions, and not normalised again.",
 }
-_RAREFYING = re.compile(r"Samples were rarefied to [\d,]+(?: to [\d,]+)? reads")
-_RANK = re.compile(
-    r"Added \d+ features up to \d+ taxa, by (.+?)\.|clades for the rank (\w+)"
-)
 _POOLING = (
     "Each taxon's variance was moderated toward the median taxon's, and its statistic was "
     "ranked among those of all taxa under all relabellings. Taxa that were found were then "
@@ -71,27 +64,27 @@ def _data_sentences(record: StudyRecord) -> list[str]:
         listed = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         listed = listed if len(reasons) > 1 else reasons.index[0]
         samples += f", after leaving out {len(record.left_out):,} ({listed})"
-    sentences, notes = [f"{samples}."], " ".join(record.notes)
-    if ranks := _RANK.findall(notes):
-        sentences.append(f"Taxa were analysed at the {''.join(ranks[-1])} level.")
+    sentences = [f"{samples}."]
+    if provenance.rank:
+        sentences.append(f"Taxa were analysed at the {provenance.rank} level.")
     if not study.spec.family.support.is_discrete:
         sentences.append(_NORMALISATIONS[record.scale])
     elif record.scale != "counts":
         sentences.append("Counts were the proportions times each sample's depth, rounded.")
 
-    if FROM_LEAST in record.notes:
+    if provenance.depths_from_least:
         sentences.append("Each sample's least proportion was taken to be one read.")
-    if rarefying := _RAREFYING.search(notes):
+    if rarefying := provenance.rarefying:
         purpose = ""
-        if "remove the trend" in notes:
+        if rarefying.follows_trend:
             what = "the reference's reads" if study.references else "depth"
             purpose = (
                 f", each just enough to remove the trend of {what} with the tested terms"
             )
         elif study.matched_depths is not None:
             purpose = ", so that the reference had equal expected reads in each"
-        sentences.append(f"{rarefying.group()}{purpose}.")
-        if "Overall fold changes need no rarefying" in notes:
+        sentences.append(f"{rarefying.text}{purpose}.")
+        if rarefying.spares_overall:
             sentences.append("Overall fold changes used all the reads of those samples.")
         if study.reads and study.reads.kept_name in study.dataset.columns:
             sentences.append(
@@ -131,9 +124,7 @@ def _model_sentences(study: Study) -> list[str]:
         sentences.append(
             "We adjusted for the taxon's proportion in the subject's baseline sample."
         )
-    sentences += [
-        note.text.split(" For ")[0] for note in spec.notes if note.kind == "interaction"
-    ]
+    sentences += marginality_texts(spec, study.hypotheses, with_advice=False)
     control = study.settings.control
     if isinstance(control, SAEMControl) and not control.refine and spec.random_terms:
         sentences.append(

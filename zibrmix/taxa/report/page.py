@@ -16,24 +16,26 @@ from zibrmix.report.document import Summary
 from zibrmix.report.methods import papers_cited, reference_levels
 from zibrmix.report.ratios import curve_story, list_curves, measure_titles, ratio_text
 from zibrmix.report.summary import summarise
-from zibrmix.taxa.analysis import NOT_LISTED, full_fit
+from zibrmix.taxa.analysis import NOT_LISTED
 from zibrmix.taxa.record import StudyRecord
 from zibrmix.taxa.report import methods
 from zibrmix.taxa.report.discoveries import (
     ARROWS,
     DIRECTION_COLOURS,
     DOWN,
+    FOLDS,
     MIXED,
     UP,
     direction_of,
     joint_list,
     list_discoveries,
+    timelines,
     with_marks,
 )
 from zibrmix.taxa.report.figures import Figure, ratio_sketches, taxon_figures
 from zibrmix.taxa.report.overview import taxon_forest, volcano
-from zibrmix.taxa.report.timelines import FOLDS, timelines
 from zibrmix.taxa.summary import summarise_study
+from zibrmix.taxa.taxon import Taxon
 
 _MOST_IN_FOREST = 25
 _SHADE_STEPS = (1, 0.1, 0.001)  # the heat map darkens at these multiples of the FDR
@@ -86,7 +88,6 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
             taxon,
             tests[taxon],
             effects[taxon],
-            coefficients[taxon],
             [test.term for test in joint[taxon]],
             fdr,
             taxon in top,
@@ -200,7 +201,6 @@ def _card(
     taxon: Any,
     tests: list[Any],
     effects: list[Any],
-    coefficients: list[Any],
     listed_for: list[str],
     fdr: float,
     with_summary: bool,
@@ -213,18 +213,14 @@ def _card(
     made = [test for test in tests if not np.isnan(test.pvalue_robust)]
     made.sort(key=lambda test: test.pvalue_robust)
     terms = list(dict.fromkeys(test.term for test in made if test.qvalue_robust <= fdr))
-    estimates = {row.parameter: row.estimate for row in coefficients}
     tested_in = next((e.family for e in effects if e.measure == ABUNDANCE), None)
     figures, summary, problem = [], None, ""
     try:
-        figures = taxon_figures(
-            study, taxon, proportions, estimates, terms or [made[0].term], tested_in
-        )
-        if with_summary:
-            fit = full_fit(study, taxon, proportions)
-            summary = summarise(
-                in_family(fit, tested_in) if tested_in else fit, 0.05, False, False
-            )
+        models = Taxon(study, taxon, proportions)
+        fit = models.fit and (in_family(models.fit, tested_in) if tested_in else models.fit)
+        figures = taxon_figures(models, fit, terms or [made[0].term])
+        if with_summary and fit:
+            summary = summarise(fit, 0.05, False, False)
     except ZIBRError as error:  # a loaded study may lack a function that its formula calls
         problem = str(error)
     assert record.effect_sizes is not None

@@ -1,0 +1,1 @@
+"""Invented data sets, and the searches that gave the kernels' constants."""

@@ -1,0 +1,1 @@
+"""What the studies share: arguments, timing, tables, public data and the peers."""

@@ -1,0 +1,1 @@
+"""The likelihoods again, in plain NumPy."""

@@ -1,1 +1,0 @@
-"""Stochastic approximation EM, which brings a fit near its maximum."""
