@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -88,10 +89,12 @@ def serve(arguments):
         print(time.process_time() - began, flush=True)
 
 
-def server(checkout, arguments):
+def server(checkout, folder):
     """Start this script on a checkout's package, and return what asks it for seconds."""
     command = [sys.executable, "-P", __file__, "--serve", *sys.argv[1:]]
-    code = os.pathsep.join(map(str, [checkout, ROOT]))
+    folder.mkdir()  # for the package alone, or the checkout's benchmarks would hide these
+    (folder / "zibrmix").symlink_to(checkout.resolve() / "zibrmix")
+    code = os.pathsep.join(map(str, [folder, ROOT]))
     process = subprocess.Popen(
         command,
         env=os.environ | {"PYTHONPATH": code},
@@ -118,7 +121,10 @@ if __name__ == "__main__":
     if arguments.serve:
         serve(arguments)
         sys.exit()
-    servers, rows = [server(each, arguments) for each in (arguments.checkout, ROOT)], []
+    links = tempfile.TemporaryDirectory()
+    checkouts = {"theirs": arguments.checkout, "ours": ROOT}
+    servers = [server(each, Path(links.name, name)) for name, each in checkouts.items()]
+    rows = []
     for case in CASES:
         turns = [
             [each(case) for each in servers] for _ in range(1 if arguments.quick else 3)

@@ -7,10 +7,11 @@ from functools import partial
 from timeit import timeit
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import zibrmix
-from benchmarks.helpers.common import hardware, model, report, start
+from benchmarks.helpers.common import hardware, make_parser, model, quietly, report, start
 
 
 def peak_megabytes():
@@ -41,8 +42,34 @@ def in_fresh_process(function, *arguments):
         return pool.apply(function, arguments)
 
 
+def measure_study(n_features, n_samples):
+    threadpool_limits(1, "blas")
+    rng, subject = np.random.default_rng(1), np.arange(n_samples) // 5
+    sheet = pd.DataFrame({"subject": subject, "arm": subject % 2})
+    effects = rng.normal(size=(n_samples // 5, n_features))[subject]
+    effects[:, : n_features // 100] += 2 * sheet[["arm"]].to_numpy()
+    counts = pd.DataFrame(rng.poisson(rng.gamma(0.5, 20 * np.exp(effects))))
+    options = {"details": "discoveries", "rarefy": False, "disp": False}
+    call = partial(zibrmix.fit_taxa, "~ arm", counts.add_prefix("f"), sheet, "subject")
+    return timeit(partial(quietly, call, **options), number=1), peak_megabytes()
+
+
+def wide_studies(arguments):
+    rows = []
+    for shape in [(1000, 100), (1000, 500), (10_000, 500)]:
+        seconds, peak = in_fresh_process(measure_study, *shape)
+        cells = [f"{shape[0]:,}", shape[1], f"{seconds:.0f}", f"{peak:.0f}"]
+        names = ["Features", "Samples", "Seconds", "Peak of the process, MB"]
+        rows.append(dict(zip(names, cells, strict=True)))
+    report("wide", rows, arguments)
+
+
 if __name__ == "__main__":
-    arguments, table, previous = start(__doc__), [], None
+    parser = make_parser(__doc__)
+    parser.add_argument("--wide", action="store_true", help="time studies, not single fits")
+    arguments, table, previous = start(parser), [], None
+    if arguments.wide:
+        sys.exit(wide_studies(arguments))
     for n_subjects in [100] if arguments.quick else [100, 1000, 10_000, 100_000]:
         one, two, mcse, peak = in_fresh_process(measure, n_subjects)
         table.append(

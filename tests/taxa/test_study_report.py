@@ -18,6 +18,7 @@ from zibrmix.report.methods import reference_levels
 from zibrmix.taxa.report.figures import taxon_figures
 from zibrmix.taxa.report.methods import methods_paragraph
 from zibrmix.taxa.report.overview import volcano
+from zibrmix.taxa.taxon import Taxon
 
 COUNTS, SHEET = zibrmix.datasets.load_example_study()
 SHEET = SHEET.assign(
@@ -102,20 +103,12 @@ def test_names_stay_text_and_links_stay_inside(tmp_path):
 def test_the_plotted_fit_is_the_models_prediction(options):
     results = study(table=ONE, family="logitnormal", **options)
     one = results["taxon01"]
-    estimates = results.coefficients.set_index("parameter")["estimate"].to_dict()
-
-    def drawn():
-        shares = ONE["taxon01"].to_numpy()
-        return taxon_figures(results._study, "taxon01", shares, estimates, ["arm"], None)[0]
-
-    sketch = drawn().presence
+    taxon = Taxon(results._study, "taxon01", ONE["taxon01"].to_numpy())
+    sketch = taxon_figures(taxon, taxon.fit, ["arm"])[0].presence
     heights = np.array(re.findall(r" ([\d.]+)h", sketch.layers[0].fit), float)
     (bottom, _), _, (top, _) = sketch.ticks
     expected = one.predict(None, "presence").groupby(sketch.axis.bins).mean()
     assert_allclose((bottom - heights) / (bottom - top), expected, atol=1e-3)
-    del estimates["abundance_Intercept"]
-    with pytest.raises(zibrmix.exceptions.ZIBRError, match="stored estimates"):
-        drawn()
 
 
 @pytest.mark.parametrize("family", ["beta", "logitnormal", "ordbeta", "negbin"])
@@ -124,13 +117,8 @@ def test_lines_pass_through_their_points(family):
     rows = zibrmix.simulate_data(40, abundance={"Intercept": -4, "treat": 1}, phi=20)
     counts = pd.DataFrame({"t": np.ceil(rows["y"].to_numpy() * 1e9)}, SHEET.index)
     results = study(table=counts.assign(rest=1e9 - counts["t"]), family=family)
-    estimates = results.coefficients.query("taxon == 't'").set_index("parameter")[
-        "estimate"
-    ]
-    shares = results.proportions["t"].to_numpy()
-    (figure,) = taxon_figures(
-        results._study, "t", shares, estimates.to_dict(), ["arm"], family
-    )
+    taxon = Taxon(results._study, "t", results.proportions["t"].to_numpy())
+    (figure,) = taxon_figures(taxon, taxon.fit, ["arm"])
     axis, layer = figure.abundance.axis, figure.abundance.layers[0]
     points = np.array(re.findall(r"M(\d+) (\d+)h0", layer.points), float)
     for level, height in enumerate(re.findall(r" ([\d.]+)h", layer.fit)):

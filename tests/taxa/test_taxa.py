@@ -15,6 +15,7 @@ from tests.conftest import fit
 from zibrmix.cli import main
 from zibrmix.exceptions import DataError, SpecificationWarning, ZIBRError
 from zibrmix.taxa import analysis, stages
+from zibrmix.taxa import taxon as one_taxon
 
 COUNTS, SHEET = zibrmix.datasets.load_example_study()
 SHARES = (COUNTS / 100_000).iloc[:, :4]
@@ -203,12 +204,12 @@ def test_troubled_taxa_get_a_status_and_their_valid_tests():
 
 
 def test_an_unexpected_error_does_not_sink_the_run(monkeypatch):
-    real = analysis.run_fit
+    real = one_taxon.run_fit
 
     def flaky(spec, *given, **named):
         return real(spec, *given, **named) if spec.response != "taxon02" else 1 / 0
 
-    monkeypatch.setattr(analysis, "run_fit", flaky)
+    monkeypatch.setattr(one_taxon, "run_fit", flaky)
     with pytest.warns(SpecificationWarning, match="1 failed"):
         result = study()
     assert list(result.tests.groupby("taxon")["pvalue_lrt"].count()) == [6, 0, 6, 6]

@@ -122,7 +122,7 @@ def _add_plan(command: argparse.ArgumentParser) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="gets power.tsv, sample_size.tsv and report.html",
+        help="gets power.tsv, sample_size.tsv and plan.html",
     )
     add(
         "--fold-change",
@@ -208,7 +208,7 @@ def _add_model(command: argparse.ArgumentParser, example: str) -> None:
     )
     add("--versus", metavar="LEVEL", help="keep only the pairs with this level")
     add = command.add_argument_group("fitting").add_argument
-    add("--method", choices=["saem", "quad"], help="SAEM, or quadrature")
+    add("--method", choices=["saem", "quad"], default="saem", help="SAEM, or quadrature")
     add(
         "--cov-type",
         choices=["nonrobust", "cluster", "jackknife"],

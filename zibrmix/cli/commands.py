@@ -112,8 +112,7 @@ def run_fit(arguments: Namespace) -> None:
     results = model.fit(
         rng=arguments.seed,
         n_jobs=arguments.jobs,
-        method=arguments.method or "saem",
-        **_pick(arguments, "reml", "cov_type"),
+        **_pick(arguments, "method", "reml", "cov_type"),
     )
     summary = results.summary()
     terms, comparisons = _tested_terms(arguments), _comparisons(arguments, data)

@@ -19,7 +19,7 @@ class PartRows:
     """A part's rows, unpooled."""
 
     def __init__(self, problem: Problem, part: Part) -> None:
-        self._problem, self._part = problem, part
+        self._problem, self.part = problem, part
         self.rows = rows = np.flatnonzero(part.rows(problem.y))
         self._design, names, law = (
             problem.design.take(rows),
@@ -37,7 +37,7 @@ class PartRows:
 
     def scores(self, linear: Array, posteriors: Sequence[Posterior]) -> dict[str, Array]:
         """Return the rows' derivatives in each of the part's predictors."""
-        layout, design, part = self._problem.layout, self._design, self._part
+        layout, design, part = self._problem.layout, self._design, self.part
         effects, factor = np.zeros((len(self.rows), layout.q)), layout.factor(linear).T
         for each in posteriors:
             by_level = np.zeros((self._problem.n_levels[each.grouping], layout.q))

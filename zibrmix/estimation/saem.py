@@ -1,7 +1,7 @@
 """SAEM: the calls to its kernels, and its chains on outer effects.
 
-The subjects' own effects are integrated out at each step, so the chain does not have to
-trade a cage's effect against its mice's, which it would do slowly.
+In those chains the subjects' own effects are integrated out at each step, so they do not
+have to trade a cage's effect against its mice's, which they would do slowly.
 """
 
 from collections.abc import Callable

@@ -11,6 +11,7 @@ from zibrmix.families.base import HURDLE, INFLATE
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
 from zibrmix.formula.factors import Factor
 from zibrmix.formula.specification import Dataset, Specification
+from zibrmix.formula.weights import weights_note
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import Hypothesis, main_effects
 from zibrmix.inference.hypotheses.units import unit_name
@@ -118,7 +119,8 @@ def model_sentences(spec: Specification, is_study: bool, has_depths: bool) -> li
     sentences = [sentence, f"The formula was {spec.options.formula}."]
     if spec.options.link:
         sentences.append(f"The link for abundance was the {spec.options.link}.")
-    sentences += [note.text for note in spec.notes if note.text.startswith("The weights, ")]
+    if weights := spec.options.weights:
+        sentences.append(weights_note(weights, spec.weights_are_trials, 0).text)
     if "|" in re.sub(r"\(.*\)", "", str(spec.options.formula)):
         parts = "abundance, presence and any" if has_presence else "abundance and"
         sentences.append(f"Its bars separate {parts} precision terms.")

@@ -21,7 +21,7 @@ from zibrmix.taxa.analysis import Outcome
 from zibrmix.taxa.study import Study
 
 # Raise it whenever a taxon's numbers, its file or `_run_digest` change.
-CHECKPOINT_FORMAT = 9
+CHECKPOINT_FORMAT = 10
 _RECORD = "zibrmix-inputs.txt"
 
 Proportions = Mapping[Any, Array]

@@ -9,11 +9,8 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note
-from zibrmix.estimation.blocks.block import block_parts
-from zibrmix.estimation.fitting import Settings
 from zibrmix.estimation.integration.rules import (
     check_control,
-    exact_control,
 )
 from zibrmix.exceptions import FormulaError
 from zibrmix.families.parts import ABUNDANCE
@@ -89,7 +86,7 @@ def design_study(
         None if own_baseline is None else own_baseline[dataset.positions],
         dict(spec.context),
         hypotheses,
-        _fitting(spec, settings),
+        settings.fitting,
         settings.cov_type,
         reads=reads,
         requests=settings.requests,
@@ -101,21 +98,11 @@ def design_study(
         notes = [*study.spec.notes, *(Note("design", text) for text in texts)]
         study = replace(study, spec=replace(spec, notes=tuple(notes)))
     refuse_spoilt_columns(with_chosen_numbers(metadata, chosen), spec.bare_variables())
+    # What every taxon's fit would refuse is refused once.
+    kept = {name: tuple(range(len(each.columns))) for name, each in spec.recipes.items()}
+    check_control(make_structure(spec, kept, {}, ()).layout, settings.fitting.control)
     unused = np.setdiff1d(np.arange(len(metadata)), dataset.positions)
     return study, list(zip(metadata.index[unused], reasons[unused], strict=True))
-
-
-def _fitting(spec: Specification, settings: StudySettings) -> Settings:
-    """Choose the fastest exact method if none was named, and refuse one that cannot be."""
-    kept = {
-        name: tuple(range(len(recipe.columns))) for name, recipe in spec.recipes.items()
-    }
-    layout, fitting = make_structure(spec, kept, {}, ()).layout, settings.fitting
-    if settings.chooses_method:
-        q = max(len(layout.effects_in(parts)) for parts in block_parts(layout))
-        fitting = replace(fitting, control=exact_control(q))
-    check_control(layout, fitting.control)
-    return fitting
 
 
 def _assemble_with_depths(

@@ -76,7 +76,7 @@ def fit_taxa(
     missing: str = "drop",
     subset: Any = None,
     context: Mapping[str, Any] | None = None,
-    method: str | None = None,
+    method: str = "saem",
     control: Control | None = None,
     cov_type: str = "nonrobust",
     rng: Any = 0,
@@ -147,9 +147,7 @@ def fit_taxa(
         As in :meth:`ZIBRMixed.from_formula`. An exposure takes the place of the depth.
     family, zeros, serial, re_formula, re_cov, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
-    method : {"saem", "quad"}, optional
-        By default, whichever is faster for the model. Both are exact.
-    control, cov_type, rng
+    method, control, cov_type, rng
         As in :meth:`ZIBRMixed.fit`.
     n_jobs : int, optional
         Processes, as in joblib, whose ``parallel_config`` can choose another backend.
@@ -187,8 +185,7 @@ def fit_taxa(
     options, scope = with_row_values(options, weights, exposure, scope)
     settings = StudySettings(
         options=options,
-        fitting=make_settings(method or "saem", control, False, rng),
-        chooses_method=method is None and control is None,
+        fitting=make_settings(method, control, False, rng),
         scope=scope,
         groups=groups,
         subject=subject,

@@ -45,7 +45,6 @@ class StudySettings:
     # Fitting and testing them.
     test: str | Sequence[str] | None = None
     requests: Requests = field(default_factory=Requests)
-    chooses_method: bool = False  # True if the user named none
     ones_by_taxon: bool = True
     details: str = "all"
     cov_type: str = "nonrobust"

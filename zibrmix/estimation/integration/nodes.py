@@ -11,7 +11,7 @@ _FEWEST_EVEN_NODES = 20
 MOST_GRID_NODES = 2**18
 LATTICE_BITS = 16
 
-# benchmarks/generators/lattice.py searches for this vector, and measures it against Sobol points.
+# benchmarks/generators/lattice.py finds this vector, and measures it against Sobol points.
 _LATTICE_GENERATOR = (
     *(1, 6755, 15323, 26449, 27493, 4723, 24647, 24481),
     *(11821, 32035, 22403, 26329, 8617, 263, 17579, 8531),

@@ -3,9 +3,9 @@
 Nodes stand at u = mode + root x. As theta moves they move with the mode, which leaves
 the integral as it is and takes most of the variance out of Louis's identity.
 
-With H the Hessian of the conditional log-likelihood in b, it adds to the value at the
-mode a *log volume*, -log det(I - Lambda' H Lambda) / 2. The subjects' own effects are
-still integrated by quadrature.
+With H the Hessian of the conditional log-likelihood in b, Laplace's approximation adds
+a *log volume*, -log det(I - Lambda' H Lambda) / 2, to the value at the mode. The
+subjects' own effects are still integrated by quadrature.
 """
 
 from dataclasses import dataclass

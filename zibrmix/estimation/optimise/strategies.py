@@ -1,7 +1,7 @@
 """What the search for a maximum must know of each kind of block.
 
-The process can have no variance, or a correlation of 0, which makes it noise, or of 1,
-which makes it a random intercept. Near 1 its grids grow without end, so a climb that heads
+A serial process can have no variance, or a correlation of 0, which makes it noise, or of 1,
+which makes it a random intercept. Near 1 its grids grow without end, so a search that heads
 there jumps to the limit itself.
 """
 

@@ -1,7 +1,4 @@
-"""Wald tests and intervals, under whichever covariance the fit has.
-
-SciPy's is one less an integral, and so is noise below about 1e-10.
-"""
+"""Wald tests and intervals, under whichever covariance the fit has."""
 
 from itertools import combinations, product
 from typing import Any
@@ -252,7 +249,10 @@ def _normal_tail(ranges: Array, n_means: int) -> Array:
 
 
 def tukey_pvalue(statistic: float, n_means: int, df: float) -> float:
-    """Return the corrected p-value of a t statistic."""
+    """Return the corrected p-value of a t statistic.
+
+    SciPy's is one less an integral, and so is noise below about 1e-10.
+    """
     observed = np.sqrt(2) * abs(statistic)
     if np.isinf(df):
         return min(float(_normal_tail(np.array([observed]), n_means)[0]), 1.0)

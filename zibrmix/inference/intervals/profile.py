@@ -94,12 +94,13 @@ class _Profile:
         )[-1]
         miss = self.position(end.theta) - target
         drop = self.top.value - (end.value + stiffness * miss**2 / 2)
-        if not (end.remaining_gain < 0.01 and drop > -0.02):
-            return Trial(target, np.nan, near)
+        is_sound = end.remaining_gain < 0.01 and drop > -0.02
         # The penalty's pull is the profile's slope, which covers the rest of the way.
         root = np.sqrt(2 * max(drop + stiffness * miss**2, 0))
         deviate = np.copysign(root, self.position(self.top.theta) - target)
-        return Trial(target, deviate, Station(target, end.theta, None))
+        return Trial(
+            target, deviate, Station(target, end.theta, None) if is_sound else near
+        )
 
     def limit(self, side: int, critical: float) -> float:
         """Find where the root of the deviance is critical; NaN if that fails."""
@@ -109,9 +110,10 @@ class _Profile:
         reach = min(abs(bound - centre), abs(centre) + _FAR * self.scale)
         search = Search(self.hold, [start], self.scale, reach, _NEAR, tolerance)
         limit = search.limit(side, critical, start, None) if reach else bound
-        if np.isnan(search.trials[-1].deviate):
-            return np.nan
-        return bound if np.isinf(limit) else limit
+        if np.isinf(limit) or not reach:
+            return bound
+        last = search.trials[-1]
+        return limit if last.station.value == last.value else np.nan
 
 
 def _likelihood(
