@@ -27,7 +27,7 @@ studies: .venv/installed-test
 	    generators.lattice generators.gamma_ratios kernels scaling reading; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust random_labels counts effects \
-	    depth joint_models serial curves planning; do \
+	    depth selection joint_models serial curves planning; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
 	else echo "Skipped the studies of the public data: $(DATA) is absent."; fi
 

@@ -16,7 +16,7 @@ LAYERS = [
     {"__main__", "cli"},
     {"loading", "planning"},
     {"taxa", "io", "datasets"},
-    {"model", "results"},
+    {"model", "model_set", "results"},
     {"report", "storage"},
     {"inference"},
     {"formula"},

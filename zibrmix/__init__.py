@@ -14,16 +14,18 @@ if TYPE_CHECKING:
     from zibrmix.io.tables import read_table
     from zibrmix.loading import load
     from zibrmix.model import ZIBRMixed
+    from zibrmix.model_set import ModelSet, compare
     from zibrmix.planning.results import StudyPlan
     from zibrmix.planning.run import plan_study
     from zibrmix.report.document import Summary
-    from zibrmix.results import ZIBRMixedResults, compare
+    from zibrmix.results import ZIBRMixedResults
     from zibrmix.taxa.results import TaxaResults
     from zibrmix.taxa.run import fit_taxa
 
 __version__ = "0.5.0"
 __all__ = [
     "BootstrapResults",
+    "ModelSet",
     "PredictionResults",
     "QuadControl",
     "SAEMControl",
@@ -46,6 +48,7 @@ __all__ = [
 # Names load on first use, so that `zibrmix --help` need not wait for statsmodels.
 _HOMES = {
     "BootstrapResults": "inference.intervals.bootstrap",
+    "ModelSet": "model_set",
     "PredictionResults": "inference.prediction.predictor",
     "QuadControl": "estimation.control",
     "SAEMControl": "estimation.control",
@@ -54,7 +57,7 @@ _HOMES = {
     "TaxaResults": "taxa.results",
     "ZIBRMixed": "model",
     "ZIBRMixedResults": "results",
-    "compare": "results",
+    "compare": "model_set",
     "fit_taxa": "taxa.run",
     "load": "loading",
     "plan_study": "planning.run",

@@ -7,7 +7,7 @@ from typing import Any
 from zibrmix._files import PathLike
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.context import Context, Trust
-from zibrmix.model import restore_results
+from zibrmix.model import ZIBRMixed
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.storage.archive import read_archive
 from zibrmix.storage.schema import Document, read_fit
@@ -53,6 +53,6 @@ def load(
     def restore(document: Document) -> ZIBRMixedResults | TaxaResults:
         if "study" in document:
             return TaxaResults(read_study(document, scope))
-        return restore_results(read_fit(document, scope))
+        return ZIBRMixed._restored(read_fit(document, scope))
 
     return read_archive(Path(path).expanduser(), restore)

@@ -477,9 +477,9 @@ class ZIBRMixed(LikelihoodModel):
         model._attach(spec, None, self._structure)
         return model
 
-
-def restore_results(fit: Fit) -> ZIBRMixedResults:
-    """Wrap a fit that was made or saved elsewhere."""
-    model = ZIBRMixed.__new__(ZIBRMixed)
-    model._attach(fit.spec, fit.dataset, fit.structure)
-    return ZIBRMixedResults(model, fit)
+    @classmethod
+    def _restored(cls, fit: Fit) -> ZIBRMixedResults:
+        """Wrap a fit that was made or saved elsewhere."""
+        model = cls.__new__(cls)
+        model._attach(fit.spec, fit.dataset, fit.structure)
+        return ZIBRMixedResults(model, fit)

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from zibrmix._checks import check_choice, check_share
 from zibrmix._files import PathLike
 from zibrmix._notes import Note, warn
-from zibrmix.exceptions import ComparisonError
+from zibrmix.exceptions import ZIBRError
 from zibrmix.families.parts import PRESENCE
 from zibrmix.formula.hypotheses import locate_parameter
 from zibrmix.formula.names import caller_scope
@@ -37,7 +37,12 @@ from zibrmix.inference.prediction.random_effects import (
 )
 from zibrmix.inference.prediction.rows import read_designs, read_exog
 from zibrmix.inference.score.tests import score_test_terms
+from zibrmix.inference.selection.subsets import fit_subsets
+from zibrmix.inference.selection.table import CRITERIA
+from zibrmix.model_set import ModelSet, fit_of
 from zibrmix.report.document import Summary, write_document
+from zibrmix.report.margins import MarginalEffects
+from zibrmix.report.paper_tables import TableColumn
 from zibrmix.report.plotting import PlotMethods
 from zibrmix.report.summary import summarise
 from zibrmix.storage.archive import write_archive
@@ -48,14 +53,6 @@ Names = str | Sequence[str]
 
 def _as_list(names: Names) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
-
-
-def _fit_of(results: Any) -> Fit:
-    if not isinstance(results, ZIBRMixedResults):
-        raise ComparisonError(
-            f"Expected the results of ZIBRMixed.fit(), not {type(results).__name__}."
-        )
-    return results._fit
 
 
 class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
@@ -70,8 +67,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         The parameters less an intercept, and the rows less the parameters.
     llf, llf_mcse : float
         The maximised log-likelihood, and its Monte Carlo error.
-    aic, bic : float
-        Both count every parameter; BIC uses the number of rows.
+    aic, aicc, bic : float
+        All count every parameter. The sample size of AICc and BIC is the number of rows.
     converged : bool
         Whether the score is zero at the estimates, and the integrals are accurate.
     cov_type : str
@@ -86,7 +83,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         self.k_constant = model.k_constant
         self.df_model = len(fit.params) - model.k_constant
         self.df_resid = self.nobs - len(fit.params)
-        self.llf_mcse, self.aic, self.bic = fit.solution.mcse, fit.aic, fit.bic
+        self.llf_mcse = fit.solution.mcse
+        self.aic, self.aicc, self.bic = fit.aic, fit.aicc, fit.bic
         self.converged, self.reml = fit.solution.converged, fit.settings.reml
         self.cov_type, self._use_t = fit.cov_type, bool(np.isfinite(fit.df))
         self.df_resid_inference = fit.df if self._use_t else self.df_resid
@@ -437,9 +435,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         ----------
         terms : str or sequence of str, optional
             As in :meth:`drop1`.
-        type : 3, optional
-            Test every term, main effects beside their interactions too, averaged over the
-            other factors as ``emmeans::joint_tests`` does. No coding changes these tests.
+        type : {2, 3}, optional
+            Test every term, main effects too. Type 2 ignores the interactions that contain
+            a term, as ``car::Anova`` does. Type 3 averages over the other factors, as
+            ``emmeans::joint_tests`` does. No coding changes these tests.
         skip_single : bool
             Leave out the tests of a single coefficient.
         scalar : bool
@@ -469,7 +468,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.DataFrame
             ``statistic``, ``df``, ``pvalue``, and the reduced model's ``llf`` and
-            ``aic``, by term and part. ``joint`` is presence and abundance together.
+            ``aic``, by term and part. ``joint`` is presence and abundance together,
+            in a model that has both.
         """
         return drop1(self._fit, terms)
 
@@ -559,9 +559,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             A factor, or an interaction of factors.
         part : {"abundance", "presence", "one", "precision"}
         method : str
-            ``"tukey"``, or a correction that statsmodels' ``multipletests`` knows.
+            ``"tukey"``, ``"none"``, or a correction of statsmodels' ``multipletests``.
         alpha : float
-            One less the coverage of the intervals, which are not corrected.
+            One less the joint coverage of the intervals. They are Tukey's or Sidak's with
+            those methods, and Bonferroni's with any other.
 
         Returns
         -------
@@ -589,7 +590,36 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         ComparisonError
             If the rows differ or the models are not nested.
         """
-        return comparison.lr_test(self._fit, _fit_of(restricted))
+        return comparison.lr_test(self._fit, fit_of(restricted))
+
+    def dredge(
+        self, keep: Names | None = None, criterion: str = "aicc", n_jobs: int | None = 1
+    ) -> ModelSet:
+        """Fit every subset of the fixed terms to the same rows, as ``MuMIn::dredge`` does.
+
+        Abundance and presence get their terms separately. An interaction comes only with
+        the terms that it contains. Offsets, random effects and other parts stay.
+
+        Parameters
+        ----------
+        keep : str or sequence of str, optional
+            Terms that every model has. ``"presence_time"`` keeps one in a single part.
+        criterion : {"aicc", "aic", "bic"}
+        n_jobs : int, optional
+            Processes, as in joblib. The numbers do not depend on it.
+
+        Returns
+        -------
+        ModelSet
+
+        Raises
+        ------
+        ComparisonError
+            If there are more than 4,096 subsets, or the fit is by REML.
+        """
+        check_choice("criterion", criterion, tuple(CRITERIA))
+        found = fit_subsets(self._fit, _as_list(keep or ()), n_jobs)
+        return ModelSet._of_subsets(*found, criterion, type(self.model)._restored)
 
     def bootstrap(
         self,
@@ -617,7 +647,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         BootstrapResults
         """
-        null = None if restricted is None else _fit_of(restricted)
+        null = None if restricted is None else fit_of(restricted)
         return bootstrap(self._fit, null, n_boot, rng, n_jobs, disp)
 
     def update(
@@ -724,6 +754,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         which: Names | None = None,
         variables: Names | None = None,
         *,
+        at: str | Mapping[str, Any] = "overall",
         by: Names = (),
         exog: Any = None,
         effects: str = "marginal",
@@ -741,6 +772,9 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             The default is the first three, or the mean alone if zeros have no part.
         variables : str or sequence of str, optional
             Columns of the data; by default all that the fixed effects use.
+        at : {"overall", "mean", "median", "zero"} or dict
+            Leave the numeric variables as they are in each row, or hold them there. A dict
+            holds the variables that it names, as in ``{"week": 8}``.
         by : str or sequence of str
             Average within the rows of each level of these factors.
         exog : DataFrame, optional
@@ -752,21 +786,26 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         Returns
         -------
         pandas.DataFrame
-            The columns of :meth:`summary_frame`, by quantity and variable.
+            The columns of :meth:`summary_frame`, by quantity and variable. As in
+            statsmodels, it has ``summary()``, ``margeff`` and ``margeff_se``.
         """
         names = None if variables is None else _as_list(variables)
         if which is None:
             has_parts = PRESENCE in self._fit.spec.recipes
             which = ("mean", "presence", "abundance") if has_parts else "mean"
-        return margins.marginal_effects(
+        table = margins.marginal_effects(
             self._fit,
             self._frame(exog),
             _as_list(which),
             names,
             _as_list(by),
             effects,
+            at,
             alpha,
         )
+        table = MarginalEffects(table)
+        table.attrs = {"Response": self._fit.spec.response, "At": str(at)}
+        return table
 
     def marginal_means(
         self,
@@ -776,8 +815,10 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         at: Mapping[str, Any] | None = None,
         pairwise: bool = False,
         ratio: bool = False,
+        type: str | None = None,
+        letters: bool = False,
         method: str = "holm",
-        over: str = "data",
+        over: str | None = None,
         exog: Any = None,
         effects: str = "marginal",
         alpha: float = 0.05,
@@ -787,7 +828,7 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         Parameters
         ----------
         by : str or sequence of str
-            Columns of the data.
+            Columns of the data. ``"arm | visit"`` compares the arms within each visit.
         which : str
             As in :meth:`predict`, except ``"var"`` and ``"precision"``.
         at : dict, optional
@@ -796,11 +837,17 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             Return the differences between levels of ``by``, at each value of ``at``.
         ratio : bool
             Return ratios in their place, with tests and intervals on the log scale.
+        type : "response", optional
+            As emmeans does, average the linear predictor of abundance, or of presence if
+            ``which`` names that, and transform the result back. Pairs are then ratios.
+        letters : bool
+            Add ``letters``, in which two means share one unless they differ.
         method : str
-            Their correction, over the whole table; ``"tukey"`` corrects within each ``at``.
-        over : {"data", "grid"}
-            Average over the rows or, as emmeans does, over equally weighted levels
-            with continuous variables at their means.
+            Corrects the pairs' p-values and intervals, as in :meth:`t_test_pairwise`,
+            within each value after the bar. ``"tukey"`` corrects within each ``at`` too.
+        over : {"data", "grid"}, optional
+            Average over the rows or, as emmeans does, over equally weighted levels with
+            continuous variables at their means. The grid is the default with ``type``.
         exog : DataFrame, optional
             The rows to use in place of the fit's.
         effects : {"marginal", "zero"}
@@ -811,11 +858,19 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         -------
         pandas.DataFrame
         """
-        cells = margins.Cells(
-            self._frame(exog), _as_list(by), at or {}, which, effects, over
+        if (ratio and not pairwise) or (letters and pairwise):
+            raise ZIBRError("ratio=True needs pairwise=True, and letters=True excludes it.")
+        if type is not None:
+            check_choice("type", type, ("response",))
+            which = margins.linear_quantity(which)
+        fit, over = self._fit, over or ("grid" if type else "data")
+        cells = margins.Cells.read(
+            fit, self._frame(exog), _as_list(by), at or {}, which, effects, over
         )
-        correction = method if pairwise else None
-        return margins.marginal_means(self._fit, cells, correction, alpha, ratio)
+        if pairwise:
+            return margins.pairs_of_means(fit, cells, method, alpha, bool(type), ratio)
+        correction = method if letters else None
+        return margins.marginal_means(fit, cells, alpha, bool(type), correction)
 
     def marginal_trends(
         self,
@@ -846,8 +901,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         pandas.DataFrame
             The columns of :meth:`summary_frame`.
         """
-        cells = margins.Cells(
-            self._frame(exog), _as_list(by or ()), at or {}, which, effects, over
+        cells = margins.Cells.read(
+            self._fit, self._frame(exog), _as_list(by or ()), at or {}, which, effects, over
         )
         correction = method if pairwise else None
         return margins.marginal_trends(self._fit, variable, cells, correction, alpha)
@@ -874,6 +929,17 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
             the correlation of two rows that share every factor.
         """
         return variances.intraclass_correlations(self._fit)
+
+    def vif(self) -> pd.DataFrame:
+        """Return each term's variance inflation factor in each part, as ``car::vif`` does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The generalised ``vif``, the term's ``df``, and ``vif_adjusted``, which is
+            vif to the power 1 / (2 df): the factor by which standard errors grow.
+        """
+        return diagnostics.variance_inflation(self._fit)
 
     def simulate(
         self,
@@ -985,14 +1051,13 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         terms, pairwise, at, versus
             As in :meth:`effect_sizes`.
         """
+        requests = Requests.checked(pairwise, at, versus, None)
+        write_document(path, lambda: self._page(terms, requests), self.summary)
+
+    def _page(self, terms: Names | None, requests: Requests) -> str:
         from zibrmix.report.pages import fit_page  # loads Matplotlib
 
-        requests = Requests.checked(pairwise, at, versus, None)
-        write_document(
-            path,
-            lambda: fit_page(self._fit, self.summary(effects=False), terms, requests),
-            self.summary,
-        )
+        return fit_page(self._fit, self.summary(effects=False), terms, requests)
 
     def save(self, path: PathLike, remove_data: bool = False) -> None:
         """Write the fit to a file that :func:`zibrmix.load` opens, in later versions too.
@@ -1016,52 +1081,6 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         self._fit = self._fit.without_data()
         self.model = self.model._without_data(self._fit.spec)
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.summary_frame().set_axis(
-            ["b", "se", "t", "p", "ci95l", "ci95u"], axis=1
-        )
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._fit.spec.response
-
-    __maketables_default_stat_keys__ = ["N", "n_groups", "ll", "aic"]  # noqa: RUF012
-    __maketables_stat_labels__ = {"n_groups": "Subjects"}  # noqa: RUF012
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return getattr(
-            self, {"N": "nobs", "ll": "llf", "se_type": "cov_type"}.get(key, key), None
-        )
-
-
-def compare(
-    *results: ZIBRMixedResults | Mapping[str, ZIBRMixedResults],
-    names: Sequence[str] | None = None,
-) -> pd.DataFrame:
-    """Compare fits to the same rows, like R's ``anova`` and ``AIC`` together.
-
-    Parameters
-    ----------
-    *results : ZIBRMixedResults, or one dict of them by name
-    names : sequence of str, optional
-        Row labels; the formulas by default.
-
-    Returns
-    -------
-    pandas.DataFrame
-        ``n_params``, ``llf``, ``aic``, ``bic``, their differences from the best, the
-        Akaike ``weight``, and a likelihood-ratio test against the row above wherever one
-        of the two is nested in the other.
-
-    Raises
-    ------
-    ComparisonError
-        If the likelihoods are not comparable.
-    """
-    if len(results) == 1 and isinstance(named := results[0], Mapping):
-        results, names = tuple(named.values()), list(named) if names is None else names
-    fits = [_fit_of(each) for each in results]
-    if not fits or (names is not None and len(names) != len(fits)):
-        raise ComparisonError("Give at least one fit, and one name for each if any.")
-    return comparison.comparison_table(fits, names)
+    def to_list(self) -> list[Any]:
+        """Return the fit as ``maketables.ETable`` reads it; that function calls this."""
+        return [TableColumn(self._fit)]

@@ -92,3 +92,17 @@ def test_a_failed_run_leaves_the_old_output_whole(monkeypatch):
     monkeypatch.setattr(pages, "image", full_disk)
     assert run(TAXA) == 1
     assert [path.read_text() for path in Path("out").iterdir()] == ["old"]
+
+
+@pytest.mark.filterwarnings("default:5 rows lack")
+def test_several_formulas_are_compared_on_common_rows(tmp_path, capsys, data):
+    rows = data.assign(time=data["time"].mask(data.index < 5))
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    command = ["fit", str(path), "--groups", "subject", "--formula", "y ~ treat"]
+    command += ["--formula", "y ~ treat + time", "--cv", "3"]
+    assert main([*command, "--report", str(tmp_path / "models.html")]) == 0
+    printed = capsys.readouterr()
+    small = zibrmix.ZIBRMixed.from_formula("y ~ treat", rows.dropna(), "subject").fit()
+    assert f"{small.aic:.2f}" in printed.out and "elpd" in printed.out
+    assert "5 rows lack" in printed.err and (tmp_path / "models.html").exists()
+    assert main([*command, "--save", str(tmp_path / "fit.zibr")]) == 1

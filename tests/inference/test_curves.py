@@ -11,7 +11,7 @@ from scipy import stats
 import zibrmix
 from zibrmix import ZIBRMixed
 from zibrmix.cli import main
-from zibrmix.exceptions import FormulaError, SpecificationWarning, ZIBRError
+from zibrmix.exceptions import FormulaError, SpecificationWarning
 from zibrmix.inference.intervals import effects
 from zibrmix.inference.intervals.bands import pointwise_level
 from zibrmix.inference.intervals.doubts import sign_of_infinity
@@ -254,8 +254,7 @@ def test_only_the_joint_list_stands_under_discoveries(tmp_path):
     listed, others = page[: page.index('id="heat-map"')].split('id="one-part"')
     assert ("taxon01" in listed, "taxon02" in listed, "taxon02" in others) == (1, 0, 1)
     assert "more in one part only" in str(found.summary())
-    with pytest.raises(ZIBRError, match="no curve to draw"):
-        found.plot_effects("taxon01")
+    assert found.plot_effects("taxon01").axes[0].get_xscale() == "log"
 
 
 def test_the_command_line_asks_the_same_questions(tmp_path, monkeypatch, capsys):

@@ -6,12 +6,14 @@ from xml.etree import ElementTree
 
 import maketables
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
+import zibrmix
 from tests.conftest import fit
 
 NAME = "a<b>_&%|$^{"
@@ -109,3 +111,54 @@ def test_fitted_curves_are_the_marginal_predictions(data):
         curve.get_ydata(),
         results.predict({"treat": [1] * 15, "time": curve.get_xdata()}, "presence"),
     )
+
+
+def test_a_table_of_models_keeps_each_part_together(results, data):
+    rows = data.rename(columns={"time": "days_in", "subject": "mouse_id"})
+    fits = [
+        zibrmix.ZIBRMixed.from_formula(formula, rows, "mouse_id").fit()
+        for formula in ("y ~ treat | 1", "y ~ treat * days_in + site | treat")
+    ]
+    table = maketables.ETable(fits)
+    panels = [name.split(" \N{EN DASH} ")[0] for name in table.df.loc["coef"].index]
+    assert panels == ["Abundance"] * 6 + ["Presence"] * 2 + ["Random effects"] * 2 + [
+        "Distribution"
+    ]
+    assert table.df.loc[("stats", "Groups")].tolist() == ["60 mice"] * 2
+    assert table.df.loc[("stats", "AIC")].iloc[1] == f"{fits[1].aic:.1f}"
+    latex = table.make(type="tex")
+    assert "site = north" in latex and "_" not in latex
+
+
+def test_a_set_of_models_writes_its_page(data, tmp_path):
+    rows = data.rename(columns={"subject": "farm", "treat": "<b>"})
+    models = (
+        zibrmix.ZIBRMixed.from_formula("y ~ `<b>` + time | 1", rows, "farm").fit().dredge()
+    )
+    models.write_report(tmp_path / "models.html")
+    page = (tmp_path / "models.html").read_text(encoding="utf-8")
+    assert "from 60 farms" in page and "for each farm" in page and "subject" not in page
+    assert "`&lt;b&gt;`" in page and "`<b>`" not in page + models._repr_html_()
+    assert f"{models.table['weight'].iloc[0]:.3f}" in page
+
+
+def test_residuals_are_drawn_against_any_column_and_by_lag(data):
+    drift = np.sin(data.groupby("subject").cumcount() + pd.factorize(data["subject"])[0])
+    rows = data.assign(y=(0.2 + 0.1 * drift + data["y"] / 50), visit=data.index)
+    results = zibrmix.ZIBRMixed.from_formula(
+        "y ~ treat", rows, "subject", zeros="none"
+    ).fit()
+    against = results.plot_residuals(x="site").axes[1]
+    assert [t.get_text() for t in against.get_xticklabels()] == ["east", "north", "west"]
+    ax = results.plot_autocorrelation("visit").axes[0]
+    highest = ax.collections[0].get_segments()[0][1, 1]
+    assert ax.lines[0].get_ydata()[0] > highest + 0.2
+
+
+def test_the_overall_mean_and_a_factors_ratios_are_drawn(results, data):
+    (ax,) = results.plot_fit("site", which="mean").axes
+    means = [results.predict(data.assign(site=s)).mean() for s in ("east", "north", "west")]
+    assert np.allclose(ax.lines[1].get_ydata(), means, rtol=0.05)
+    forest = results.plot_effects("site").axes[0]
+    dots = [line.get_xdata()[0] for line in forest.lines if line.get_marker() == "o"]
+    assert np.allclose(dots, results.effect_sizes([], pairwise="site")["ratio"])

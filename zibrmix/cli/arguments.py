@@ -164,9 +164,9 @@ def _add_plan(command: argparse.ArgumentParser) -> None:
     add("--taxa", nargs="+", metavar="NAME", help="plan for these alone")
 
 
-def _add_model(command: argparse.ArgumentParser, example: str) -> None:
+def _add_model(command: argparse.ArgumentParser, example: str, **formula: Any) -> None:
     add = command.add_argument_group("model").add_argument
-    add("--formula", required=True, help=f"such as '{example}'")
+    add("--formula", required=True, help=f"such as '{example}'", **formula)
     add(
         "--groups",
         nargs="+",
@@ -230,8 +230,13 @@ def make_parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit one response, and print the summary")
     fit.add_argument("data", type=Path, help="a table with the response and the covariates")
-    _add_model(fit, "y ~ treat + time")
+    _add_model(fit, "y ~ treat + time", action="append")
     _add_common(fit)
+    add = fit.add_argument_group("to compare models, repeat --formula").add_argument
+    add(
+        "--criterion", choices=["aic", "aicc", "bic"], default="aic", help="for the weights"
+    )
+    add("--cv", type=int, metavar="FOLDS", help="cross-validate on whole subjects")
     fit.add_argument(
         "--reml", action="store_true", help="use restricted maximum likelihood"
     )

@@ -6,19 +6,24 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import joblib
+import numpy as np
 import pandas as pd
 
 from zibrmix._checks import check_share
 from zibrmix._dates import given_dates
 from zibrmix._files import replacing
+from zibrmix._notes import Note, warn
 from zibrmix.cli.outputs import PLAN_FILES, STUDY_FILES, write_plan, write_study
 from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.selection import select_subset
+from zibrmix.formula.specification import require_data
+from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.io.metadata import (
     carried_metadata,
     read_data,
@@ -28,8 +33,9 @@ from zibrmix.io.metadata import (
 from zibrmix.io.tables import load_table
 from zibrmix.io.taxonomy import with_taxonomy
 from zibrmix.model import ZIBRMixed
+from zibrmix.model_set import ModelSet, compare
 from zibrmix.planning.run import plan_study
-from zibrmix.report.document import check_suffix
+from zibrmix.report.document import check_suffix, format_cell, write_document
 from zibrmix.taxa.run import fit_taxa
 
 
@@ -93,8 +99,26 @@ def _print(text: object) -> None:
     print(str(text).encode(encoding, "backslashreplace").decode(encoding))
 
 
+def _models(arguments: Namespace, data: pd.DataFrame) -> list[ZIBRMixed]:
+    """Build each formula's model, on the rows that all of them can use."""
+    options = _model_options(arguments)
+    options["ones"] = arguments.ones or "error"
+    models = [ZIBRMixed.from_formula(text, data, **options) for text in arguments.formula]
+    chosen = with_chosen_numbers(data, select_subset(data, arguments.subset))
+    for model in models:
+        refuse_spoilt_columns(chosen, model._spec.bare_variables())
+    used = [set(require_data(model._dataset).positions) for model in models]
+    common = set.intersection(*used)
+    if n_lost := len(set.union(*used) - common):
+        text = f"{n_lost} rows lack a variable of some model, and were left out of all."
+        warn([Note("specification", text)])
+        options["subset"] = np.isin(range(len(data)), list(common))
+        return [ZIBRMixed.from_formula(text, data, **options) for text in arguments.formula]
+    return models
+
+
 def run_fit(arguments: Namespace) -> None:
-    """Fit one response."""
+    """Fit one response, by one formula or by several."""
     report, save = arguments.report, arguments.save
     _check_outputs(
         [path for path in (report, save) if path], [arguments.data], make_folders=False
@@ -104,29 +128,46 @@ def run_fit(arguments: Namespace) -> None:
     data = read_data(
         arguments.data, **_pick(arguments, "decimal", "encoding", "sheet", "dayfirst")
     )
-    options = _model_options(arguments)
-    options["ones"] = arguments.ones or "error"
-    model = ZIBRMixed.from_formula(arguments.formula, data, **options)
-    chosen = select_subset(data, arguments.subset)
-    refuse_spoilt_columns(with_chosen_numbers(data, chosen), model._spec.bare_variables())
-    results = model.fit(
-        rng=arguments.seed,
-        n_jobs=arguments.jobs,
-        **_pick(arguments, "method", "reml", "cov_type"),
-    )
-    summary = results.summary()
     terms, comparisons = _tested_terms(arguments), _comparisons(arguments, data)
-    answers = []
-    if terms or any(comparisons.values()):
-        tables = results.score_test_terms(terms), results.effect_sizes(terms, **comparisons)
-        answers = [table.to_string(float_format="{:.3g}".format) for table in tables]
+    is_tested = bool(terms) or any(comparisons.values())
+    is_compared = len(arguments.formula) > 1 or arguments.cv is not None
+    if is_compared and (save or is_tested):
+        raise ZIBRError("--save, --test and --pairwise take one --formula, and no --cv.")
+    how = _pick(arguments, "method", "reml", "cov_type")
+    running = {"rng": arguments.seed, "n_jobs": arguments.jobs}
+    fits = [model.fit(**how, **running) for model in _models(arguments, data)]
+    if is_compared:
+        table = compare(fits, **_pick(arguments, "criterion", "cv"), **running)
+        if report:
+            ModelSet(fits, arguments.criterion).write_report(report)
+        _print(_comparison_text(table))
+        return
+    (results,) = fits
+    summary, tables = results.summary(), []
+    if is_tested:
+        tables = [
+            results.score_test_terms(terms),
+            results.effect_sizes(terms, **comparisons),
+        ]
     with ExitStack() as stack:
         if report:
             path = stack.enter_context(replacing(report))
-            results.write_report(path, terms, **comparisons)
+            page = partial(
+                results._page, terms, Requests.checked(**comparisons, contrasts=None)
+            )
+            write_document(path, page, lambda: summary)
         if save:
             results.save(save)
+    answers = [table.to_string(float_format="{:.3g}".format) for table in tables]
     _print("\n\n".join([str(summary), *answers]))
+
+
+def _comparison_text(table: pd.DataFrame) -> str:
+    """List the models by number, and give each a column."""
+    numbers = [f"({k})" for k in range(1, len(table) + 1)]
+    cells = [[format_cell(name, value) for value in own] for name, own in table.items()]
+    body = pd.DataFrame(cells, table.columns, numbers).to_string()
+    return "\n".join([*map("{} {}".format, numbers, table.index), "", body])
 
 
 @contextmanager

@@ -38,7 +38,7 @@ from zibrmix.estimation.preparation import (
     separated_limit,
     with_reached_limits,
 )
-from zibrmix.estimation.problem import Problem
+from zibrmix.estimation.problem import Layout, Problem
 from zibrmix.estimation.saem import Progress, SaemRun, run_saem, starts_with_saem
 from zibrmix.estimation.solution import BlockFit, Solution
 from zibrmix.exceptions import ZIBRError
@@ -59,6 +59,11 @@ class Settings:
             raise ZIBRError(
                 "reml=True needs refine=True, since refinement does the REML step."
             )
+
+    def for_refits(self, layout: Layout) -> "Settings":
+        """Return those for many similar fits: the default becomes the fastest exact one."""
+        is_default = self.control == SAEMControl()
+        return replace(self, control=exact_control(layout.q)) if is_default else self
 
     def block_seed(self, parts: tuple[Part, ...]) -> list[int]:
         """Return the seed of a block's own stream, which other blocks do not disturb."""

@@ -207,6 +207,16 @@ class Problem:
         """The grouping whose levels are independent; None if the groupings are crossed."""
         return outermost(self.groupings)
 
+    def take(self, rows: Array) -> "Problem":
+        """Return the same model of some of the rows."""
+        groupings = []
+        for each in self.groupings:
+            kept, codes = np.unique(each.codes[rows], return_inverse=True)
+            groupings.append(Grouping(each.levels[kept], codes))
+        weights = None if self.weights is None else self.weights[rows]
+        design = self.design.take(rows)
+        return Problem(self.y[rows], tuple(groupings), design, self.layout, weights)
+
     def is_binary(self, part: Part) -> bool:
         """Tell whether each of a part's rows says no more than yes or no."""
         trials = self.design.trials

@@ -161,6 +161,11 @@ class Solution:
         """The estimates in linear form."""
         return np.add.reduce([b.matrix @ b.theta + b.base for b in self.blocks])
 
+    @property
+    def finite_linear(self) -> Array:
+        """The same without the placeholders for infinite estimates, as a start."""
+        return np.add.reduce([block.matrix @ block.theta for block in self.blocks])
+
     @cached_property
     def separated(self) -> Array:
         """Directions of the linear vector with infinite estimates."""

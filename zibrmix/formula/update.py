@@ -1,6 +1,6 @@
 """A new model's inputs from an old one and a change such as ``. ~ . - time``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from zibrmix.formula.plan import (
     texts_by_part,
 )
 from zibrmix.formula.specification import Dataset, Options, Specification
-from zibrmix.formula.terms import read_terms
+from zibrmix.formula.terms import Recipe, read_terms
 from zibrmix.formula.weights import as_expression, exposure_offset, with_exposure
 
 
@@ -171,6 +171,25 @@ def update_formula(spec: Specification, change: str, new: Options) -> str:
     return f"{old_response if response in ('', '.') else response} ~ {' | '.join(updated)}"
 
 
+def formula_of_recipes(spec: Specification, recipes: Mapping[str, Recipe]) -> str:
+    """Write a model's formula with other fixed terms in abundance and presence."""
+    response, texts = syntax.split_formula(spec.options.formula)
+    old, written = texts_by_part(spec.options, texts), []
+    for part in spec.options.formula_parts:
+        if part in GROUPED_PARTS:
+            terms = _term_texts(spec, recipes[part])
+            written.append(_write_part(terms, syntax.extract_random_terms(old[part])[1]))
+        elif old[part] != "1":
+            written.append(old[part])
+    return f"{response} ~ {' | '.join(written)}"
+
+
+def _write_part(terms: Sequence[tuple[str, ...]], random: list[syntax.RandomTerm]) -> str:
+    texts = [":".join(term) for term in terms if term]
+    lead = [] if texts and () in terms else ["1" if () in terms else "0"]
+    return " + ".join([*lead, *texts, *map(str, dict.fromkeys(random))])
+
+
 def _with_implied_terms(
     spec: Specification, texts: dict[str, str], change: str
 ) -> dict[str, str]:
@@ -197,8 +216,7 @@ def _single_factors(terms: list[syntax.RandomTerm]) -> list[syntax.RandomTerm]:
     ]
 
 
-def _old_terms(spec: Specification, part: str) -> list[tuple[str, ...]]:
-    recipe = spec.recipes[part]
+def _term_texts(spec: Specification, recipe: Recipe) -> list[tuple[str, ...]]:
     keys = [term.factors for term in recipe.terms] + [(key,) for key in recipe.offsets]
     return [tuple(spec.factors[key].text for key in term) for term in keys]
 
@@ -213,7 +231,7 @@ def _update_part(
 ) -> str:
     old = [
         term
-        for term in _old_terms(spec, part)
+        for term in _term_texts(spec, spec.recipes[part])
         if keeps_offsets or not any(map(syntax.is_offset, term))
     ]
     dot = f"({' + '.join(':'.join(term) for term in old if term) or 1})"
@@ -232,16 +250,17 @@ def _update_part(
             fixed.insert(0, "" if () in old else "+ 0")
         fixed.append(f"{sign} {expanded}" if expanded else "")
     terms = read_terms(" ".join(fixed).strip().removeprefix("+") or "1", [])
-    texts = [":".join(term) for term in terms if term]
-    lead = [] if texts and () in terms else ["1" if () in terms else "0"]
-    return " + ".join([*lead, *texts, *map(str, dict.fromkeys(random))])
+    return _write_part(terms, random)
 
 
 def _check_subtractions(spec: Specification, edits: list[tuple[str, str, str]]) -> None:
     """Refuse to subtract what is not there: the refit would be the same model."""
     effective: dict[str, bool] = {}
     for part, old_text, change in edits:
-        old = {frozenset(map(syntax.normal_form, term)) for term in _old_terms(spec, part)}
+        old = {
+            frozenset(map(syntax.normal_form, term))
+            for term in _term_texts(spec, spec.recipes[part])
+        }
         old_random = [
             *map(_identity, _single_factors(syntax.extract_random_terms(old_text)[1]))
         ]

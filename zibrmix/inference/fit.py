@@ -222,6 +222,12 @@ class Fit:
         return -2 * self.solution.llf + 2 * len(self.params)
 
     @property
+    def aicc(self) -> float:
+        """The same, corrected for the number of rows; infinite if those are too few."""
+        k, spare = len(self.params), self.counts.rows - len(self.params) - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else np.inf
+
+    @property
     def bic(self) -> float:
         """The Bayesian criterion, with the number of rows."""
         return -2 * self.solution.llf + float(np.log(self.counts.rows)) * len(self.params)

@@ -92,9 +92,15 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
+def slow_bar(description: str, total: int | None = None) -> dict[str, Any]:
+    """Return tqdm's arguments for a bar that shows only once the work takes long."""
+    timing = {"leave": False, "disable": None, "delay": _SECONDS_BEFORE_A_BAR}
+    return {"desc": description, "total": total, **timing}
+
+
 def slow_progress(description: str, items: Iterable[Any] | None = None) -> Any:
-    """Return a bar that shows on a terminal or in a notebook, once the work takes long."""
-    return tqdm(items, description, leave=False, disable=None, delay=_SECONDS_BEFORE_A_BAR)
+    """Return such a bar, which shows on a terminal or in a notebook."""
+    return tqdm(items, **slow_bar(description))
 
 
 def on_one_thread(function: Callable[..., Result], *arguments: Any) -> Result:

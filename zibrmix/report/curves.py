@@ -1,4 +1,4 @@
-"""Plots of difference curves. Importing this module loads Matplotlib."""
+"""Plots of effect sizes. Importing this module loads Matplotlib."""
 
 from typing import Any
 
@@ -26,19 +26,23 @@ def plot_effects(
     fig: FigureBase | None,
     alpha: float,
 ) -> Figure:
-    """Draw each pair's ratio against time, with a panel for each measure."""
-    if not (curves := list_curves(contrasts)):
-        raise ZIBRError(
-            "There is no curve to draw. It needs a number or a date after the bar, as in "
-            "pairwise='arm | month'."
-        )
-    estimated = pd.concat(curve.rows(effects) for curve in curves).dropna(subset="estimate")
+    """Draw each pair's ratio, against time if it has one, with a panel for each measure."""
+    curves = list_curves(contrasts)
+    rows = pd.concat(curve.rows(effects) for curve in curves) if curves else effects
+    estimated = rows.dropna(subset="estimate")
     titles = measure_titles(spec)
     if not (measures := [name for name in titles if name in set(estimated["measure"])]):
-        raise ZIBRError("No effect along the curve could be estimated; see their status.")
+        raise ZIBRError("No effect could be estimated; see their status.")
     if measure is not None:
         check_choice("measure", measure, tuple(measures))
         measures = [measure]
+    if not curves:
+        labels = list(dict.fromkeys(effects["contrast"]))
+        fig, axes = plots.panels(fig, len(measures), 3, (4.5, 1.2 + 0.3 * len(labels)))
+        for ax, name in zip(axes, measures, strict=True):
+            _draw_forest(ax, estimated[estimated["measure"] == name], labels)
+            ax.set_xlabel(f"{titles[name]}, {100 * (1 - alpha):g}% interval")
+        return fig
     fig, axes = plots.panels(fig, len(curves) * len(measures), len(measures), (4.0, 3.2))
     for k, curve in enumerate(curves):
         for ax, name in zip(axes[k * len(measures) :], measures, strict=False):
@@ -49,9 +53,26 @@ def plot_effects(
     return fig
 
 
-def shown_range(rows: pd.DataFrame) -> tuple[float, float]:
+def _draw_forest(ax: Axes, rows: pd.DataFrame, labels: list[str]) -> None:
+    low, high = shown_range(rows, "ci")
+    for row in rows.itertuples():
+        logs = np.array([row.ci_lower, row.estimate, row.ci_upper])
+        ratios, height = np.exp(logs.clip(low, high)), labels.index(row.contrast)
+        ax.plot(ratios[::2], [height] * 2, color=plots.INK)
+        for k, (log, ratio) in enumerate(zip(logs, ratios, strict=True)):
+            if marker := "<" if log < low else ">" if log > high else "o" * (k == 1):
+                ax.plot(ratio, height, marker, color=plots.INK, clip_on=False)
+    ax.axvline(1, **plots.GUIDE)
+    ax.set_yticks(
+        range(len(labels)), [plots.literal(x.replace(" - ", " vs ")) for x in labels]
+    )
+    ax.set(xscale="log", xlim=np.exp([low, high]), ylim=(len(labels) - 0.5, -0.5))
+    plots.plain_log_ticks(ax.xaxis)
+
+
+def shown_range(rows: pd.DataFrame, limits: str = "band") -> tuple[float, float]:
     """Return log ratios between which an axis shows 1, and all finite limits in reason."""
-    values = rows[["estimate", "band_lower", "band_upper"]].to_numpy(float)
+    values = rows[["estimate", f"{limits}_lower", f"{limits}_upper"]].to_numpy(float)
     values = values[np.isfinite(values)].clip(-_WIDEST, _WIDEST)
     low, high = values.min(initial=-0.1), values.max(initial=0.1)
     return low - 0.05 * (high - low), high + 0.05 * (high - low)

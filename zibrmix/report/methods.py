@@ -27,6 +27,8 @@ _PAPERS = {
     "Benjamini and Hochberg 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the "
     "false discovery rate: a practical and powerful approach to multiple testing. Journal "
     "of the Royal Statistical Society B 57(1), 289-300.",
+    "Burnham and Anderson 2002": "Burnham, K. P. and Anderson, D. R. (2002). Model "
+    "Selection and Multimodel Inference, 2nd edition. Springer.",
     "Chen and Li 2016": "Chen, E. Z. and Li, H. (2016). A two-part mixed-effects model for "
     "analyzing longitudinal microbiome compositional data. Bioinformatics 32(17), "
     "2611-2617.",
@@ -36,11 +38,14 @@ _PAPERS = {
     "Liu and Xie 2020": "Liu, Y. and Xie, J. (2020). Cauchy combination test: a powerful "
     "test with analytic p-value calculation under arbitrary dependency structures. Journal "
     "of the American Statistical Association 115(529), 393-402.",
+    "Vuong 1989": "Vuong, Q. H. (1989). Likelihood ratio tests for model selection and "
+    "non-nested hypotheses. Econometrica 57(2), 307-333.",
 }
 _REGULAR_NOUNS = (
-    "animal block cage center centre clinic cohort dam donor farm group herd hospital "
-    "household individual infant litter mother pair participant patient pen plate plot "
-    "room run sample site subject tank unit volunteer"
+    "animal bird block cage center centre clinic cohort cow dam donor farm field group "
+    "herd hospital household individual infant lake litter mother nest observer pair "
+    "participant patient pen pig plant plate plot rat reef region room run sample school "
+    "site station student subject tank transect tree unit village volunteer year"
 )
 _PLURALS = {noun: f"{noun}s" for noun in _REGULAR_NOUNS.split()} | {
     "batch": "batches",
@@ -69,22 +74,29 @@ def papers_cited(paragraph: str) -> list[str]:
     return [paper for citation, paper in _PAPERS.items() if citation in paragraph]
 
 
-def counted(spec: Specification, grouping: int, sizes: list[int]) -> str:
-    """Write a factor's levels as a person would count them, such as "12 cages"."""
-    name, n_levels = unit_name(spec, grouping), sizes[grouping]
+def _noun(spec: Specification, grouping: int) -> str | None:
+    """Return the user's word for a factor's levels, if it is one that we can inflect."""
+    name = unit_name(spec, grouping)
     noun = re.sub(r"[ _.]?(id|no|number)$", "", name.split(":")[-1].lower())
-    is_vague = noun in _VAGUE_NOUNS and n_levels == max(sizes)
-    if noun in _PLURALS and not is_vague:
-        return f"{n_levels:,} {_PLURALS[noun]}"
-    if len(sizes) == 1 or is_vague:
-        return f"{n_levels:,} subjects"
-    return f"{n_levels:,} groups by {name}"
+    is_vague = noun in _VAGUE_NOUNS and (noun != name.lower() or len(spec.grouped_by) == 1)
+    if is_vague or noun in ("", "groups"):
+        return "subject"
+    return noun if noun in _PLURALS else None
+
+
+def counted_groups(spec: Specification, sizes: list[int]) -> list[str]:
+    """Write each factor's levels as a person would count them, such as "12 cages"."""
+    return [
+        f"{n:,} {_PLURALS[noun]}"
+        if (noun := _noun(spec, k))
+        else f"{n:,} levels of {unit_name(spec, k)}"
+        for k, n in enumerate(sizes)
+    ]
 
 
 def samples_text(spec: Specification, dataset: Dataset) -> str:
     """Write "200 samples from 40 subjects"."""
-    sizes = [len(grouping.levels) for grouping in dataset.groupings]
-    groups = [counted(spec, k, sizes) for k in range(len(sizes))]
+    groups = counted_groups(spec, [len(each.levels) for each in dataset.groupings])
     return f"{len(dataset.y):,} samples" + (f" from {join_words(groups)}" if groups else "")
 
 
@@ -137,7 +149,7 @@ def _random_sentences(spec: Specification) -> list[str]:
         if term in spec.serial_terms:
             time = spec.factors[spec.recipes[term.design_name].factors[0]].name
             names = [f"a first-order autoregressive process in {time}"]
-        unit = unit_name(spec, term.grouping) if len(spec.grouped_by) > 1 else "subject"
+        unit = _noun(spec, term.grouping) or unit_name(spec, term.grouping)
         effects.setdefault(term.part, []).append(f"{join_words(names)} for each {unit}")
     if not effects:
         return ["There were no random effects."]
@@ -168,8 +180,9 @@ def several_term_sentences(spec: Specification, hypotheses: list[Hypothesis]) ->
 
 def effect_sentences(spec: Specification, contrasts: list[Contrast]) -> list[str]:
     """Say what the effect sizes and their limits are."""
+    unit = _noun(spec, 0) or "group" if len(spec.grouped_by) == 1 else "subject"
     sentences = [
-        f"Effect sizes are {ratio_kinds(spec)}, for a typical subject. Each was estimated "
+        f"Effect sizes are {ratio_kinds(spec)}, for a typical {unit}. Each was estimated "
         "in the model in which it was tested. Its 95% interval inverts the score test, and "
         "is not adjusted for multiplicity."
     ]

@@ -28,6 +28,7 @@ from zibrmix.report.ratios import (
     ratio_text,
     single_ratios,
 )
+from zibrmix.report.residuals import plot_residuals
 
 
 def render(template: str, **content: Any) -> str:
@@ -69,7 +70,7 @@ def fit_page(
     effects, contrasts = effect_sizes(fit, terms, requests, 0.05)
     forest = _figure(7, 1 + 0.3 * fit.is_coefficient.sum())
     plots.plot_coefficients(fit, forest.add_subplot(), 0.05, False, False)
-    residuals = plots.plot_residuals(fit, _figure(9, 4), 250, 0)
+    residuals = plot_residuals(fit, _figure(9, 4), None, 250, 0)
     curves, picture = list_curves(contrasts), None
     if any(curve.rows(effects)["estimate"].notna().any() for curve in curves):
         figure = _figure(9, 3.3 * len(curves))

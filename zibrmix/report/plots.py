@@ -12,17 +12,16 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from zibrmix._arrays import Array
+from zibrmix._checks import check_choice
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.links import LOGIT
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, Form
 from zibrmix.families.supports import AMOUNTS, COUNTS, PROPORTIONS, SUCCESSES
 from zibrmix.formula.dates import as_times, from_days, in_days
-from zibrmix.inference.checks import diagnostics
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value, parameter_table
 from zibrmix.inference.prediction import margins
 from zibrmix.inference.prediction.grid import check_variable
-from zibrmix.inference.prediction.predictor import Predictor
 from zibrmix.inference.prediction.random_effects import constant_effects, posterior_effects
 from zibrmix.report.ratios import is_basis_column
 
@@ -171,40 +170,6 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def plot_residuals(fit: Fit, fig: FigureBase | None, n_sim: int, rng: Any) -> Figure:
-    """Draw quantile residuals against the uniform, and against the prediction."""
-    residuals = diagnostics.quantile_residuals(fit, n_sim, rng).to_numpy()
-    checks = diagnostics.residual_checks(fit, n_sim, rng)["pvalue"]
-    fig, (left, right) = panels(fig, 2, 2, (4.4, 4.0))
-    grid = (np.arange(len(residuals)) + 0.5) / len(residuals)
-    left.plot(grid, np.sort(residuals), ".", markersize=3, color=INK)
-    left.plot([0, 1], [0, 1], **GUIDE)
-    lines = [
-        f"{name.replace('_', ' ')}: p = {pvalue:.3f}" for name, pvalue in checks.items()
-    ]
-    left.text(0.02, 0.98, "\n".join(lines), va="top", fontsize=8, transform=left.transAxes)
-    left.set(xlabel="Uniform quantile", ylabel="Quantile residual")
-
-    ranks = pd.Series(Predictor(fit, None, "mean", "marginal").values().to_numpy()).rank(
-        pct=True
-    )
-    right.plot(ranks, residuals, ".", markersize=3, color="0.6")
-    bins = pd.DataFrame({"x": ranks, "y": residuals}).groupby(np.ceil(ranks * 8))
-    for level in (0.25, 0.5, 0.75):
-        right.axhline(level, **GUIDE)
-        right.plot(
-            bins["x"].mean(),
-            bins["y"].quantile(level),
-            "o-",
-            markersize=3,
-            color=INK,
-        )
-    right.set(
-        xlabel="Rank of the predicted mean", ylabel="Quantile residual, with quartiles"
-    )
-    return fig
-
-
 def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figure:
     """Draw each effect's posterior means in order, with intervals."""
     groupings = range(len(fit.solution.n_levels))
@@ -234,7 +199,7 @@ def plot_random_effects(fit: Fit, fig: FigureBase | None, alpha: float) -> Figur
 
 
 def plot_fit(
-    fit: Fit, x: str, by: str | None, fig: FigureBase | None, alpha: float
+    fit: Fit, x: str, by: str | None, fig: FigureBase | None, only: str | None, alpha: float
 ) -> Figure:
     """Draw presence and abundance over a variable, averaged over each group's own rows."""
     for name in filter(None, (x, by)):
@@ -255,6 +220,9 @@ def plot_fit(
         len(block.parts) > 1 or block.parts[0].form != Form.AS_IS
         for block in fit.solution.blocks
     )
+    if only is not None:
+        check_choice("which", only, ("mean",))
+        shown, is_linked = [_OVERALL_PANEL], True
     fig, axes = panels(fig, len(shown), 2, (4.6, 3.6))
     for i, group in enumerate(groups):
         rows = frame if by is None else frame[frame[by] == group]
@@ -353,6 +321,7 @@ _PANELS = {
     AMOUNTS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean amount", "linear"),),
     SUCCESSES: (_Panel(ABUNDANCE, "mean", _draw_all, "Share of successes", "linear"),),
 }
+_OVERALL_PANEL = _Panel(ABUNDANCE, "mean", _draw_all, "Mean, zeros included", "linear")
 _ORDERED_PANEL = _Panel(
     ABUNDANCE, "mean", _draw_all, "Mean proportion", "linear", -0.03, 1.03
 )

@@ -14,7 +14,7 @@ from zibrmix._wording import suggest
 from zibrmix.exceptions import DataError
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.io.clade_names import full_name
-from zibrmix.model import restore_results
+from zibrmix.model import ZIBRMixed
 from zibrmix.report.document import Summary, write_document
 from zibrmix.results import ZIBRMixedResults
 from zibrmix.storage.archive import write_archive
@@ -105,7 +105,7 @@ class TaxaResults:
 
     def __getitem__(self, taxon: Any) -> ZIBRMixedResults:
         taxon = self._fitted_name(taxon)
-        return restore_results(
+        return ZIBRMixed._restored(
             Taxon(self._study, taxon, self._proportions[taxon]).for_users()
         )
 
@@ -232,7 +232,7 @@ class TaxaResults:
         if x is None:
             x, usual = default_view(self._study)
             by = by or usual
-        return restore_results(working_fit(self[taxon]._fit)).plot_fit(x, by, fig)
+        return ZIBRMixed._restored(working_fit(self[taxon]._fit)).plot_fit(x, by, fig)
 
     def write_report(self, path: PathLike, fdr: float = 0.05, n_panels: int = 8) -> None:
         """Write one self-contained HTML page.

@@ -8,10 +8,14 @@ from scipy.special import ndtri
 
 from zibrmix._arrays import Array
 from zibrmix._checks import check_count, make_rng
+from zibrmix.estimation.random_terms import finest
+from zibrmix.exceptions import DataError
 from zibrmix.inference.checks.drift import read_times, serial_correlation
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import unit_labels
 from zibrmix.inference.prediction.response import simulate
+
+_LONGEST_LAG, _FEWEST_PAIRS = 10, 10
 
 
 def _simulate(fit: Fit, rng: np.random.Generator) -> Array:
@@ -99,6 +103,28 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any, time: Any = None) -> pd.Data
     )
 
 
+def autocorrelations(fit: Fit, time: Any, n_sim: int, rng: Any) -> pd.DataFrame:
+    """Correlate residuals about each subject's mean, in the data and in simulations."""
+    check_count("n_sim", n_sim, 19)
+    generator, times = make_rng(rng), read_times(fit, time)
+    if times is None:
+        raise DataError("An autocorrelation needs each row's time.")
+    codes = fit.data.groupings[finest(fit.data.groupings)].codes
+    samples = np.array([fit.data.y, *(_simulate(fit, generator) for _ in range(n_sim))])
+    scores = pd.DataFrame(ndtri(_ranks(samples, samples != 0, generator)[0]).T)
+    visits = scores.groupby([codes, times]).mean()
+    centred = (visits - visits.groupby(level=0).transform("mean")).to_numpy()
+    owners, rows = visits.index.get_level_values(0).to_numpy(), {}
+    for lag in range(1, _LONGEST_LAG + 1):
+        if (is_pair := owners[lag:] == owners[:-lag]).sum() >= _FEWEST_PAIRS:
+            products = (centred[lag:] * centred[:-lag])[is_pair].mean(axis=0)
+            observed, *simulated = products / (centred**2).mean(axis=0)
+            rows[lag] = [observed, *np.quantile(simulated, [0.025, 0.975])]
+    if not rows:
+        raise DataError("Too few subjects have rows at two times for an autocorrelation.")
+    return pd.DataFrame.from_dict(rows, "index", columns=["observed", "lower", "upper"])
+
+
 def influence(fit: Fit) -> pd.DataFrame:
     """Tabulate how far each subject moves the estimates."""
     solution, position = fit.solution, fit.problem.unit_grouping
@@ -123,3 +149,29 @@ def influence(fit: Fit) -> pd.DataFrame:
         0, "n_rows", np.concatenate([np.bincount(each.codes) for each in groupings])
     )
     return table
+
+
+def variance_inflation(fit: Fit) -> pd.DataFrame:
+    """Tabulate Fox and Monette's (1992) generalised factors, in each part."""
+    model_based, rows = fit.with_covariance("nonrobust"), {}
+    for part in fit.layout.sizes:
+        recipe = fit.spec.recipes[part]
+        terms = {
+            term: fit.structure.parameters(part, recipe.positions(term))
+            for term in recipe.terms
+            if term.factors
+        }
+        used = [j for own in terms.values() for j in own]
+        is_known = not np.isnan(model_based.bse[used]).any()
+        for term, own in terms.items():
+            sets = own, [j for j in used if j not in own], used
+            logs = [
+                np.linalg.slogdet(model_based.covariance[np.ix_(s, s)])[1] for s in sets
+            ]
+            factor = np.exp(logs[0] + logs[1] - logs[2]) if is_known else np.nan
+            if len(own) < len(term.columns):
+                factor = np.inf  # a collinear column was dropped
+            rows[term.label, part] = factor, len(own), factor ** (0.5 / max(len(own), 1))
+    keys = sorted(rows)
+    index = pd.MultiIndex.from_tuples(keys, names=["term", "part"])
+    return pd.DataFrame([rows[key] for key in keys], index, ["vif", "df", "vif_adjusted"])

@@ -1,6 +1,6 @@
 """Whether two fits can be compared, and their likelihood-ratio test."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from scipy import special
 
 from zibrmix._arrays import Array
 from zibrmix._notes import Note, warn
-from zibrmix._wording import list_some
 from zibrmix.estimation.control import QuadControl
 from zibrmix.estimation.covariance.serial import SerialTerm
 from zibrmix.estimation.rank import find_basis, spans
@@ -117,9 +116,10 @@ def check_comparable(first: Fit, second: Fit) -> Array:
     return order
 
 
-def _fixed_columns(
+def fixed_columns(
     larger: Fit, smaller: Fit, order: Array, part: str
 ) -> tuple[Array, Array, Array]:
+    """Return both designs on a part's rows, and the difference of their offsets."""
     rows = larger.layout.part_of(part).rows(larger.data.y)
     a, b = larger.problem.design, smaller.problem.design
     shift = b.offsets[part][order] - a.offsets[part]
@@ -128,7 +128,7 @@ def _fixed_columns(
 
 
 def _same_columns(first: Fit, second: Fit, order: Array, part: str) -> bool:
-    a, b, shift = _fixed_columns(first, second, order, part)
+    a, b, shift = fixed_columns(first, second, order, part)
     if a.shape != b.shape or not spans(a, np.column_stack([b, shift])):
         return False
     volumes = [np.log(np.abs(np.diag(find_basis(x).triangle))).sum() for x in (a, b)]
@@ -207,7 +207,7 @@ def why_not_nested(larger: Fit, smaller: Fit, order: Array) -> str | None:
     if not _contains_zeros(larger, smaller):
         return "the treatment of zeros"
     for part in smaller.layout.sizes:
-        outer, inner, shift = _fixed_columns(larger, smaller, order, part)
+        outer, inner, shift = fixed_columns(larger, smaller, order, part)
         for name, column in zip(smaller.structure.columns[part], inner.T, strict=True):
             if not spans(outer, column):
                 return f"the {part} column {name!r}"
@@ -307,49 +307,3 @@ def lr_test(full: Fit, restricted: Fit) -> tuple[float, float, int]:
     )
     n_bounded = min(_n_on_boundary(full, restricted), df)
     return statistic, mixture_pvalue(statistic, df, n_bounded), df
-
-
-def _labels(fits: Sequence[Fit]) -> list[str]:
-    """Name fits by their formulas, and by as much more as tells them apart."""
-    labels = [fit.spec.options.formula or "model" for fit in fits]
-    if len({fit.layout.family for fit in fits}) > 1:
-        pairs = zip(labels, fits, strict=True)
-        labels = [f"{label}, {fit.layout.family.name}" for label, fit in pairs]
-    if len({fit.layout.zeros for fit in fits if not fit.layout.family.cuts}) > 1:
-        pairs = zip(labels, fits, strict=True)
-        labels = [f"{label}, zeros={fit.layout.zeros}" for label, fit in pairs]
-    if len(set(labels)) < len(labels):
-        options = [fit.spec.options for fit in fits]
-        labels = [
-            f"{label}, re: {chosen.re_formula or 1} ({chosen.re_cov})"
-            for label, chosen in zip(labels, options, strict=True)
-        ]
-    if len(set(labels)) < len(labels):
-        labels = [f"{number}: {label}" for number, label in enumerate(labels, 1)]
-    return labels
-
-
-def comparison_table(fits: Sequence[Fit], labels: Sequence[str] | None) -> pd.DataFrame:
-    """Tabulate information criteria, and test each fit against the one before it."""
-    for fit in fits[1:]:
-        check_comparable(fits[0], fit)
-    table = pd.DataFrame(
-        [(len(fit.params), fit.solution.llf, fit.aic, fit.bic) for fit in fits],
-        columns=["n_params", "llf", "aic", "bic"],
-        index=pd.Index(_labels(fits) if labels is None else labels, name="model"),
-    )
-    if failed := list(table.index[[not fit.solution.converged for fit in fits]]):
-        text = f"{list_some(failed)} did not converge, so the comparison is in doubt."
-        warn([Note("not_converged", text)])
-    table["delta_aic"] = table["aic"] - table["aic"].min()
-    table["delta_bic"] = table["bic"] - table["bic"].min()
-    table["weight"] = special.softmax(-table["delta_aic"].to_numpy() / 2)
-    tests = np.full((len(fits), 3), np.nan)
-    for row in range(1, len(fits)):
-        smaller, larger = sorted(fits[row - 1 : row + 1], key=lambda fit: len(fit.params))
-        nested = why_not_nested(larger, smaller, check_comparable(larger, smaller)) is None
-        if nested and len(larger.params) > len(smaller.params):
-            statistic, pvalue, df = lr_test(larger, smaller)
-            tests[row] = statistic, df, pvalue
-    table[["statistic", "df", "pvalue"]] = tests
-    return table

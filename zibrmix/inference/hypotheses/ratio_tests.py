@@ -9,10 +9,16 @@ from scipy import special
 
 from zibrmix._notes import Note, warn
 from zibrmix.exceptions import ComparisonError
+from zibrmix.families.parts import PRESENCE
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.comparison import noise_allowance
 from zibrmix.inference.hypotheses.null_fits import NullFits
-from zibrmix.inference.hypotheses.terms import Hypothesis, hypotheses_to_test, term_table
+from zibrmix.inference.hypotheses.terms import (
+    JOINT,
+    Hypothesis,
+    hypotheses_to_test,
+    term_table,
+)
 from zibrmix.inference.parallel import slow_progress
 
 
@@ -47,6 +53,8 @@ def drop1(fit: Fit, terms: str | Sequence[str] | None) -> pd.DataFrame:
             "reml=False for drop1(), or use wald_test_terms()."
         )
     hypotheses = hypotheses_to_test(fit, terms)
+    if PRESENCE not in fit.layout.sizes:
+        hypotheses = [h for h in hypotheses if h.part != JOINT]
     nulls = NullFits(fit)
     tests = [
         ratio_test(nulls, hypothesis) for hypothesis in slow_progress("Refits", hypotheses)

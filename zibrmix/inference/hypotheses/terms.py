@@ -176,7 +176,7 @@ def marginality_texts(
         recipe = spec.recipes[h.part]
         tested = terms_at(recipe, h.columns[h.part])
         if places := where_it_holds(spec, recipe, tested):
-            larger = [term.label for term in _containing(recipe, tested)]
+            larger = [term.label for term in containing(recipe, tested)]
             whole = " + ".join(dict.fromkeys([h.term, *larger]))
             advice = (
                 f" For a difference anywhere, test {whole!r}. For its average effect, "
@@ -189,7 +189,7 @@ def marginality_texts(
     return list(dict.fromkeys(texts))
 
 
-def _containing(recipe: Recipe, tested: Sequence[Term]) -> list[Term]:
+def containing(recipe: Recipe, tested: Sequence[Term]) -> list[Term]:
     """Return the other terms that contain one of some terms."""
     return [
         larger
@@ -204,7 +204,7 @@ def where_it_holds(
 ) -> list[str]:
     """Describe where the other variables stand, if an interaction contains some terms."""
     own = {key for term in tested for key in term.factors}
-    keys = (key for term in _containing(recipe, tested) for key in term.factors)
+    keys = (key for term in containing(recipe, tested) for key in term.factors)
     return [_origin(spec, key) for key in dict.fromkeys(keys) if key not in own]
 
 

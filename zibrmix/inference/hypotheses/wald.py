@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import optimize, special, stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.multitest import multipletests
 
@@ -62,7 +62,7 @@ def wald_frame(
 def adjust_pvalues(pvalues: Any, method: str) -> Array:
     """Correct for multiplicity among the p-values that exist."""
     adjusted = np.array(pvalues, dtype=float)
-    if (known := ~np.isnan(adjusted)).any():
+    if (known := ~np.isnan(adjusted)).any() and method != "none":
         if method == "fdr_bh":
             # statsmodels collects garbage on each call, which is slow in a large study.
             adjusted[known] = stats.false_discovery_control(adjusted[known])
@@ -77,13 +77,30 @@ def adjust_pvalues(pvalues: Any, method: str) -> Array:
 
 
 def with_adjusted(
-    table: pd.DataFrame, method: str, n_means: int, df: float
+    table: pd.DataFrame, method: str, n_means: int, df: float, alpha: float
 ) -> pd.DataFrame:
-    """Add corrected p-values to a table of the differences between some means."""
-    if method != "tukey":
-        return table.assign(pvalue_adjusted=adjust_pvalues(table["pvalue"], method))
-    adjusted = [tukey_pvalue(statistic, n_means, df) for statistic in table["statistic"]]
-    return table.assign(pvalue_adjusted=np.maximum(adjusted, table["pvalue"]))
+    """Correct the p-values and the intervals of the differences between some means.
+
+    As in emmeans, a method that has no intervals of its own gets Bonferroni's.
+    """
+    n_tests = max(int(table["pvalue"].count()), 1)
+    if method == "tukey":
+        adjusted = [tukey_pvalue(each, n_means, df) for each in table["statistic"]]
+        pvalues = np.maximum(adjusted, table["pvalue"])
+        widest = critical_value(alpha / n_means**2, df)
+        critical = optimize.brentq(
+            lambda t: tukey_pvalue(t, n_means, df) - alpha, 0, widest
+        )
+    else:
+        pvalues = adjust_pvalues(table["pvalue"], method)
+        levels = {"none": alpha, "sidak": 1 - (1 - alpha) ** (1 / n_tests)}
+        critical = critical_value(levels.get(method, alpha / n_tests), df)
+    margin = critical * table["std_err"]
+    return table.assign(
+        ci_lower=table["estimate"] - margin,
+        ci_upper=table["estimate"] + margin,
+        pvalue_adjusted=pvalues,
+    )
 
 
 def intervals(fit: Fit, alpha: float) -> Array:
@@ -180,6 +197,11 @@ def wald_test(
 
 def term_test(fit: Fit, columns: Columns) -> tuple[float, int, float]:
     """Return the statistic, df and p-value for columns of some parts being zero."""
+    return with_pvalue(fit, *term_chi_square(fit, columns))
+
+
+def term_chi_square(fit: Fit, columns: Columns) -> tuple[float, int]:
+    """Return that test's chi-square and df."""
     structure = fit.structure
     chosen = [j for part in columns for j in structure.parameters(part, columns[part])]
     matrix = np.eye(len(fit.params))[chosen]
@@ -192,7 +214,7 @@ def term_test(fit: Fit, columns: Columns) -> tuple[float, int, float]:
         ]
         if null[tested][:, null[dropped_elsewhere].any(axis=0)].any():
             statistic = np.nan
-    return with_pvalue(fit, statistic, rank)
+    return statistic, rank
 
 
 def with_pvalue(fit: Fit, statistic: float, rank: int) -> tuple[float, int, float]:
@@ -234,7 +256,7 @@ def pairwise(fit: Fit, label: str, part: str, method: str, alpha: float) -> pd.D
     _warn_if_withheld(se)
     index = pd.Index([f"{names[b]} - {names[a]}" for a, b in pairs], name=term.label)
     table = wald_frame(matrix @ fit.params, se, fit.df, alpha, index)
-    return with_adjusted(table, method, len(cells), fit.df)
+    return with_adjusted(table, method, len(cells), fit.df, alpha)
 
 
 def _normal_tail(ranges: Array, n_means: int) -> Array:

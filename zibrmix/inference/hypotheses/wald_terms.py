@@ -1,4 +1,4 @@
-"""Wald tests of each term: of its own coefficients, or of type III."""
+"""Wald tests of each term: of its own coefficients, or of type II or III."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -17,6 +17,8 @@ from zibrmix.inference.hypotheses import wald
 from zibrmix.inference.hypotheses.terms import (
     Columns,
     Hypothesis,
+    columns_of,
+    containing,
     hypotheses_to_test,
     list_hypotheses,
     term_table,
@@ -50,6 +52,20 @@ class WaldTable(pd.DataFrame):
     def summary_frame(self) -> pd.DataFrame:
         """Return :attr:`table`."""
         return self.table
+
+
+def _type_two_test(fit: Fit, columns: Columns) -> tuple[float, int, float]:
+    """Test a term after all others, but ignoring the interactions that contain it."""
+    larger = {}
+    for name, own in columns.items():
+        recipe = fit.spec.recipes[name]
+        larger[name] = columns_of(recipe, containing(recipe, terms_at(recipe, own)))
+    both = {name: sorted([*own, *larger[name]]) for name, own in columns.items()}
+    statistic, rank = wald.term_chi_square(fit, both)
+    ignored, n_ignored = wald.term_chi_square(fit, larger)
+    statistic -= ignored if n_ignored else 0
+    rank -= n_ignored
+    return wald.with_pvalue(fit, np.maximum(statistic, 0) if rank else np.nan, rank)
 
 
 def _term_rows(fit: Fit, predictor: str, columns: list[int]) -> Array:
@@ -120,11 +136,9 @@ def wald_terms(
     fit: Fit, terms: str | Sequence[str] | None, kind: Any, skip_single: bool
 ) -> WaldTable:
     """Tabulate Wald tests: chi-square, or F under a robust covariance."""
-    if kind not in (None, 3, "III"):
-        raise ZIBRError(
-            f"type must be 3 or None, not {kind!r}. Without it, the terms that no "
-            "interaction contains are tested, and their type II tests are the same."
-        )
+    if kind not in (None, 2, 3, "II", "III"):
+        raise ZIBRError(f"type must be 2, 3 or None, not {kind!r}.")
+    kind = {"II": 2, "III": 3}.get(kind, kind)
     if kind is not None and terms is None:
         recipes = [fit.spec.recipes[name] for name in fit.layout.sizes]
         terms = [term.label for recipe in recipes for term in recipe.terms if term.factors]
@@ -134,10 +148,10 @@ def wald_terms(
         hypotheses = [h for h in list_hypotheses(fit.spec, terms) if h.within(fit)]
     if skip_single:
         hypotheses = [h for h in hypotheses if sum(map(len, h.within(fit).values())) > 1]
-    test = wald.term_test if kind is None else _type_three_test
+    test = {None: wald.term_test, 2: _type_two_test, 3: _type_three_test}[kind]
     rows = [test(fit, hypothesis.within(fit)) for hypothesis in hypotheses]
     table = term_table(hypotheses, rows, ["statistic", "df", "pvalue"])
-    if kind is not None:
+    if kind == 3:
         warn(_incomplete_notes(fit, table, hypotheses))
     return WaldTable(table if np.isinf(fit.df) else table.assign(df_denom=fit.df))
 

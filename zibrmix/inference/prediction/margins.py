@@ -5,7 +5,7 @@ through interactions and transforms.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any
 
@@ -18,13 +18,17 @@ from zibrmix._notes import Note, warn
 from zibrmix._wording import name_rows
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.exceptions import FormulaError, ZIBRError
+from zibrmix.families.links import LOG, LOGIT, Link
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
+from zibrmix.formula.axes import is_factor
 from zibrmix.formula.dates import from_days, in_days
 from zibrmix.formula.factors import factor_values
 from zibrmix.formula.frames import get_column, take_rows
 from zibrmix.formula.specification import complete_rows
 from zibrmix.inference.fit import Fit
+from zibrmix.inference.hypotheses.letters import compact_letters
 from zibrmix.inference.hypotheses.wald import critical_value, wald_frame, with_adjusted
+from zibrmix.inference.intervals.pairs import read_pairwise
 from zibrmix.inference.prediction.grid import (
     ReferenceGrid,
     check_variable,
@@ -158,6 +162,7 @@ def marginal_effects(
     variables: Sequence[str] | None,
     by: Sequence[str],
     effects: str,
+    at: str | Mapping[str, Any],
     alpha: float,
 ) -> pd.DataFrame:
     """Tabulate average slopes, and contrasts of each level with the reference."""
@@ -177,6 +182,7 @@ def marginal_effects(
         )
     for name in variables:
         check_variable(fit.spec, name)
+    frame = with_values(frame, _held_values(fit, frame, at, by))
     if not by:
         rows: dict[tuple[Any, ...], Average] = _effects(
             fit, frame, which, variables, effects
@@ -200,6 +206,32 @@ def marginal_effects(
     return _tabulate(
         fit, list(rows.values()), alpha, _index(list(rows), ["which", "variable", *axes])
     )
+
+
+def _held_values(
+    fit: Fit, frame: pd.DataFrame, at: str | Mapping[str, Any], by: Sequence[str]
+) -> dict[str, Any]:
+    """Return where statsmodels' ``at``, or a dict, holds the variables."""
+    spec = fit.spec
+    if isinstance(at, Mapping):
+        for name, value in at.items():
+            check_variable(spec, name)
+            if np.ndim(value):
+                raise ZIBRError(
+                    f"at takes one value of {name!r}. For several, use marginal_trends."
+                )
+        return dict(at)
+    check_choice("at", at, ("overall", "mean", "median", "zero"))
+    keys = {k for recipe in spec.recipes.values() for t in recipe.terms for k in t.factors}
+    numbers = [
+        name
+        for name in {name for key in keys for name in spec.factors[key].variables}
+        if frame[name].dtype.kind in "iuf" + "mM" * (at != "zero")
+        and not is_factor(spec, name, frame[name].nunique())
+        and name not in by
+        and at != "overall"
+    ]
+    return {name: 0.0 if at == "zero" else frame[name].agg(at) for name in numbers}
 
 
 def _effects(
@@ -289,6 +321,17 @@ class Cells:
     which: str
     effects: str
     over: str
+    within: Sequence[str] = ()  # after the bar: each value has its own comparisons
+
+    @classmethod
+    def read(
+        cls, fit: Fit, frame: pd.DataFrame | None, by: Sequence[str], *rest: Any
+    ) -> "Cells":
+        """Take ``by`` as names, or as one text such as ``"arm | visit"``."""
+        within: list[str] = []
+        if len(by) == 1 and by[0] not in fit.spec.variables():
+            by, within = read_pairwise(fit.spec, by[0])
+        return replace(cls(frame, by, *rest), within=within)
 
     def lay_out(self, fit: Fit) -> tuple[Iterator[_Weighted], dict[str, list[Any]]]:
         """Return each cell's weighted rows, and the values of the table's variables."""
@@ -296,7 +339,7 @@ class Cells:
         linear = (f"linear-{PRESENCE}", f"linear-{ABUNDANCE}")
         check_choice("which", self.which, (*_MEANS, *linear))
         frame = self._rows(fit)
-        axes = _axes(fit, frame, self.by, self.at)
+        axes = _axes(fit, frame, [*self.by, *self.within], self.at)
         cells = (dict(zip(axes, cell, strict=True)) for cell in product(*axes.values()))
         if self.over == "data":
             return ((with_values(frame, cell), 1.0) for cell in cells), axes
@@ -332,32 +375,70 @@ def _typical_trials(fit: Fit, frame: pd.DataFrame, which: str) -> dict[str, Any]
     return {name: frame[name].iloc[row] for name in frame if name not in variables}
 
 
-def marginal_means(
-    fit: Fit, cells: Cells, correction: str | None, alpha: float, ratio: bool = False
-) -> pd.DataFrame:
-    """Tabulate the means or, given a correction, their pairwise differences or ratios."""
-    if ratio and correction is None:
-        raise ZIBRError("ratio=True needs pairwise=True.")
-    if ratio and cells.which not in _MEANS:
-        raise ZIBRError(
-            f"ratio=True is for means, and {cells.which!r} is on a link's scale."
-        )
+def _cell_means(fit: Fit, cells: Cells) -> tuple[list[Average], dict[str, list[Any]]]:
     rows, axes = cells.lay_out(fit)
     if not cells.by:
         raise FormulaError("Name at least one variable in by.")
-    means = [
-        average(fit, own, cells.which, cells.effects, weights) for own, weights in rows
-    ]
-    if correction is not None and ratio:
-        logs = [mean.log() for mean in means]
-        table = _differences(fit, logs, cells.by, axes, correction, alpha, " / ")
+    which, effects = cells.which, cells.effects
+    return [average(fit, own, which, effects, weights) for own, weights in rows], axes
+
+
+def linear_quantity(which: str) -> str:
+    """Name the linear predictor that ``type="response"`` averages and transforms back."""
+    part = ABUNDANCE if which == "mean" else which.removeprefix("linear-")
+    check_choice("which", part, (ABUNDANCE, PRESENCE))
+    return f"linear-{part}"
+
+
+def marginal_means(
+    fit: Fit, cells: Cells, alpha: float, back_transform: bool, letters: str | None
+) -> pd.DataFrame:
+    """Tabulate the means. ``letters`` is the correction for a compact letter display."""
+    means, axes = _cell_means(fit, cells)
+    values = list(product(*axes.values()))
+    table = means_table(fit, means, cells.which, alpha, _index(values, list(axes)))
+    if letters:
+        pvalues = _differences(fit, means, cells, axes, letters, alpha)["pvalue_adjusted"]
+        k, pairs = len(cells.by), _pairs(values, len(cells.by))
+        differing = [pair for pair, p in zip(pairs, pvalues, strict=True) if p < alpha]
+        known = table["estimate"].mask(table["std_err"].isna()).to_numpy()
+        found = np.full(len(values), "", dtype=object)
+        for place in {cell[k:] for cell in values}:
+            is_here = np.array([cell[k:] == place for cell in values])
+            found += compact_letters(np.where(is_here, known, np.nan), differing)
+        table["letters"] = found
+    if back_transform:
+        link, scaled = _link_behind(fit, cells), ["estimate", "ci_lower", "ci_upper"]
+        table["std_err"] *= link.slope(table["estimate"].to_numpy())
+        table[scaled] = link.inverse(table[scaled].to_numpy())
+    return table
+
+
+def _link_behind(fit: Fit, cells: Cells) -> Link:
+    return fit.layout.family.link if cells.which.endswith(ABUNDANCE) else LOGIT
+
+
+def pairs_of_means(
+    fit: Fit, cells: Cells, correction: str, alpha: float, back_transform: bool, ratio: bool
+) -> pd.DataFrame:
+    """Tabulate the differences between the means, or their ratios."""
+    if ratio and cells.which not in _MEANS and not back_transform:
+        raise ZIBRError(
+            f"ratio=True is for means, and {cells.which!r} is on a link's scale."
+        )
+    means, axes = _cell_means(fit, cells)
+    if back_transform:  # as in emmeans, differences on other links' scales stay there
+        ratio = _link_behind(fit, cells) in (LOG, LOGIT)
+    elif ratio:
+        means = [mean.log() for mean in means]
+    table = _differences(
+        fit, means, cells, axes, correction, alpha, " / " if ratio else " - "
+    )
+    if ratio:
         scaled = ["estimate", "ci_lower", "ci_upper"]
         table[scaled] = np.exp(table[scaled])
-        return table.assign(std_err=table["std_err"] * table["estimate"])
-    if correction is not None:
-        return _differences(fit, means, cells.by, axes, correction, alpha)
-    index = _index(list(product(*axes.values())), list(axes))
-    return means_table(fit, means, cells.which, alpha, index)
+        table["std_err"] *= table["estimate"]
+    return table
 
 
 def marginal_trends(
@@ -378,32 +459,40 @@ def marginal_trends(
         for own, weights in rows
     ]
     if correction is not None:
-        return _differences(fit, slopes, cells.by, axes, correction, alpha)
+        return _differences(fit, slopes, cells, axes, correction, alpha)
     index = _index(values, list(axes)) if axes else pd.Index([variable], name="variable")
     return _tabulate(fit, slopes, alpha, index)
+
+
+def _pairs(values: list[tuple[Any, ...]], k: int) -> list[tuple[int, int]]:
+    """List the cells that differ only in their first k variables."""
+    pairs = combinations(range(len(values)), 2)
+    return [(a, b) for a, b in pairs if values[a][k:] == values[b][k:]]
 
 
 def _differences(
     fit: Fit,
     means: Sequence[Average],
-    by: Sequence[str],
+    cells: Cells,
     axes: Mapping[str, Sequence[Any]],
     correction: str,
     alpha: float,
     sign: str = " - ",
 ) -> pd.DataFrame:
-    cells = list(product(*axes.values()))
-    # Cells are compared within each value of the variables that only `at` names.
-    k, labels, differences = len(by), [], []
-    for a, b in combinations(range(len(cells)), 2):
-        if cells[a][k:] == cells[b][k:]:
-            names = [":".join(map(str, cells[i][:k])) for i in (b, a)]
-            labels.append((sign.join(names), *cells[a][k:]))
-            differences.append(means[b] - means[a])
-    table = _tabulate(
-        fit, differences, alpha, _index(labels, [":".join(by), *list(axes)[k:]])
+    values, k = list(product(*axes.values())), len(cells.by)
+    pairs, names = _pairs(values, k), [":".join(map(str, cell[:k])) for cell in values]
+    labels = [(f"{names[b]}{sign}{names[a]}", *values[a][k:]) for a, b in pairs]
+    index = _index(labels, [":".join(cells.by), *list(axes)[k:]])
+    differences = [means[b] - means[a] for a, b in pairs]
+    table = _tabulate(fit, differences, alpha, pd.RangeIndex(len(pairs)))
+    families, _ = pd.factorize(
+        pd.Series([each[1 : 1 + len(cells.within)] for each in labels])
     )
-    return with_adjusted(table, correction, len({cell[:k] for cell in cells}), fit.df)
+    adjusted = [
+        with_adjusted(rows, correction, len(set(names)), fit.df, alpha)
+        for _, rows in table.groupby(families)
+    ]
+    return pd.concat(adjusted or [table]).sort_index().set_axis(index)
 
 
 def _index(cells: list[tuple[Any, ...]], names: list[str]) -> pd.Index:

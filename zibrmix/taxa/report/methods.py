@@ -9,7 +9,7 @@ from zibrmix.inference.hypotheses.terms import JOINT, marginality_texts
 from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.report.methods import (
     RELABELLING,
-    counted,
+    counted_groups,
     effect_sentences,
     model_sentences,
     samples_text,
@@ -157,7 +157,7 @@ def _test_sentences(study: Study, release: tuple[int, ...]) -> list[str]:
         elif units.grouping is None:
             described = f"the levels of the crossed factors {units.name}"
         else:
-            described = f"the {counted(study.spec, units.grouping, sizes)}"
+            described = f"the {counted_groups(study.spec, sizes)[units.grouping]}"
         by_units.setdefault(described, []).append(term)
     sentences = [
         f"We tested {join_words(terms)} by score tests {where}."

@@ -1,0 +1,1 @@
+"""Choosing among models: criteria, cross-validation, subsets and averages."""
