@@ -64,9 +64,8 @@ def test_everything_works(name, tmp_path):
     else:
         assert ours.loglike(results.params) == pytest.approx(results.llf, abs=0.02)
         statistic = results.compare_lr_test(smaller)[0]
-        assert results.drop1("site").loc[("site", "joint"), "statistic"] == pytest.approx(
-            statistic, abs=0.03
-        )
+        tests = results.drop1("site").loc["site", "statistic"]
+        assert tests.get("joint", tests["abundance"]) == pytest.approx(statistic, abs=0.03)
         assert wald == pytest.approx(statistic, rel=0.25)
         profile = results.conf_int(
             method="profile", params=["abundance_time", results.params.index[-1]]

@@ -30,6 +30,7 @@ def simulate_data(
     sigma: float | None = None,
     theta: float | None = None,
     dispersion: float | None = None,
+    shape: float | None = None,
     power: float | None = None,
     cut_lower: float | None = None,
     cut_upper: float | None = None,
@@ -54,7 +55,7 @@ def simulate_data(
     family, zeros : str
         As in :meth:`ZIBRMixed.from_formula`. Counts have a presence part only if
         ``zeros`` is ``"inflate"`` or ``"hurdle"``.
-    phi, sigma, theta, dispersion, power, cut_lower, cut_upper : float, optional
+    phi, sigma, theta, dispersion, shape, power, cut_lower, cut_upper : float, optional
         Whichever of these the family has; by default 6.4, 1, 2, 2, 1.5, -2 and 2.
     trials : int
         Each row's number of trials, in a family that has them.
@@ -81,6 +82,7 @@ def simulate_data(
         "sigma": sigma,
         "theta": theta,
         "dispersion": dispersion,
+        "shape": shape,
         POWER: power,
     }
     constants = _constant_predictors(

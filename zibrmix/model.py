@@ -72,7 +72,7 @@ class ZIBRMixed(LikelihoodModel):
     offset, offset_presence : array_like, optional
         Added to each part's linear predictor.
     weights, exposure : array_like, optional
-    family, zeros, link, re_cov, ones
+    family, zeros, link, power, re_cov, ones
         As in :meth:`from_formula`.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
@@ -94,6 +94,7 @@ class ZIBRMixed(LikelihoodModel):
         family: str = "beta",
         zeros: str | None = None,
         link: str | None = None,
+        power: float | None = None,
         weights: Any = None,
         exposure: Any = None,
         re_cov: str = "block",
@@ -112,7 +113,9 @@ class ZIBRMixed(LikelihoodModel):
             "offset": offset,
             "offset_presence": offset_presence,
         }
-        options = Options(None, None, re_cov, ones, None, missing, family, zeros, link=link)
+        options = Options(
+            None, None, re_cov, ones, None, missing, family, zeros, link=link, power=power
+        )
         if exposure is not None:
             check_takes_exposure(options)
             options = replace(options, exposure=GIVEN_EXPOSURE)
@@ -131,6 +134,7 @@ class ZIBRMixed(LikelihoodModel):
         family: str = "beta",
         zeros: str | None = None,
         link: str | None = None,
+        power: float | None = None,
         weights: Any = None,
         exposure: Any = None,
         serial: str | None = None,
@@ -158,13 +162,18 @@ class ZIBRMixed(LikelihoodModel):
         family : str
             ``"beta"``, ``"logitnormal"`` or ``"ordbeta"`` for proportions; ``"poisson"``,
             ``"negbin"``, ``"nbinom1"`` or ``"genpois"`` for counts; ``"binomial"`` or
-            ``"betabinomial"`` for ``cbind(k, n - k)``; ``"tweedie"`` for amounts.
+            ``"betabinomial"`` for ``cbind(k, n - k)``; ``"lognormal"``, ``"gamma"`` or
+            ``"tweedie"`` for amounts; ``"gaussian"`` for any numbers.
         zeros : {"hurdle", "inflate", "none"}, optional
-            Whether a presence part gives all zeros, as it does for proportions by default;
+            Whether a presence part gives all zeros, as it does for proportions by default
+            and for lognormal or Gamma amounts if their formula has a bar;
             or only the excess zeros of counts, as it does if their formula has a bar. With
             ``"none"``, the formula is ``"y ~ abundance | precision"``.
-        link : {"logit", "probit", "cloglog"}, optional
-            That of abundance, in a Beta or binomial family. Presence keeps the logit.
+        link : {"logit", "probit", "cloglog", "log"}, optional
+            That of abundance: the first three in a Beta or binomial family, and the log in
+            place of the Gaussian's identity. Presence keeps the logit.
+        power : float, optional
+            Holds a Tweedie's power at this value, from 1.01 to 1.99.
         weights : str or array_like, optional
             As in glmmTMB: the trials, if the response is a share in a family of trials;
             otherwise a multiplier of each row's log density. They are not survey weights.
@@ -213,6 +222,7 @@ class ZIBRMixed(LikelihoodModel):
             zeros,
             serial,
             link,
+            power=power,
         )
         frame, options = as_frame(data), with_intercepts_of_groups(options, groups)
         options, scope = with_row_values(

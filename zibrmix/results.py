@@ -525,7 +525,8 @@ class ZIBRMixedResults(PlotMethods, LikelihoodModelResults):
         at : dict, optional
             The values of a variable after the bar, such as ``{"month": [1, 6, 12]}``.
         versus : optional
-            A level, such as the control. Only the pairs with it are kept.
+            A level, such as the control. Only the pairs with it are kept. With
+            ``pairwise="day"``, it is the day from which a course is measured.
         contrasts : dict, optional
             Further rows by name, such as ``{"c vs b": "arm[T.c] - arm[T.b]"}``.
         alpha : float

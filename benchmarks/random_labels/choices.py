@@ -46,6 +46,8 @@ DEFAULT_MODEL = {
     "baseline": False,
 }
 FURTHER_LAWS = ("nbinom1 none", "genpois none", "tweedie own")
+# These take the shares as amounts, with no depth.
+AMOUNT_LAWS = ("gaussian none", "lognormal hurdle", "gamma hurdle")
 # These laws allow no zeros, so every count gets one more read.
 WITHOUT_ZEROS = ("beta none", "logitnormal none")
 # Each pair is written in the order of CHOICES.
@@ -127,6 +129,11 @@ def further_family_cells():
         for law in FURTHER_LAWS
         for design in ("arm", "arm by time", "before and after", "arm by visit")
         for cell in default_cells(design, 8)
+    ] + [
+        cell | {"law": law, "depth": "equal"}
+        for law in AMOUNT_LAWS
+        for design in ("arm", "arm by time", "before and after", "arm by visit")
+        for cell in default_cells(design, 24)
     ]
 
 

@@ -14,7 +14,12 @@ import zibrmix
 from benchmarks.generators import typical
 from benchmarks.helpers import public_data
 from benchmarks.random_labels import designs
-from benchmarks.random_labels.choices import CHOICES, DEFAULT_MODEL, WITHOUT_ZEROS
+from benchmarks.random_labels.choices import (
+    AMOUNT_LAWS,
+    CHOICES,
+    DEFAULT_MODEL,
+    WITHOUT_ZEROS,
+)
 
 MORE_PLANTED = ("short exposure", "visit", "arm by visit")
 GROWING = ("arm", "arm by visit", "before and after", "short exposure")
@@ -49,7 +54,7 @@ def arguments_of(cell):
         "baseline": "step == 0" if cell["baseline"] else None,
         "subject": "subject" if cell["baseline"] else None,
         "rarefy": False if cell["law"] in WITHOUT_ZEROS else "auto",
-    }
+    } | ({"scale": "amounts", "depth": None} if cell["law"] in AMOUNT_LAWS else {})
 
 
 def tidy(results):
@@ -75,9 +80,7 @@ def analyse(study, **arguments):
             results = zibrmix.fit_taxa(
                 table=study.proportions,
                 metadata=study.samples,
-                scale="proportions",
-                depth="depth",
-                **arguments,
+                **{"scale": "proportions", "depth": "depth"} | arguments,
             )
         except Exception as error:  # it is counted and shown, and the run goes on
             rows = pd.DataFrame({"taxon": study.counts.columns, "source": "test"}).assign(

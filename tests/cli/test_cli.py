@@ -106,3 +106,16 @@ def test_several_formulas_are_compared_on_common_rows(tmp_path, capsys, data):
     assert f"{small.aic:.2f}" in printed.out and "elpd" in printed.out
     assert "5 rows lack" in printed.err and (tmp_path / "models.html").exists()
     assert main([*command, "--save", str(tmp_path / "fit.zibr")]) == 1
+
+
+@pytest.mark.filterwarnings("default::zibrmix.exceptions.SpecificationWarning")
+def test_only_a_used_column_warns(tmp_path, capsys, data):
+    rows = data.assign(weight=["lost", *data["age"][1:]], sex=["f", "F", "m"] * 108)
+    rows.to_csv(path := tmp_path / "rows.csv", index=False)
+    for terms, is_warned in (("treat", False), ("treat + sex", True)):
+        assert (
+            main(["fit", str(path), "--groups", "subject", "--formula", f"y ~ {terms}"])
+            == 0
+        )
+        warned = capsys.readouterr().err
+        assert ("'F' and 'f'" in warned) == is_warned and "weight" not in warned

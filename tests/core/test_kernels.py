@@ -122,6 +122,22 @@ def test_logit_normal_density_and_derivatives(y, at):
     assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("ratio", [1e-12, 0.3, 1.0, 40.0])
+@pytest.mark.parametrize("at", [(-0.8, 0.3), (-60.0, -5.0), (25.0, 9.0), (200.0, 2.0)])
+def test_gamma_density_and_derivatives(ratio, at):
+    y = ratio * np.exp(at[0])
+
+    def density(eta, log_shape):
+        shape, rate = mp.exp(log_shape), mp.exp(log_shape - eta)
+        return shape * mp.log(rate * y) - rate * y - mp.loggamma(shape) - mp.log(y)
+
+    point = one_row(y, "abundance", *at, family="gamma")
+    orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (1, 1), (0, 2)]
+    exact = [float(mp.diff(density, tuple(map(mp.mpf, at)), order)) for order in orders]
+    found = [point.value, *point.gradient, *point.hessian.ravel()]
+    assert_allclose(found, exact, rtol=1e-10, atol=1e-10)
+
+
 def log_probability(family, y, n, eta, log_precision):
     """The textbook's formulas."""
     mean, u, size, lg = (

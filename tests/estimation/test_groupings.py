@@ -384,7 +384,7 @@ def test_a_study_with_cages(tmp_path, capsys, nested):
     files = [str(tmp_path / name) for name in ("table.csv", "sheet.csv")]
     options = "--formula ~treat --groups cage mouse --scale proportions"
     assert main(["taxa", *files, *options.split(), "--out", str(tmp_path)]) == 0
-    assert "levels of cage for treat" in " ".join(capsys.readouterr().out.split())
+    assert "levels of cage for treat" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def without_any_effects(seed):

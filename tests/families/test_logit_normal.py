@@ -142,9 +142,9 @@ def test_a_study_counts_the_taxa_that_prefer_the_other_family(rows, tmp_path, ca
 
 def test_an_unknown_family_or_scale_is_refused(rows):
     for call in (
-        lambda: model(FORMULA, rows, family="gamma"),
-        lambda: zibrmix.ZIBRMixed(rows["y"], rows[["time"]], groups=None, family="gamma"),
-        lambda: zibrmix.simulate_data(family="gamma"),
+        lambda: model(FORMULA, rows, family="cauchy"),
+        lambda: zibrmix.ZIBRMixed(rows["y"], rows[["time"]], groups=None, family="cauchy"),
+        lambda: zibrmix.simulate_data(family="cauchy"),
     ):
         with pytest.raises(ZIBRError, match="'beta', 'logitnormal'"):
             call()

@@ -241,7 +241,8 @@ def test_curves_over_visits_stand_for_the_interactions_columns(tmp_path):
     )
     found.write_report(tmp_path / "report.html", n_panels=0)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "vaginal vs caesarean, at visit 0" in page and "(visit)[T." not in page
+    assert "delivery: vaginal vs caesarean" in page and "At visit" in page
+    assert "(visit)[T." not in page and page.count('class="spark"') >= 1
     assert found.effect_sizes["contrast"].str.contains("(visit)[T.", regex=False).any()
 
 

@@ -146,8 +146,10 @@ def test_the_command_takes_them(tmp_path, capsys):
         "--formula ~arm --groups subject --depth reads --rarefy 800 --reference median"
     )
     assert main(["taxa", *files, *options.split(), "--out", str(tmp_path)]) == 0
-    printed = " ".join(capsys.readouterr().out.split())
-    assert "rarefied to 800 reads" in printed and "the median taxon" in printed
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "rarefied to 800 reads" in page and "the median taxon" in page
+    assert "routine notes are in the report" in capsys.readouterr().out
+    assert len(pd.read_csv(tmp_path / "taxa.tsv", sep="\t")) == 6
 
 
 @pytest.mark.filterwarnings("ignore:Read depth")

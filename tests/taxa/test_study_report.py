@@ -133,7 +133,8 @@ def test_the_report_leads_with_the_discoveries(plain, tmp_path):
     (table,) = pd.read_html(io.StringIO(lead))
     found = plain.discoveries()
     assert len(table) == len(found.groupby(["taxon", "term"]))
-    row = table.set_index(["Taxon", "Effect"]).loc["taxon01", "arm: placebo vs drug"]
+    row = table.set_index("Taxon").loc["taxon01"]
+    assert "<p>arm: placebo vs drug</p>" in page
     effects = plain.effect_sizes.query("taxon == 'taxon01' and term == 'arm'")
     assert row["Direction"] == "▼ fall"
     assert [
@@ -175,10 +176,12 @@ def test_a_taxons_summary_is_of_the_family_that_was_tested(tmp_path):
 
 
 def test_points_and_fit_stand_at_the_ticks_of_their_values():
-    y = np.array([0.001, 0.1, 0.0, 0.01])
+    y = logit([0.001, 0.1, np.nan, 0.01])
     axis = sketches.level_axis("x", np.array([0, 0, 1, 1]), ["a", "b"], None)
     fits = {0: (axis.pixels.reshape(2, 2).mean(axis=1), logit([0.01, 0.1]))}
-    sketch = sketches.abundance_sketch(axis, y, fits, "Abundance")
+    sketch = sketches.abundance_sketch(
+        axis, y, fits, "Abundance", 1, np.array([0, 1, 0, 1])
+    )
     heights = {label: height for height, label in sketch.ticks}
     points, fit = (
         [float(height) for height in re.findall(r" ([\d.]+)h", path)]
@@ -186,6 +189,32 @@ def test_points_and_fit_stand_at_the_ticks_of_their_values():
     )
     assert points == [heights["0.1%"], heights["10%"], heights["1%"]]
     assert_allclose(fit, [heights["1%"], heights["10%"]], atol=0.6)
+    # The first subject's zero ends its line, and the second has two points.
+    assert re.sub("[^ML]", "", sketch.layers[0].thin) == "MML"
+
+
+def test_an_infinite_ratio_is_an_arrow_and_shades_nothing():
+    x = np.arange(4.0)
+    effects = np.array([[0, 1, np.inf, -np.inf]]) + [[0], [-1], [1], [-2], [2]]
+    axis = sketches.numeric_axis("day", x, np.zeros(4, dtype=int))
+    (layer,) = sketches.effect_sketch("", axis, x, effects, (-3, 4), True).layers
+    assert layer.arrows.count("z") == 2 and layer.points.count("M") == 2
+    assert [area.count("L") for area in layer.areas] == [3, 3]
+
+
+@pytest.mark.filterwarnings("ignore:Some taxa have a status")
+def test_a_panel_says_when_each_arm_lacks_the_taxon(tmp_path):
+    is_lost = (SHEET["arm"] == "drug") & (SHEET["time"] > 0.4)
+    table = ONE.assign(taxon01=ONE["taxon01"].mask(is_lost.to_numpy(), 0))
+    card = cards(report(study("~ arm * factor(time)", table), tmp_path))["taxon01"]
+    assert "absent from all samples with arm drug at time 0.5 to 1.0." in card
+    assert card.index("<figure>") < card.index("<table") < card.index("Notes on its fit")
+
+
+def test_a_pair_does_not_repeat_a_volcanos_points(tmp_path):
+    pages = [report(study("~ arm", pairwise=pair), tmp_path) for pair in (None, "arm")]
+    plots = [re.findall(r'src="([^"]*)" alt="Volcano', page) for page in pages]
+    assert plots[0] == plots[1] != []
 
 
 @pytest.mark.parametrize(

@@ -61,8 +61,11 @@ def test_the_summary_lists_the_true_discoveries(plain):
         "taxon02",
         "taxon03",
     }
-    text = str(plain.summary())
-    assert "taxon03" in text and "taxon04" not in text and "read as proportions" in text
+    summary = plain.summary()
+    listed, notes = str(summary).split("Notes:")
+    assert "taxon03" in listed and "taxon04" not in listed
+    assert "No taxon is discovered for time. Nearest are" in notes
+    assert "read as proportions" in " ".join(summary.notes) and "read as" not in notes
 
 
 @pytest.mark.parametrize(
@@ -303,7 +306,6 @@ def test_an_interrupted_run_resumes_and_never_mixes_inputs(plain, tmp_path, monk
             {"table": SHARES.set_axis(["k__B", "k__B|g__a", "k__B|g__b", "k__C"], axis=1)},
             "stacks several ranks",
         ),
-        ({"baseline": "time < 0.3"}, "several baseline samples"),
         ({"baseline": "time == 9"}, "no samples"),
         ({"table": SHARES.assign(week=8)}, "proportions, except for 'week'"),
         (

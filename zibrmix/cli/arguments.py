@@ -173,7 +173,8 @@ def _add_model(command: argparse.ArgumentParser, example: str, **formula: Any) -
         metavar="COLUMN",
         help="the subject of each row, or several factors",
     )
-    add("--link", help="probit or cloglog, in the place of the logit")
+    add("--link", help="probit or cloglog in place of the logit; log for a Gaussian")
+    add("--power", type=float, help="holds a Tweedie's power")
     add("--weights", metavar="COLUMN", help="a share's trials, or else frequency weights")
     add("--exposure", metavar="COLUMN", help="adds its log as an offset")
     add("--serial", metavar="COLUMN", help="times, along which each subject drifts")
@@ -258,7 +259,7 @@ def make_parser() -> argparse.ArgumentParser:
         required=True,
         metavar="DIR",
         help="gets report.html, tests.tsv, discoveries.tsv, effects.tsv, "
-        "coefficients.tsv and proportions.tsv",
+        "coefficients.tsv, proportions.tsv and taxa.tsv",
     )
     add(
         "--contrast",

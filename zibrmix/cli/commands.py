@@ -23,12 +23,14 @@ from zibrmix.exceptions import ZIBRError
 from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import require_data
+from zibrmix.formula.syntax import has_dot, mentions
 from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.io.metadata import (
     carried_metadata,
+    load_metadata,
     read_data,
-    read_metadata,
     refuse_spoilt_columns,
+    warn_of_doubts,
 )
 from zibrmix.io.tables import load_table
 from zibrmix.io.taxonomy import with_taxonomy
@@ -50,6 +52,7 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         "family",
         "zeros",
         "link",
+        "power",
         "weights",
         "exposure",
         "serial",
@@ -103,6 +106,14 @@ def _models(arguments: Namespace, data: pd.DataFrame) -> list[ZIBRMixed]:
     """Build each formula's model, on the rows that all of them can use."""
     options = _model_options(arguments)
     options["ones"] = arguments.ones or "error"
+    given = [*arguments.formula, *(arguments.groups or ()), *options.values()]
+    texts, reads_all = (
+        [t for t in given if isinstance(t, str)],
+        any(map(has_dot, arguments.formula)),
+    )
+    warn_of_doubts(
+        data, [c for c in data if reads_all or any(mentions(t, c) for t in texts)]
+    )
     models = [ZIBRMixed.from_formula(text, data, **options) for text in arguments.formula]
     chosen = with_chosen_numbers(data, select_subset(data, arguments.subset))
     for model in models:
@@ -203,7 +214,7 @@ def _read_study(arguments: Namespace, files: Sequence[str]) -> dict[str, Any]:
     if arguments.metadata is None and arguments.metadata_sheet is None:
         metadata = carried_metadata(table, **reading)
     else:
-        metadata = read_metadata(
+        metadata = load_metadata(
             arguments.metadata or arguments.table,
             encoding=arguments.encoding,
             sheet=arguments.metadata_sheet,

@@ -17,6 +17,7 @@ STUDY_FILES = (
     "effects.tsv",
     "discoveries.tsv",
     "proportions.tsv",
+    "taxa.tsv",
     "report.html",
 )
 PLAN_FILES = ("power.tsv", "sample_size.tsv", "plan.html")
@@ -30,6 +31,7 @@ def write_study(results: TaxaResults, folder: Path, fdr: float) -> None:
         results.effect_sizes,
         results.discoveries(fdr),
         results.proportions.reset_index(names="sample", allow_duplicates=True),
+        results.taxa.reset_index(),
     )
     _write_all(folder, STUDY_FILES, tables, lambda page: results.write_report(page, fdr))
 

@@ -19,6 +19,7 @@ REML_LARGEST_SD = 8.0
 # When Newton's method stops. It aims far below CONVERGED_GAIN, since steps are cheap.
 FINAL_GAIN = 1e-8
 FINAL_GAIN_SEVERAL_EFFECTS = 1e-6  # their rules are less exact
+FINAL_GAIN_CLOSED_FORM = 1e-10  # where no last step can be taken on paper, as in REML
 FINAL_GAIN_SERIAL = 2e-5  # on the way to a limit, each step gains only two thirds
 REFIT_GAIN = 1e-7  # a refit's curvature is not reported
 SCORES_GAIN = 1e-5  # an efficient score changes by only about as much

@@ -7,8 +7,14 @@ from importlib import import_module
 from zibrmix._checks import UnsupportedError
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import Family
-from zibrmix.families.links import LOGIT, SHARE_LINKS
-from zibrmix.families.supports import AMOUNTS, COUNTS, PROPORTIONS, SUCCESSES, Support
+from zibrmix.families.supports import (
+    AMOUNTS,
+    COUNTS,
+    NUMBERS,
+    PROPORTIONS,
+    SUCCESSES,
+    Support,
+)
 
 
 def _find_families() -> dict[str, Family]:
@@ -25,12 +31,13 @@ FAMILIES = _find_families()
 _BY_ALIAS = {alias: family for family in FAMILIES.values() for alias in family.aliases}
 # R's families that we do not have, each with the nearest that we do.
 _ELSEWHERE = {
-    ("quasipoisson",): "For a variance in proportion to the mean, use family='nbinom1'.",
+    ("quasipoisson",): "For a variance in proportion to the mean, use family='nbinom1'. "
+    "For values that are not whole numbers, use family='tweedie'.",
     ("compois",): "For counts that vary less than Poisson's do, use family='genpois'.",
     ("truncated_nbinom1",): "Use family='nbinom1' with zeros='hurdle'.",
     ("truncated_genpois",): "Use family='genpois' with zeros='hurdle'.",
-    ("quasibinomial",): "For successes that vary more than binomial ones do, use "
-    "family='betabinomial'.",
+    ("quasibinomial",): "For proportions that may be 0 or 1, use family='ordbeta'. For "
+    "successes out of known trials, use family='betabinomial'.",
     ("zero_one_inflated_beta", "BEINF", "BEINF1", "BEOI", "zoib"): "For proportions with "
     "exact ones, use family='beta' with ones='inflate', and give the ones their terms in "
     "one_formula.",
@@ -48,18 +55,22 @@ _ELSEWHERE = {
     "family='negbin' with zeros='hurdle'.",
     ("NBII",): "Use family='nbinom1'. Its dispersion is sigma of gamlss's NBII.",
     ("NBI",): "Use family='negbin'. Its theta is 1 / sigma of gamlss's NBI.",
-    ("gaussian", "NO", "lognormal", "LOGNO", "hurdle_lognormal", "hurdle.lognormal"): "For "
-    "proportions, family='logitnormal' is the linear mixed model of logit(y).",
+    ("hurdle_lognormal", "hurdle.lognormal"): "Use family='lognormal' with zeros='hurdle'.",
+    ("hurdle_gamma", "ziGamma", "ZAGA"): "Use family='gamma' with zeros='hurdle'.",
+    ("inverse.gaussian", "IG", "weibull", "exponential"): "For amounts above zero, use "
+    "family='gamma' or 'lognormal'.",
+    ("t_family", "student", "skewnormal", "skew_normal", "quasi"): "Use family='gaussian', "
+    "whose score tests do not need the errors to be normal.",
 }
 
 
-def find_family(name: str, link: str | None = None) -> Family:
+def find_family(name: str, link: str | None = None, power: float | None = None) -> Family:
     """Return a family, with its own link unless another is named."""
-    family = _named(name)
+    family = _named(name) if power is None else _named(name).with_power(power)
     if link is None or link == family.link.name:
         return family
     if link in (links := links_of(family)):
-        return replace(family, link=SHARE_LINKS[link])
+        return replace(family, link=family.links[links.index(link)])
     raise UnsupportedError(
         f"link={link!r}: family={family.name!r} takes {' or '.join(map(repr, links))}. For "
         "effects on another scale, use get_margeff() or marginal_means()."
@@ -68,8 +79,7 @@ def find_family(name: str, link: str | None = None) -> Family:
 
 def links_of(family: Family) -> list[str]:
     """Name the links that a family can have."""
-    has_choice = family.takes_links and FAMILIES[family.name].link == LOGIT
-    return list(SHARE_LINKS) if has_choice else [family.link.name]
+    return [link.name for link in family.links]
 
 
 def _named(name: str) -> Family:
@@ -80,7 +90,7 @@ def _named(name: str) -> Family:
     if family := FAMILIES.get(plain) or _BY_ALIAS.get(plain):
         return family
     advice = "".join(f" {text}" for names, text in _ELSEWHERE.items() if plain in names)
-    kinds = (PROPORTIONS, COUNTS, SUCCESSES, AMOUNTS)
+    kinds = (PROPORTIONS, COUNTS, SUCCESSES, AMOUNTS, NUMBERS)
     listed = ", ".join(repr(each.name) for kind in kinds for each in families_for(kind))
     raise ZIBRError(f"family must be one of {listed}, not {name!r}.{advice}")
 

@@ -7,7 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from zibrmix._arrays import Array
+from zibrmix.exceptions import ZIBRError
 from zibrmix.families.laws import AbundanceLaw
+from zibrmix.families.links import IDENTITY, LOGIT, SHARE_LINKS, Link
 from zibrmix.families.parts import PRECISION, Part
 from zibrmix.families.supports import Support
 
@@ -90,6 +92,23 @@ class Family(AbundanceLaw):
     # Whether a fit in another family tries it, to see if it is better. Each costs a fit.
     is_rival: ClassVar[bool] = True
     takes_links: ClassVar[bool] = True  # if its own is the logit
+    # Whether a study's table is fitted as it is, unless it is said to hold reads.
+    takes_raw_tables: ClassVar[bool] = False
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The links that it can have, its own first."""
+        own = type(self).link
+        return SHARE_LINKS if self.takes_links and own == LOGIT else (own,)
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether effects are shown as exponentials, and not as differences."""
+        return self.link != IDENTITY
+
+    def with_power(self, power: float) -> "Family":
+        """Return the family with its variance's power held, if it has one."""
+        raise ZIBRError(f"power= is for family='tweedie', not {self.name!r}.")
 
     @property
     def working_family(self) -> str | None:

@@ -14,6 +14,7 @@ from zibrmix._arrays import Array
 from zibrmix.families.links import LOGIT, Link
 
 N_STATISTICS = 3  # that the kernels hold for each pool of rows
+ClosedForm = Callable[..., list[Array]]
 
 
 class Start(NamedTuple):
@@ -40,8 +41,20 @@ class Law(ABC):
     # then weigh the subjects by the design.
     has_heavy_tails: ClassVar[bool] = False
     first_start: ClassVar[Start]
-    # A kernel that integrates the random effects out exactly, if there is one.
-    closed_form: ClassVar[Callable[..., list[Array]] | None] = None
+
+    @property
+    def closed_form(self) -> ClosedForm | None:
+        """A kernel that integrates the random effects out exactly, if there is one."""
+        return None
+
+    @property
+    def link_number(self) -> int:
+        """Its link in _core/simd/sweeps.h, where 0 is the density's own."""
+        return self.link.number
+
+    def unit(self, response: Array, offset: Array) -> float:
+        """Return the unit of y and eta in the kernels, whose tolerances expect about 1."""
+        return 1.0
 
     @property
     def density(self) -> str:

@@ -45,8 +45,8 @@ class Link(ABC):
         """Return the derivative of :meth:`inverse`."""
 
     @abstractmethod
-    def moment(self, eta: Array, sd: Array, power: int = 1) -> Array:
-        """Return E inverse(eta + sd z) ** power, for standard normal z."""
+    def moment(self, eta: Array, sd: Array) -> Array:
+        """Return E inverse(eta + sd z), for standard normal z."""
 
     @abstractmethod
     def of_mean(self, eta: Array, sd: Array) -> Array:
@@ -63,9 +63,9 @@ class ShareLink(Link):
     def complement(self, eta: Array) -> Array:
         """Return one less the mean."""
 
-    def moment(self, eta: Array, sd: Array, power: int = 1) -> Array:
+    def moment(self, eta: Array, sd: Array) -> Array:
         """Integrate by the trapezoid rule."""
-        return self._averaged(lambda x: self.inverse(x) ** power, eta, sd)
+        return self._averaged(self.inverse, eta, sd)
 
     def of_mean(self, eta: Array, sd: Array) -> Array:
         """Integrate the mean and its complement apart."""
@@ -181,17 +181,43 @@ class Log(Link):
         """Return the mean, which is its own derivative."""
         return self.inverse(eta)
 
-    def moment(self, eta: Array, sd: Array, power: int = 1) -> Array:
-        """Return the moment of the log-normal law."""
-        return self.inverse(power * eta + (power * sd) ** 2 / 2)
+    def moment(self, eta: Array, sd: Array) -> Array:
+        """Return the mean of the lognormal distribution."""
+        return self.inverse(self.of_mean(eta, sd))
 
     def of_mean(self, eta: Array, sd: Array) -> Array:
         """Return eta + sd^2 / 2."""
         return eta + sd**2 / 2
 
 
-LOGIT, LOG = Logit(), Log()
-SHARE_LINKS = {link.name: link for link in (LOGIT, Probit(), ComplementaryLogLog())}
+class Identity(Link):
+    """eta is the mean."""
+
+    name, ratio_name = "identity", "difference"
+
+    def __call__(self, mean: Array) -> Array:
+        """Return the mean."""
+        return mean
+
+    def inverse(self, eta: Array) -> Array:
+        """Return eta."""
+        return eta
+
+    def slope(self, eta: Array) -> Array:
+        """Return ones."""
+        return np.ones_like(eta)
+
+    def moment(self, eta: Array, sd: Array) -> Array:
+        """Return eta."""
+        return eta
+
+    def of_mean(self, eta: Array, sd: Array) -> Array:
+        """Return eta."""
+        return eta
+
+
+LOGIT, LOG, IDENTITY = Logit(), Log(), Identity()
+SHARE_LINKS = (LOGIT, Probit(), ComplementaryLogLog())
 
 
 def normal_rule(sd: Array) -> tuple[Array, Array]:

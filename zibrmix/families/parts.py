@@ -33,6 +33,7 @@ ABSENT = {
     CUT_UPPER: np.inf,
     POWER: 0.0,
 }
+_FAR_CUT = 400.0  # stands for a cut point at infinity
 NO_ZEROS_NOTE = (
     "no_zeros",
     "The response has no zeros, so there is no presence part: the abundance part is "
@@ -100,6 +101,10 @@ class Part(ABC):
     def moment(self, which: Moment, eta: Predictors, trials: Array | None) -> Array | float:
         """Return its factor of an expectation, given the predictors."""
 
+    def absent_value(self, predictor: str) -> float:
+        """Return what the kernels hold for a predictor that it lacks."""
+        return np.sign(ABSENT[predictor]) * _FAR_CUT if predictor in CUTS else 0.0
+
     def pooling_keys(self, response: Array) -> Array:
         """Return rows of numbers in which the responses of one pool must agree."""
         if self.form == Form.AS_IS and self.law.pools_unequal_responses:
@@ -161,6 +166,7 @@ class Abundance(Part):
     def titles(self) -> dict[str, str]:
         """What each of its predictors measures."""
         meaning = self.law.eta_meaning.format(link=self.law.link.name)
+        meaning = meaning.removeprefix("identity of the ")
         return {
             ABUNDANCE: f"Abundance: {meaning}{self.condition}",
             PRECISION: f"Precision: {self.law.precision_meaning}",
@@ -187,6 +193,7 @@ class Interior(Abundance):
     """The proportions between 0 and 1."""
 
     condition = ", given 0 < y < 1"
+    values_kind: ClassVar[str] = "non-zero values below 1"
 
     def rows(self, y: Array) -> Array:
         """Mask the values between 0 and 1."""
@@ -200,10 +207,10 @@ class Interior(Abundance):
         self, y: Array, trials: Array | None, n_parameters: int
     ) -> str | None:
         """Say if the values are so few or so alike that the precision is infinite."""
-        values = y[PROPORTIONS.is_interior(y)]
+        values = y[self.rows(y)]
         if len(values) < max(n_parameters + 1, 3):
             return (
-                f"has only {len(values)} non-zero values below 1, too few for the "
+                f"has only {len(values)} {self.values_kind}, too few for the "
                 "abundance part and its precision. Use fewer terms, or a commoner taxon."
             )
         if np.ptp(values) == 0:

@@ -40,12 +40,13 @@ class Proportions(Support):
             return (
                 f"is negative in {name_rows(index, bad)}. It must be proportions "
                 "between 0 and 1: undo any log or CLR transform, and use NaN for missing "
-                "values."
+                "values. For numbers of any sign, use family='gaussian'."
             )
         if (bad := y > 1).any():
             return (
                 f"is above 1 in {name_rows(index, bad)} (the largest is "
-                f"{float(y.max())!r}). It must be proportions. {_rescaling_advice(y)}"
+                f"{float(y.max())!r}). It must be proportions. {_rescaling_advice(y)} For "
+                "amounts or diversity, use family='lognormal', 'gamma' or 'gaussian'."
             )
         return None
 
@@ -115,7 +116,10 @@ class Amounts(Support):
     def violation(self, y: Array, trials: Array | None, index: Any) -> str | None:
         """Find negative values."""
         if (bad := y < 0).any():
-            return f"is negative in {name_rows(index, bad)}. Undo any log or CLR transform."
+            return (
+                f"is negative in {name_rows(index, bad)}. Undo any log or CLR transform, "
+                "or use family='gaussian'."
+            )
         return None
 
     def is_interior(self, y: Array) -> Array:
@@ -123,7 +127,22 @@ class Amounts(Support):
         return y > 0
 
 
-PROPORTIONS, COUNTS, SUCCESSES, AMOUNTS = Proportions(), Counts(), Successes(), Amounts()
+class Numbers(Support):
+    """Any numbers."""
+
+    name, is_discrete = "numbers of any sign", False
+
+    def violation(self, y: Array, trials: Array | None, index: Any) -> str | None:
+        """Find none."""
+        return None
+
+    def is_interior(self, y: Array) -> Array:
+        """Mask them all."""
+        return ~np.isnan(y)
+
+
+PROPORTIONS, COUNTS, SUCCESSES = Proportions(), Counts(), Successes()
+AMOUNTS, NUMBERS = Amounts(), Numbers()
 
 
 def _rescaling_advice(y: Array) -> str:

@@ -1,11 +1,13 @@
 """The Tweedie law of amounts with exact zeros, whose variance is dispersion mu^power."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 from scipy.special import expit, logit
 
 from zibrmix._arrays import Array
+from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import NO_ZERO_PART, Family, Parameter
 from zibrmix.families.counts import draw_poisson
 from zibrmix.families.laws import Start, pool_means
@@ -47,6 +49,7 @@ class Power(Parameter):
 
 
 _POWER = Power(POWER, "power", example=1.5, predictor=POWER)
+_HELD = (1.01, 1.99)  # nearer to 1 or 2, the density's series is very long
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,18 @@ class Compound(Abundance):
     further = (POWER,)
     row_kind = "row"
 
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The power has none if it is held."""
+        return self.kernel_predictors[: -1 if self.law.is_held else None]
+
+    def absent_value(self, predictor: str) -> float:
+        """Return the held power, on its predictor's scale."""
+        return float(_POWER.to_linear(self.law.power))
+
     def _at_power(self, eta: Predictors) -> Abundance:
+        if self.law.is_held:
+            return self
         return replace(self, law=replace(self.law, power=_POWER.to_natural(eta[POWER])))
 
     def rows(self, y: Array) -> Array:
@@ -108,15 +122,34 @@ class Tweedie(Family):
     aliases = ("tw", "Tweedie")
     support = AMOUNTS
     link: Link = LOG
-    power: Array | float = 1.6  # which its part sets
+    power: Array | float = 1.6  # which its part sets, unless it is held
+    is_held: bool = False
     eta_meaning = "log of the mean amount"
     precision_meaning = "log of 1 / dispersion"
     zeros = (NO_ZERO_PART,)
     quantities = ("mean", "abundance", "var", "precision")
-    parameters = (Parameter("dispersion", "dispersion", example=2.0, power=-1.0), _POWER)
     has_precision = can_separate = has_heavy_tails = True
     is_rival = pools_unequal_responses = False
     first_start = Start(1.0, 0.3)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        """The dispersion and, unless it is held, the power."""
+        dispersion = Parameter("dispersion", "dispersion", example=2.0, power=-1.0)
+        return (dispersion,) if self.is_held else (dispersion, _POWER)
+
+    def with_power(self, power: float) -> Family:
+        """Return it with the power held."""
+        if not isinstance(power, Real) or not _HELD[0] <= power <= _HELD[1]:
+            raise ZIBRError(
+                f"power must be from {_HELD[0]} to {_HELD[1]}, not {power!r}. For 1 use "
+                "family='nbinom1', and for 2 family='gamma'."
+            )
+        return replace(self, power=float(power), is_held=True)
+
+    def title(self, zeros: str) -> str:
+        """Name the model, with any power that is held."""
+        return self.label + f" (power {self.power:g})" * self.is_held
 
     @property
     def density(self) -> str:

@@ -169,7 +169,7 @@ def assemble_arrays(
             column = frames.as_vector(arrays[offset], index, offset)
             offsets = (f"`{_add_variable(given, offset, column, offset)}`",)
         recipes[recipe] = Recipe(terms, offsets)
-    recipes |= dict.fromkeys(find_family(options.family).intercepts, ONLY_INTERCEPT)
+    recipes |= dict.fromkeys(options.distribution.intercepts, ONLY_INTERCEPT)
 
     checked = {**given, f"{name} (endog)": response} | (
         {} if labels is None else {"groups": labels}

@@ -316,9 +316,7 @@ def _check_size(recipes: Mapping[str, Recipe], groupings: tuple[Grouping, ...]) 
 
 def _presence_notes(plan: Plan, presence: Recipe | None) -> list[Note]:
     """Note the spellings that mean something else in glmmTMB's ziformula."""
-    has_dot = {
-        part: syntax.replace_dot(text, "") != text for part, text in plan.fixed.items()
-    }
+    has_dot = {part: syntax.has_dot(text) for part, text in plan.fixed.items()}
     texts = [
         f"After a bar, the dot means every other column of the data, and not the same "
         f"terms as before. For those, write them out{advice}."

@@ -19,6 +19,7 @@ from zibrmix.families.parts import (
     PRESENCE,
     RANDOM_PARTS,
 )
+from zibrmix.families.supports import PROPORTIONS
 from zibrmix.formula import syntax
 from zibrmix.formula.advice import CENSORING_ADVICE, WEIGHTS_ADVICE, misplaced_exposure
 from zibrmix.formula.groups import GroupColumns, group_text, read_group_columns
@@ -49,7 +50,7 @@ class Plan:
 def checked_options(options: Options) -> Options:
     """Refuse unknown or contradictory options, and give the family its own name."""
     check_choice("re_cov", options.re_cov, ("block", "diagonal", "full"))
-    family = find_family(options.family, options.link)
+    family = options.distribution
     check_choice("ones", options.ones, ONES)
     check_choice("missing", options.missing, ("drop", "raise", "none"))
     if options.one_formula is not None and options.ones != "inflate":
@@ -65,16 +66,17 @@ def checked_options(options: Options) -> Options:
     has_ones = any(part.name == ONE for part in family.parts(options.zero_part))
     if options.ones != "error" and not has_ones:
         raise FormulaError(f"ones= does not apply to family={family.name!r}.")
-    link = family.link.name if family.link.number else None
-    return replace(options, family=family.name, link=link)
+    link = None if family.link == family.links[0] else family.link.name
+    power = None if options.power is None else float(options.power)
+    return replace(options, family=family.name, link=link, power=power)
 
 
 def shares_offsets(options: Options) -> bool:
     """Tell whether presence takes the offsets of abundance along with its terms.
 
-    A count's offset is an exposure, which says nothing of the log odds of presence.
+    That of a count or an amount is an exposure, which says nothing of presence.
     """
-    return not find_family(options.family).support.is_discrete
+    return find_family(options.family).support is PROPORTIONS
 
 
 def implied_presence(options: Options, abundance: str) -> str:
@@ -128,7 +130,7 @@ def plan_formula(options: Options, groups: Sequence[GroupColumns]) -> Plan:
         by_part[ONE] = _right_side(options.one_formula or "1", "one_formula", 1)[0]
     split = {part: syntax.extract_random_terms(text) for part, text in by_part.items()}
     fixed = {part: text for part, (text, _) in split.items()}
-    fixed |= dict.fromkeys(find_family(options.family).intercepts, "1")
+    fixed |= dict.fromkeys(options.distribution.intercepts, "1")
     written = {part: split[part][1] for part in RANDOM_PARTS if part in split}
     if POWER in fixed and written[PRECISION]:
         raise FormulaError(

@@ -138,7 +138,7 @@ def prepare_response(
         )
     if violation := family.support.violation(y, trials, index):
         if family.support is COUNTS and (y % 1).any():
-            violation += f" {RATE_ADVICE} For amounts, use family='tweedie'."
+            violation += f" {RATE_ADVICE} For amounts, use family='tweedie' or 'gamma'."
         raise DataError(f"{subject} {violation}{_other_families(y, family)}")
     if not y.any():
         raise DataError(
@@ -147,7 +147,7 @@ def prepare_response(
     if not y.all() and not takes_zeros(options):
         raise DataError(
             f"{subject} is 0 in {name_rows(index, y == 0)}, which a {family.label} "
-            "distribution cannot give. Leave out zeros='none' to model presence too."
+            "distribution cannot give. Pass zeros='hurdle' to model presence too."
         )
     if options.ones == "squeeze":
         n_positive = np.count_nonzero(y)

@@ -39,6 +39,12 @@ class Options:
     link: str | None = None  # None for the family's own
     weights: str | None = None  # as an expression
     exposure: str | None = None  # the same; the formula has its offset too
+    power: float | None = None  # at which a Tweedie's is held
+
+    @property
+    def distribution(self) -> Family:
+        """The family, with its link and any power."""
+        return find_family(self.family, self.link, self.power)
 
     @cached_property
     def zero_part(self) -> str:
@@ -51,7 +57,8 @@ class Options:
     def in_family(self, name: str) -> "Options":
         """Return them for another family, which keeps the link if it can have it."""
         link = self.link if self.link in links_of(find_family(name)) else None
-        return replace(self, family=name, link=link)
+        power = self.power if find_family(name).name == self.family else None
+        return replace(self, family=name, link=link, power=power)
 
     @property
     def formula_parts(self) -> tuple[str, ...]:
@@ -78,7 +85,7 @@ class Specification:
     @property
     def family(self) -> Family:
         """The family of the response, with its link."""
-        return find_family(self.options.family, self.options.link)
+        return self.options.distribution
 
     @property
     def serial_terms(self) -> list[SerialTerm]:

@@ -281,3 +281,8 @@ def without_summands(formula: str | None, texts: list[str]) -> str:
         ]
         kept.append(" ".join(terms).removeprefix("+ ") or "1")
     return f"{response} ~ {' | '.join(kept)}".strip()
+
+
+def has_dot(formula: str | None) -> bool:
+    """Tell whether a formula reads every column of the data."""
+    return formula is not None and replace_dot(formula, "") != formula

@@ -11,6 +11,7 @@ from zibrmix.exceptions import DataError, FormulaError
 from zibrmix.families import find_family
 from zibrmix.families.base import NO_ZERO_PART
 from zibrmix.families.parts import ABUNDANCE, GROUPED_PARTS, ONE, PRECISION, PRESENCE
+from zibrmix.families.supports import NUMBERS
 from zibrmix.formula import syntax
 from zibrmix.formula.groups import group_text, read_group_columns
 from zibrmix.formula.plan import (
@@ -44,7 +45,9 @@ def update_inputs(
     zeros = changes.setdefault("zeros", _zeros_in(family, spec.options))
     if ONE not in [part.name for part in find_family(family).parts(NO_ZERO_PART)]:
         changes = {"ones": "error", "one_formula": None} | changes
-    changes.setdefault("link", spec.options.in_family(family).link)
+    carried = spec.options.in_family(family)
+    changes.setdefault("link", carried.link)
+    changes.setdefault("power", carried.power)
     for name in ("weights", "exposure"):
         if not isinstance(changes.get(name), str | None):
             raise FormulaError(f"update() takes {name}= as the name of a column.")
@@ -111,7 +114,9 @@ def _zeros_in(name: str, old: Options) -> str | None:
     """Return the ``zeros`` that keeps a model's treatment of them in another family."""
     family = find_family(name)
     # Cut points and the Tweedie give the zeros in a way of their own.
-    return old.zeros if family.intercepts == find_family(old.family).intercepts else None
+    if family.intercepts != find_family(old.family).intercepts:
+        return None
+    return old.zeros if family.support is not NUMBERS else None
 
 
 def _has_random_terms(options: Options, change: str | None = None) -> bool:

@@ -12,7 +12,6 @@ from zibrmix._arrays import Array
 from zibrmix._notes import Note
 from zibrmix._wording import name_rows
 from zibrmix.exceptions import DataError, FormulaError
-from zibrmix.families import find_family
 from zibrmix.families.links import LOG
 from zibrmix.formula import syntax
 from zibrmix.formula.specification import Options, Specification
@@ -72,7 +71,7 @@ def with_exposure(options: Options, exposure: str) -> Options:
 
 def check_takes_exposure(options: Options) -> None:
     """Refuse an exposure where the predictor is not the log of a rate."""
-    if find_family(options.family).link != LOG and options.link != "cloglog":
+    if options.distribution.link != LOG and options.link != "cloglog":
         raise FormulaError(
             f"exposure= needs a log or cloglog link, which family={options.family!r} does "
             "not have here. For an offset on its own scale, write + offset(x)."

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -67,8 +67,27 @@ def read_metadata(
         With the cell, for text among numbers and for dates in doubt. That column stays
         text, and :func:`fit_taxa` refuses to use it as it is.
     """
-    path = Path(path).expanduser()
-    grid = read_sheet(path, encoding, sheet)
+    frame = load_metadata(path, sample_column, decimal, encoding, sheet, dayfirst)
+    warn_of_doubts(frame, frame.columns)
+    return frame
+
+
+def warn_of_doubts(frame: pd.DataFrame, used: Iterable[Any]) -> None:
+    """Say what a reader doubted in the columns that are used, and forget the others."""
+    doubts = frame.attrs.pop("doubts", {})
+    warn(Note("specification", text) for name in used for text in doubts.get(name, ()))
+
+
+def load_metadata(
+    path: PathLike,
+    sample_column: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    """Read a sample sheet, and keep its doubts for :func:`warn_of_doubts`."""
+    grid = read_sheet(Path(path).expanduser(), encoding, sheet)
     if halves := profilers.split_bar_plot(grid):
         grid = halves[1]
     elif columns := find_long_columns(grid):
@@ -242,6 +261,7 @@ def _typed_frame(
     mark = cells.find_decimal_mark(grid, sorted(numeric), decimal)
     typed = {}
     spoilt = {}
+    doubts: dict[str, list[str]] = {heading: [] for heading in headings.values()}
     for j, texts in columns.items():
         if isinstance(dates.get(j), pd.DatetimeIndex):
             typed[headings[j]] = dates[j]
@@ -261,8 +281,9 @@ def _typed_frame(
         if j in grid.literal:
             labels = [text or np.nan for text in texts]
         else:
-            labels = _as_text(texts, place)
-        _warn_of_spellings(labels, place)
+            labels = _as_text(texts)
+            doubts[headings[j]] += _doubtful_blanks(texts, place)
+        doubts[headings[j]] += _doubtful_spellings(labels, place)
         if j in grid.levels and dates.get(j) is None:
             labels = _as_factor(labels, grid.levels[j])
         typed[headings[j]] = labels
@@ -275,7 +296,7 @@ def _typed_frame(
         text = f"{grid.cell(i, j)}: {grid.rows[i][j]!r} is text among numbers."
         if spoilt[j] == [0]:
             text += " If that is a row of units or a second header row, remove it."
-        warn([Note("specification", f"{text} The column stays text.")])
+        doubts[headings[j]].append(f"{text} The column stays text.")
         frame.attrs.setdefault("text_among_numbers", {})[headings[j]] = text
         parsed = {str(cell): cells.parse_number(cell, mark) for cell in columns[j]}
         frame.attrs.setdefault("numbers_in_text", SharedDict())[headings[j]] = {
@@ -285,8 +306,9 @@ def _typed_frame(
         if isinstance(doubt, Doubt):
             cell = f"{grid.cell(doubt.row, j)}: {grid.rows[doubt.row][j]!r}"
             text = f"{cell} {doubt.problem}. {doubt.remedy}"
-            warn([Note("specification", f"{text}. The column stays text.")])
+            doubts[headings[j]].append(f"{text}. The column stays text.")
             frame.attrs.setdefault("doubtful_dates", {})[headings[j]] = text
+    frame.attrs["doubts"] = SharedDict(doubts)
     return frame
 
 
@@ -318,22 +340,28 @@ def _is_numeric(texts: list[str], heading: str) -> bool:
     return len(numbers) + len(limits) > len(known) / 2
 
 
-def _as_text(texts: list[str], column: str) -> Any:
-    missing = cells.MISSING | ({".", "?", "--"} if "+" in texts else {".", "?", "--", "-"})
-    values = [np.nan if text.lower() in missing else text for text in texts]
+def _missing_marks(texts: list[str]) -> Collection[str]:
+    return cells.MISSING | ({".", "?", "--"} if "+" in texts else {".", "?", "--", "-"})
+
+
+def _doubtful_blanks(texts: list[str], column: str) -> list[str]:
     # A genotype may be null, Na is sodium, and Nan is a name.
+    missing = _missing_marks(texts)
     doubtful = {
         text
         for text in texts
         if text.lower() in missing
         and (text.lower() in ("-", "null") or text in ("Na", "Nan"))
     }
-    if doubtful:
-        text = (
-            f"{column} has {list_some(sorted(doubtful))}, read as missing. If it is a "
-            "level, rename it."
-        )
-        warn([Note("specification", text)])
+    if not doubtful:
+        return []
+    listed = list_some(sorted(doubtful))
+    return [f"{column} has {listed}, read as missing. If it is a level, rename it."]
+
+
+def _as_text(texts: list[str]) -> Any:
+    missing = _missing_marks(texts)
+    values = [np.nan if text.lower() in missing else text for text in texts]
     levels = {value for value in values if isinstance(value, str)}
     if {level.lower() for level in levels} == {"true", "false"}:
         truths = [
@@ -343,17 +371,13 @@ def _as_text(texts: list[str], column: str) -> Any:
     return values
 
 
-def _warn_of_spellings(labels: Iterable[Any], column: str) -> None:
+def _doubtful_spellings(labels: Iterable[Any], column: str) -> list[str]:
     spellings: dict[str, str] = {}
     for level in sorted({label for label in labels if isinstance(label, str)}):
         plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
-        if spellings.setdefault(plain, level) != level:
-            text = (
-                f"{column} has both {spellings[plain]!r} and {level!r}, which count as "
-                "different."
-            )
-            warn([Note("specification", text)])
-            break
+        if (first := spellings.setdefault(plain, level)) != level:
+            return [f"{column} has both {first!r} and {level!r}, which count as different."]
+    return []
 
 
 def refuse_spoilt_columns(frame: pd.DataFrame, used: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ from zibrmix.planning.draws import Simulation
 from zibrmix.report import pages, plots
 
 _PANEL = (3.6, 3.0)
+_COLOURS = ("#6A3D9A", "#A89400", "#E7298A", "#0072B2", "#8C510A", "#009E73")  # of taxa
 
 
 def plot_power(rows: pd.DataFrame, fig: FigureBase | None) -> Figure:
@@ -24,7 +25,11 @@ def plot_power(rows: pd.DataFrame, fig: FigureBase | None) -> Figure:
             ax.vlines(middle.index, *limits, color="0.75", linewidth=5, label="95% limits")
         else:
             each = own.pivot(index="n_subjects", columns="taxon", values="power")
-            ax.plot(each.index, each.to_numpy(), ".-", color="0.8", linewidth=0.7)
+            is_named = each.shape[1] <= len(_COLOURS)
+            for k, (taxon, power) in enumerate(each.items()):
+                colour = _COLOURS[k] if is_named else "0.8"
+                label = plots.literal(f" {taxon}") if is_named else None
+                ax.plot(each.index, power, ".-", color=colour, linewidth=0.7, label=label)
         whose = "" if is_one else ", median taxon"
         for column, style, label in (
             ("power", "o-", "Named"),

@@ -158,6 +158,8 @@ class Summary:
         A fit's score tests and ratios, which are shown before the sections.
     is_model_based : bool
         Whether the sections hold only if the model is right, and are headed so.
+    routine : list of str
+        Those of the notes that call for no action. Plain text only counts them.
     """
 
     title: str
@@ -168,6 +170,7 @@ class Summary:
     advice: list[str] = field(default_factory=list)
     effects: pd.DataFrame | None = None
     is_model_based: bool = False
+    routine: list[str] = field(default_factory=list)
 
     @property
     def tables(self) -> list[pd.DataFrame]:
@@ -227,11 +230,12 @@ class Summary:
                     lines, name = lines + _wrap(name, later="  "), ""
                 lines.append(name.ljust(room) + "".join(map(str.rjust, cells, widths)))
         lines.append("=" * WIDTH)
-        if self.notes:
-            lines += [
-                "Notes:",
-                *(line for n in self.notes for line in _wrap(n, "- ", "  ")),
-            ]
+        if urgent := [note for note in self.notes if note not in self.routine]:
+            lines += ["Notes:", *(line for n in urgent for line in _wrap(n, "- ", "  "))]
+        if self.routine:
+            lines.append(
+                f"{len(self.routine)} routine notes are in the report, and in .notes."
+            )
         return "\n".join(lines)
 
     def as_html(self) -> str:

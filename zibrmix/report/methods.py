@@ -100,9 +100,10 @@ def samples_text(spec: Specification, dataset: Dataset) -> str:
     return f"{len(dataset.y):,} samples" + (f" from {join_words(groups)}" if groups else "")
 
 
-def model_sentences(spec: Specification, is_study: bool, has_depths: bool) -> list[str]:
-    """Describe the family, the formula and the random effects."""
-    whole = "Each taxon" if is_study else f"The response, {spec.response},"
+def model_sentences(spec: Specification, each: str | None, has_depths: bool) -> list[str]:
+    """Describe the model. In a study, ``each`` is the word for one of its responses."""
+    is_study = each is not None
+    whole = f"Each {each}" if is_study else f"The response, {spec.response},"
     proportion = "Each taxon's proportion" if is_study else whole[:-1]
     kind = "mixed model" if spec.random_terms else "model"
     has_presence, label = PRESENCE in spec.recipes, spec.family.label
@@ -112,7 +113,7 @@ def model_sentences(spec: Specification, is_study: bool, has_depths: bool) -> li
         )
     elif has_presence and not spec.family.support.is_discrete:
         sentence = (
-            f"{whole} was described by a zero-inflated {label} {kind}, a two-part "
+            f"{whole} was described by a {spec.family.title(HURDLE)} {kind}, a two-part "
             "model (Chen and Li 2016; Barrera et al. 2025) with a logistic "
             f"regression for its presence and a {label} regression for its abundance "
             "where present."
@@ -129,6 +130,8 @@ def model_sentences(spec: Specification, is_study: bool, has_depths: bool) -> li
     if has_presence and spec.family.support.is_discrete:
         sentence += f" {_ZERO_PARTS[spec.options.zero_part]}"
     sentences = [sentence, f"The formula was {spec.options.formula}."]
+    if spec.options.power:
+        sentences.append(f"Its power was held at {spec.options.power:g}.")
     if spec.options.link:
         sentences.append(f"The link for abundance was the {spec.options.link}.")
     if weights := spec.options.weights:
@@ -199,7 +202,7 @@ def fit_paragraph(fit: Fit, hypotheses: list[Hypothesis], contrasts: list[Contra
     spec, method = fit.spec, "restricted maximum" if fit.settings.reml else "maximum"
     sentences = [
         f"We analysed {samples_text(spec, fit.data)}.",
-        *model_sentences(spec, is_study=False, has_depths=False),
+        *model_sentences(spec, None, has_depths=False),
         f"The model was fitted by {method} likelihood.",
     ]
     if terms := dict.fromkeys(h.term for h in hypotheses):

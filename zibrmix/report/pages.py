@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -23,9 +24,9 @@ from zibrmix.report.document import Summary, format_cell
 from zibrmix.report.methods import fit_paragraph, papers_cited
 from zibrmix.report.ratios import (
     curve_story,
+    effect_text,
     list_curves,
     measure_titles,
-    ratio_text,
     single_ratios,
 )
 from zibrmix.report.residuals import plot_residuals
@@ -90,7 +91,8 @@ def fit_page(
         titles=measure_titles(fit.spec, fit.data.y),
         stories=[text for c in curves for text in curve_story(fit.spec, c, effects)],
         curves=picture,
-        ratio_text=ratio_text,
+        effect_text=partial(effect_text, fit.spec),
+        size="ratio" if fit.layout.family.has_ratios else "difference",
         forest=image(forest),
         residuals=image(residuals),
         methods=paragraph,

@@ -14,9 +14,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix.exceptions import ZIBRError
-from zibrmix.families.links import LOGIT
+from zibrmix.families.links import LOG, LOGIT
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE, Form
-from zibrmix.families.supports import AMOUNTS, COUNTS, PROPORTIONS, SUCCESSES
+from zibrmix.families.supports import AMOUNTS, COUNTS, NUMBERS, PROPORTIONS, SUCCESSES
 from zibrmix.formula.dates import as_times, from_days, in_days
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.wald import critical_value, parameter_table
@@ -158,6 +158,8 @@ def _ratio_name(fit: Fit, predictor: str, column: str) -> str:
     family = fit.layout.family
     if predictor == ABUNDANCE and family.support is PROPORTIONS and family.link == LOGIT:
         return "ratio of y / (1 - y)"  # a proportion is no chance, so these are no odds
+    if predictor == ABUNDANCE and family.link == LOG and not family.support.is_discrete:
+        return "fold change"
     return family.link.ratio_name if predictor == ABUNDANCE else "odds ratio"
 
 
@@ -319,6 +321,7 @@ _PANELS = {
     ),
     COUNTS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean count", "symlog", -0.2),),
     AMOUNTS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean amount", "linear"),),
+    NUMBERS: (_Panel(ABUNDANCE, "mean", _draw_all, "Mean", "linear"),),
     SUCCESSES: (_Panel(ABUNDANCE, "mean", _draw_all, "Share of successes", "linear"),),
 }
 _OVERALL_PANEL = _Panel(ABUNDANCE, "mean", _draw_all, "Mean, zeros included", "linear")

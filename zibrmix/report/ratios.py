@@ -11,7 +11,7 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix._wording import join_words
 from zibrmix.families.base import INFLATE
-from zibrmix.families.links import LOG
+from zibrmix.families.links import IDENTITY, LOG
 from zibrmix.families.parts import ABUNDANCE, ONE, PRESENCE
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.hypotheses.terms import columns_named
@@ -42,7 +42,9 @@ def measure_titles(spec: Specification, *responses: Array) -> dict[str, str]:
     elif PRESENCE in spec.recipes:
         abundance += " where present"
     return {
-        OVERALL: "Fold change, overall",
+        OVERALL: "Fold change, overall"
+        if spec.family.has_ratios
+        else "Difference in means",
         ABUNDANCE: abundance,
         PRESENCE: f"Odds ratio of {'no excess zero' if is_inflated else 'presence'}",
         ONE: "Odds ratio of being alone",
@@ -52,7 +54,9 @@ def measure_titles(spec: Specification, *responses: Array) -> dict[str, str]:
 def ratio_kinds(spec: Specification) -> str:
     """Name a model's ratios, for a sentence."""
     family, has_presence = spec.family, PRESENCE in spec.recipes
-    own = "fold changes" if family.link == LOG else "odds ratios"
+    own = {LOG: "fold changes", IDENTITY: "differences in means"}.get(
+        family.link, "odds ratios"
+    )
     own += " of abundance" * has_presence
     if family.link.number:
         own = f"exponentials of differences on the {family.link.name} scale"
@@ -61,14 +65,22 @@ def ratio_kinds(spec: Specification) -> str:
     return own + " and odds ratios of presence" * has_presence
 
 
-def ratio_text(estimate: float, lower: float, upper: float) -> str:
-    """Write a log ratio and its limits as ratios, or a dash if there is no estimate."""
+def as_shown(spec: Specification, effects: Any) -> Array:
+    """Return effects as ratios, unless they are differences in means."""
     with np.errstate(over="ignore"):
-        ratios = np.exp([estimate, lower, upper])
-    texts = [f"{x:.0f}" if 100 <= x < 1e5 else f"{x:#.3g}" if x else "0" for x in ratios]
+        return np.exp(effects) if spec.family.has_ratios else np.asarray(effects)
+
+
+def effect_text(spec: Specification, estimate: float, lower: float, upper: float) -> str:
+    """Write an effect and any limits, or a dash if there is no estimate."""
     if np.isnan(estimate):
         return "-"
-    return texts[0] if np.isnan(lower) else f"{texts[0]} ({texts[1]} to {texts[2]})"
+    texts = [
+        f"{x:.0f}" if 100 <= abs(x) < 1e5 else f"{x:#.3g}" if x else "0"
+        for x in as_shown(spec, [estimate, lower, upper])
+    ]
+    text = texts[0] if np.isnan(lower) else f"{texts[0]} ({texts[1]} to {texts[2]})"
+    return text.replace("inf", "\N{INFINITY}")
 
 
 def is_basis_column(spec: Specification, predictor: str, column: str) -> bool:
@@ -141,10 +153,17 @@ class Curve:
     keys: tuple[Key, ...]  # of its rows of the effect sizes
 
     @property
+    def is_course(self) -> bool:
+        """Whether it compares each time with one time."""
+        return self.along in self.variables
+
+    @property
     def title(self) -> str:
-        """Its name, as a ratio."""
-        where = self.name.removeprefix(f"{self.level} - {self.base}")
-        return f"{self.level} vs {self.base}{where.replace(' |', ',', 1)}"
+        """Its name in words, such as "arm: drug vs control"."""
+        where = self.name.removeprefix(f"{self.level} - {self.base}").replace(" |", ",", 1)
+        if self.is_course:
+            return f"Against {self.along} {self.base}{where}"
+        return f"{':'.join(self.variables)}: {self.level} vs {self.base}{where}"
 
     def rows(self, effects: pd.DataFrame) -> pd.DataFrame:
         """Return its rows of a table of effects, in order of time."""
@@ -170,7 +189,7 @@ def list_curves(contrasts: Sequence[Contrast]) -> list[Curve]:
     for (_, name, along), own in members.items():
         pair, keys = own[0].pair, tuple(each.key for each in own)
         assert pair is not None
-        level, base = name_of(pair.level), name_of(pair.base)
+        level, base = along if pair.is_course else name_of(pair.level), name_of(pair.base)
         curves.append(Curve(name, level, base, along, tuple(pair.level), keys))
     return curves
 
@@ -212,11 +231,13 @@ def curve_story(spec: Specification, curve: Curve, effects: pd.DataFrame) -> lis
         own = rows[rows["measure"] == measure]
         if when := times_apart(curve, own):
             best = strongest(own)
-            ratio = ratio_text(best.estimate, best.ci_lower, best.ci_upper)
+            ratio = effect_text(spec, best.estimate, best.ci_lower, best.ci_upper)
             sentences.append(
                 f"{curve.title}: {when}. {title}, at {curve.along} {place_text(best.at)}: "
                 f"{ratio}."
             )
     if rows["band_lower"].isna().all():
         return [f"{curve.title}: there is no band."]
-    return sentences or [f"{curve.title}: the bands hold 1 at every {curve.along}."]
+    return sentences or [
+        f"{curve.title}: the bands hold {spec.family.has_ratios:d} at every {curve.along}."
+    ]

@@ -71,7 +71,7 @@ def selection_paragraph(
         "A term's importance is the sum of the Akaike weights of the models that have it "
         "(Burnham and Anderson 2002).",
         f"The best model, with a weight of {table['weight'].max():.2f}, was as follows.",
-        *model_sentences(best.spec, is_study=False, has_depths=False),
+        *model_sentences(best.spec, None, has_depths=False),
         f"The analysis used zibrmix {__version__}.",
     ]
     return " ".join(sentences)

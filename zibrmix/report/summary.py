@@ -12,6 +12,7 @@ from zibrmix._wording import join_words, list_some
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.deadline import check_deadline, until
 from zibrmix.families.parts import ABUNDANCE
+from zibrmix.families.supports import NUMBERS
 from zibrmix.inference.checks.notes import all_notes
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.terms import JOINT, Hypothesis, list_hypotheses
@@ -21,7 +22,7 @@ from zibrmix.inference.intervals.contrasts import Contrast, column_contrasts
 from zibrmix.inference.intervals.effects import estimate_effect, measure_of
 from zibrmix.inference.score.tests import ScoreTests
 from zibrmix.report.document import Summary
-from zibrmix.report.ratios import has_basis, measure_titles
+from zibrmix.report.ratios import as_shown, has_basis, measure_titles
 
 # With the step that is under way, a summary stays within a second or ten fits.
 _LEAST_SECONDS, _MOST_FITS = 0.7, 6
@@ -79,7 +80,9 @@ def _facts(fit: Fit) -> dict[str, str]:
         "Groups": _groups(fit),
         "Rows": str(counts.rows),
         "Rows dropped": f"{counts.dropped} (missing)" if counts.dropped else "0",
-        "Zeros": f"{counts.zeros} ({counts.zeros / counts.rows:.1%})",
+        "Zeros": f"{counts.zeros} ({counts.zeros / counts.rows:.1%})"
+        if fit.layout.family.support is not NUMBERS
+        else None,
         "Ones": str(counts.ones)
         if options.ones == "inflate" or fit.layout.family.cuts
         else None,
@@ -138,9 +141,8 @@ def _test_row(hypothesis: Hypothesis, tests: ScoreTests) -> Row:
 
 def _ratio_row(contrast: Contrast, part: str, alpha: float, tests: ScoreTests) -> Row:
     effect = estimate_effect(tests, part, contrast.weights[part], alpha)
-    with np.errstate(over="ignore"):
-        ratios = np.exp([effect.estimate, effect.ci_lower, effect.ci_upper])
-    return [*ratios, effect.pvalue], effect.status
+    sizes = as_shown(tests.fit.spec, [effect.estimate, effect.ci_lower, effect.ci_upper])
+    return [*sizes, effect.pvalue], effect.status
 
 
 def _wanted_rows(
@@ -197,6 +199,7 @@ def effects_overview(
             "score_test_terms() give them all."
         )
     rows = {name: found[name][0] for name in wanted if name in found}
-    columns = ["ratio", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "pvalue"]
+    size = "ratio" if fit.layout.family.has_ratios else "estimate"
+    columns = [size, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "pvalue"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns) if rows else None
     return table, notes, too_few_texts(fit.spec, fit.data, hypotheses)

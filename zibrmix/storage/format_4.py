@@ -22,7 +22,7 @@ _RENAMED = {"pvalue": "pvalue_lrt", "qvalue": "qvalue_lrt"}
 def migrate(manifest: Json) -> Json:
     """Return the same fit or study in format 5. Any exposure stays in its formula."""
     migrated = copy.deepcopy(manifest)
-    migrated["model"]["exposure"] = None
+    migrated["model"] |= {"exposure": None, "power": None}
     if "study" in migrated:
         names = migrated["study"]["tests"]["names"]["$index"][1][0]["$labels"][1]
         names[:] = [_RENAMED.get(n, n) if isinstance(n, str) else n for n in names]
@@ -37,6 +37,7 @@ def _facts(notes: str) -> Json:
     return {
         "rank": "".join(ranks[-1]) if ranks else None,
         "depths_from_least": False,
+        "routine_notes": [],
         "rarefying": found
         and {
             "depths": [int(n.replace(",", "")) for n in (found[1], found[2] or found[1])],
@@ -51,7 +52,8 @@ def migrate_effects(
 ) -> pd.DataFrame:
     """Add the columns that a study's effects lacked, and where a column's effect holds."""
     if "at" not in table:
-        table = with_places(table, contrasts).assign(band_lower=np.nan, band_upper=np.nan)
+        table = table.assign(at=np.nan, band_lower=np.nan, band_upper=np.nan)
+    table = with_places(table, contrasts)
     for each in contrasts:
         is_own = (table["term"] == each.term) & (table["contrast"] == each.column)
         part = table["measure"].replace("overall", "abundance")

@@ -59,6 +59,7 @@ _OPTIONS = _Record(
     link="link",
     weights="weights",
     exposure="exposure",
+    power="power",
 )
 _VARIABLE = _Record(
     Factor,

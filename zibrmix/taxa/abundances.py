@@ -12,6 +12,8 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_choice
 from zibrmix._wording import list_some
 from zibrmix.exceptions import DataError
+from zibrmix.families.base import Family
+from zibrmix.families.supports import AMOUNTS, NUMBERS
 from zibrmix.io.attributes import add_note, annotate, annotations_of
 from zibrmix.io.empty_cells import blanks_for_zeros, with_zeros
 from zibrmix.io.lineages import is_taxonomy_heading
@@ -57,9 +59,12 @@ def read_abundances(
     rank: str | None = None,
     not_taxa: Collection[Any] | None = None,
     empty: str | None = None,
-    takes_amounts: bool = False,
+    family: Family | None = None,
 ) -> Abundances:
     """Orient, check, match and normalise."""
+    if family and family.takes_raw_tables:
+        scale = scale or "amounts"
+    support, are_shares = family and family.support, scale != "amounts"
     if table.empty or not len(metadata):
         raise DataError(
             f"The {'table' if table.empty else 'metadata'} has no rows or no columns."
@@ -83,9 +88,12 @@ def read_abundances(
     layout = table.attrs.get("metadata", {}).get("columns", [])
     match = match_samples(table, metadata, sample_column)
     table, cautions = _only_taxa(table.T if match.axis else table, metadata, covariates)
-    proportions, totals, chosen = _normalise(table, scale, takes_amounts)
+    table = _checked_values(table, is_signed=support is NUMBERS and not are_shares)
+    if are_shares:
+        table, cautions = _without_totals(table, cautions)
+    proportions, totals, chosen = _normalise(table, scale, support in (AMOUNTS, NUMBERS))
     names_by_rank = _of_taxa(names_by_rank, table.columns)
-    if not_taxa is None:
+    if not_taxa is None and are_shares:
         _refuse_strangers(
             table, names_by_rank, list(metadata.columns) if is_wide else layout
         )
@@ -94,7 +102,7 @@ def read_abundances(
     is_empty = (
         is_found
         & (totals[match.positions] == 0)
-        & (chosen == "counts" or _is_whole(totals))
+        & (chosen == "counts" or (are_shares and _is_whole(totals)))
     )
     is_extra = ~np.isin(np.arange(len(table)), match.positions)
     left_out = [(name, "not in the table") for name in match.names[~is_found]]
@@ -109,8 +117,8 @@ def read_abundances(
         dict.fromkeys(f"{total:.6g}" for total in (totals.min(), totals.max()))
     )
     read = (
-        f"Values were {'given' if scale else 'read'} as {chosen}, and {_ACTIONS[chosen]}. "
-        f"Sample totals: {span}."
+        f"Values were {'given' if scale and are_shares else 'read'} as {chosen}, and "
+        f"{_ACTIONS[chosen]}." + f" Sample totals: {span}." * are_shares
     )
     is_scale_doubtful = (
         not scale and chosen == "percentages" and np.median(totals) <= _ROUNDING
@@ -201,7 +209,7 @@ def _refuse_strangers(
 def _only_taxa(
     table: pd.DataFrame, metadata: pd.DataFrame, covariates: Collection[str]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Return the table as checked numbers, and cautions on columns that were not taxa."""
+    """Return the table without metadata, and cautions on columns that were not taxa."""
     for kind, labels in zip(("samples", "taxa"), table.axes, strict=True):
         if not labels.is_unique:
             raise DataError(
@@ -217,9 +225,14 @@ def _only_taxa(
         cautions.append(
             f"Left out the table's columns {list_some(unused, 20)}, as metadata."
         )
-    table = table.drop(columns=others)
-    values = _checked_values(table)
-    table = pd.DataFrame(values, table.index, table.columns)
+    return table.drop(columns=others), cautions
+
+
+def _without_totals(
+    table: pd.DataFrame, cautions: list[str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Keep each read from entering its sample's total twice."""
+    values = table.to_numpy()
     if is_stacked(table.T):
         raise DataError(
             "The table stacks several ranks. Pick one with read_table(path, rank=...)."
@@ -244,7 +257,9 @@ def _normalise(
     # Sorting makes the totals the same whatever the order of the taxa.
     totals = np.nansum(np.sort(np.ascontiguousarray(values), axis=1), axis=1)
     if scale == "amounts" and not takes_amounts:
-        raise DataError("scale='amounts' needs family='tweedie'.")
+        raise DataError(
+            "scale='amounts' needs family='lognormal', 'gamma', 'tweedie' or 'gaussian'."
+        )
     is_neither = np.nan_to_num(values % 1).any() and totals.max() > _ROUNDING
     if scale == "amounts" or (scale is None and takes_amounts and is_neither):
         return values, totals, "amounts"
@@ -262,7 +277,7 @@ def _normalise(
     return np.minimum(proportions, 1), totals, scale
 
 
-def _checked_values(table: pd.DataFrame) -> Array:
+def _checked_values(table: pd.DataFrame, is_signed: bool) -> pd.DataFrame:
     if any(dtype.kind not in "iuf" for dtype in table.dtypes):
         numbers = table.astype(object).apply(pd.to_numeric, errors="coerce")
         for i, j in np.argwhere((numbers.isna() & table.notna()).to_numpy())[:1]:
@@ -272,14 +287,14 @@ def _checked_values(table: pd.DataFrame) -> Array:
             )
         table = numbers
     values = table.to_numpy(dtype=float, na_value=np.nan)
-    for i, j in np.argwhere((values < 0) | np.isinf(values))[:1]:
+    for i, j in np.argwhere(((values < 0) & (not is_signed)) | np.isinf(values))[:1]:
         raise DataError(
             f"The table has {values[i, j]:g} for {table.columns[j]!r} in sample "
             f"{table.index[i]!r}. Abundances cannot be negative or infinite."
         )
     if not np.nan_to_num(values).any():
         raise DataError("The table has no abundance above zero.")
-    return values
+    return pd.DataFrame(values, table.index, table.columns)
 
 
 def _is_whole(totals: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Each sample's subject, and that subject's baseline sample."""
+"""Each sample's subject, and that subject's baseline samples."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ def candidate_subjects(
 def baseline_rows(
     metadata: pd.DataFrame, candidates: dict[str, pd.Series], condition: Any
 ) -> tuple[Array, Array]:
-    """Return the mask of baseline rows, and each row's own baseline row or -1."""
+    """Return the mask of baseline rows, and each row's own ones, padded with -1."""
     if not candidates:
         raise DataError("baseline needs groups or subject=, the subject of each sample.")
     if BASELINE in metadata:
@@ -43,27 +43,33 @@ def baseline_rows(
     subjects = candidates[_the_subject(candidates, is_baseline)]
     codes = pd.factorize(subjects)[0]
     rows = np.flatnonzero(is_baseline & (codes >= 0))
-    if (repeated := pd.Index(codes[rows]).duplicated()).any():
-        raise DataError(
-            f"The subjects {list_some(subjects.iloc[rows[repeated]].unique())} have "
-            "several baseline samples. Make the condition pick one for each."
-        )
-    by_subject = np.full(codes.max() + 2, -1)
-    by_subject[codes[rows]] = rows
+    places = pd.Series(rows).groupby(codes[rows]).cumcount().to_numpy()
+    by_subject = np.full((codes.max() + 2, places.max(initial=0) + 1), -1)
+    by_subject[codes[rows], places] = rows
     return is_baseline, by_subject[codes]
+
+
+def baseline_means(values: Array, rows: Array) -> Array:
+    """Average the known values at each sample's baseline ``rows``; NaN if it has none."""
+    own = np.where(rows < 0, np.nan, values[rows])
+    with np.errstate(invalid="ignore"):
+        return np.nansum(own, axis=1) / (~np.isnan(own)).sum(axis=1)
 
 
 def _the_subject(candidates: dict[str, pd.Series], is_baseline: Array) -> str:
     """Name the one factor that can be the subject, or ask."""
     if len(candidates) == 1:
         return next(iter(candidates))
-    most_baselines = {}
+    most_baselines, with_later_samples = {}, []
     for name, labels in candidates.items():
         counts = labels[is_baseline].value_counts()
         counts = counts[counts > 0]
-        # A subject has one baseline sample, and later ones.
-        if counts.median() < 2 and labels[~is_baseline].isin(counts.index).any():
-            most_baselines[name] = counts.max()
+        # A subject has later samples, and most often a single baseline one.
+        if labels[~is_baseline].isin(counts.index).any():
+            with_later_samples.append(name)
+            if counts.median() < 2:
+                most_baselines[name] = counts.max()
+    most_baselines = most_baselines or dict.fromkeys(with_later_samples, 2)
     # A cage that holds several mice is not the subject, though most cages hold one.
     possible = [
         name

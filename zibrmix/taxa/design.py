@@ -67,11 +67,12 @@ def design_study(
         )
         is_baseline, own_baseline = baseline_rows(metadata, subjects, samples.baseline)
         own_baseline[too_shallow[own_baseline]] = -1
-        reasons[chosen & (own_baseline < 0)] = "subject has no baseline"
+        one_baseline = own_baseline.max(axis=1)
+        reasons[chosen & (one_baseline < 0)] = "subject has no baseline"
         reasons[is_baseline] = "used as baseline"
-        chosen = chosen & ~is_baseline & (own_baseline >= 0)
+        chosen = chosen & ~is_baseline & (one_baseline >= 0)
         # Any distinct proportions will do to learn the terms.
-        metadata = metadata.assign(**{BASELINE: (own_baseline + 2) / (len(metadata) + 2)})
+        metadata = metadata.assign(**{BASELINE: (one_baseline + 2) / (len(metadata) + 2)})
 
     spec, dataset, notes = _assemble_with_depths(samples, settings, metadata, chosen, reads)
     supported, texts = supported_effects(spec, dataset)

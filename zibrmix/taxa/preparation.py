@@ -107,6 +107,8 @@ def design_with_reads(
 
 def _count_notes(study: Study, data: Abundances) -> list[str]:
     """Say how depth entered a model of counts."""
+    if study.reads is None and data.scale == "amounts":
+        return []
     if study.reads is None:
         return [
             "Read depths are unknown, so overall fold changes take them to be equal. If "
@@ -132,7 +134,7 @@ def _used_rows(study: Study, n_rows: int) -> Array:
     used = np.zeros(n_rows, dtype=bool)
     used[study.dataset.positions] = True
     if study.baseline_rows is not None:
-        used[study.baseline_rows] = True
+        used[study.baseline_rows[study.baseline_rows >= 0]] = True
     return used
 
 
@@ -224,13 +226,15 @@ def _select(
 
 def _prevalence_and_mean(proportions: Array) -> tuple[Array, Array]:
     known = np.maximum((~np.isnan(proportions)).sum(axis=0), 1)
-    return (proportions > 0).sum(axis=0) / known, np.nansum(proportions, axis=0) / known
+    return (abs(proportions) > 0).sum(axis=0) / known, np.nansum(
+        proportions, axis=0
+    ) / known
 
 
 def passes_filters(proportions: Array, settings: StudySettings) -> Array:
     """Mask the taxa, which are in columns, that are common enough to fit."""
     prevalence, mean = _prevalence_and_mean(proportions)
-    return (prevalence >= settings.min_prevalence) & (mean >= settings.min_abundance)
+    return (prevalence >= settings.min_prevalence) & (abs(mean) >= settings.min_abundance)
 
 
 def filter_taxa(data: Abundances, rows: Array, settings: StudySettings) -> pd.DataFrame:
@@ -238,7 +242,7 @@ def filter_taxa(data: Abundances, rows: Array, settings: StudySettings) -> pd.Da
     min_prevalence, min_abundance = settings.min_prevalence, settings.min_abundance
     prevalence, mean = _prevalence_and_mean(data.proportions[rows])
     messages = np.select(
-        [prevalence < min_prevalence, mean < min_abundance],
+        [prevalence < min_prevalence, abs(mean) < min_abundance],
         [
             f"Its prevalence is below {min_prevalence:g}.",
             f"Its mean abundance is below {min_abundance:g}.",

@@ -53,9 +53,12 @@ def sample_order(study: Study, depths: Array, reads: Array) -> Array:
     rows, keys = study.dataset.positions, [reads, depths]
     if (baselines := study.baseline_rows) is None:
         return rows[canonical_order(study.dataset, *(key[rows] for key in keys))]
-    both = [key[each] for key in keys for each in (rows, baselines)]
+    by_reads = np.lexsort([np.where(baselines < 0, -1, key[baselines]) for key in keys])
+    baselines = np.take_along_axis(baselines, by_reads, axis=1)
+    both = [key[each] for key in keys for each in (rows, baselines[:, -1])]
     order = canonical_order(study.dataset, *both)
-    return np.array([*rows[order], *dict.fromkeys(baselines[order])])
+    baselines = baselines[order]
+    return np.array([*rows[order], *dict.fromkeys(baselines[baselines >= 0])])
 
 
 def rarefied(

@@ -16,6 +16,7 @@ from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa.baseline import BASELINE
 from zibrmix.taxa.study import Study
 
+ASKED_FOR = ("used as baseline", "not in the subset")  # reasons to leave a sample out
 # What each kind of test adds to the names of its p-value and q-value.
 SUFFIXES = {"robust": "_robust", "lrt": "_lrt"}
 
@@ -47,6 +48,7 @@ class Provenance:
     rank: str | None = None
     depths_from_least: bool = False
     rarefying: Rarefying | None = None
+    routine_notes: tuple[str, ...] = ()  # those of the study's that call for no action
 
     @property
     def release(self) -> tuple[int, ...]:
@@ -69,6 +71,11 @@ class StudyRecord:
     taxonomy: pd.DataFrame | None
     scale: str
     notes: list[str]
+
+    @property
+    def nouns(self) -> tuple[str, str]:
+        """What one column of the table is called, and several."""
+        return ("feature", "features") if self.scale == "amounts" else ("taxon", "taxa")
 
     def discoveries(self, fdr: float, by: str = "robust") -> pd.DataFrame:
         """Return the tests with a q-value within ``fdr``, best first."""

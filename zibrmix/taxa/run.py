@@ -24,9 +24,9 @@ from zibrmix.taxa.checkpoint import Checkpoint, Inputs
 from zibrmix.taxa.composition import with_effect_references
 from zibrmix.taxa.design import with_formula
 from zibrmix.taxa.preparation import Prepared, prepare
-from zibrmix.taxa.record import Provenance, StudyRecord
+from zibrmix.taxa.record import ASKED_FOR, Provenance, StudyRecord
 from zibrmix.taxa.results import TaxaResults
-from zibrmix.taxa.samples import Samples, read_samples
+from zibrmix.taxa.samples import Samples, read_samples, with_hurdle_for_zeros
 from zibrmix.taxa.settings import StudySettings
 from zibrmix.taxa.stages import (
     coefficient_table,
@@ -34,8 +34,6 @@ from zibrmix.taxa.stages import (
     table_of_effects,
     table_of_tests,
 )
-
-_ASKED_FOR = ("used as baseline", "not in the subset")
 
 
 def fit_taxa(
@@ -47,6 +45,7 @@ def fit_taxa(
     family: str = "beta",
     zeros: str | None = None,
     link: str | None = None,
+    power: float | None = None,
     weights: Any = None,
     exposure: Any = None,
     test: str | Sequence[str] | None = None,
@@ -103,19 +102,21 @@ def fit_taxa(
         ``"arm + arm:time"`` is one test of both: whether the arms differ at any time.
     pairwise, at, versus, contrasts
         Further rows of ``effect_sizes``, as in :meth:`ZIBRMixedResults.effect_sizes`.
-        ``pairwise="arm | month"`` gives each taxon's difference curve.
+        ``pairwise="arm | month"`` gives each taxon's difference curve, and
+        ``pairwise="month", versus=0`` its course from month 0.
     details : {"all", "discoveries"}
         Which taxa get fits, likelihood-ratio tests and effect sizes. All get score tests.
         ``"discoveries"`` is faster, and takes those with a q-value within 5% in any test.
     baseline : str, optional
-        A condition, such as ``"week == 0"``, that picks one sample of each subject. The
-        taxon's value there becomes the covariate ``baseline``, and that sample is left
+        A condition, such as ``"week == 0"``, that picks samples of each subject. The
+        taxon's mean there becomes the covariate ``baseline``, and those samples are left
         out. The covariate joins both parts unless the formula already places it.
     subject : str or array_like, optional
         Whose baseline each sample gets. It is needed only if ``groups`` leaves that open.
     scale : {"counts", "percentages", "proportions", "amounts"}, optional
         By default it is read from the values. Only counts are divided by their total.
-        Amounts are for ``family="tweedie"``.
+        A Gaussian, lognormal or Gamma family takes the values as amounts, which are
+        neither normalised nor rarefied. Zeros among amounts get a hurdle.
     empty : {"missing", "zero"}, optional
         What a cell of the table with no value means. By default it is missing, and drops
         its sample for that taxon alone; a table with many and no zeros is refused.
@@ -143,7 +144,7 @@ def fit_taxa(
         By default, a taxon that is exactly 1 in some samples gets a part for those.
         ``"squeeze"`` also touches only such taxa, and ``"error"`` leaves them without an
         abundance part.
-    link, weights, exposure
+    link, power, weights, exposure
         As in :meth:`ZIBRMixed.from_formula`. An exposure takes the place of the depth.
     family, zeros, serial, re_formula, re_cov, one_formula, missing, subset, context
         As in :meth:`ZIBRMixed.from_formula`.
@@ -179,6 +180,7 @@ def fit_taxa(
         zeros,
         serial,
         link,
+        power=power,
     )
     options = with_formula(options, formula, baseline is not None)
     options = with_intercepts_of_groups(options, groups)
@@ -212,6 +214,7 @@ def fit_taxa(
         ones_by_taxon=ones in (None, "squeeze"),
     )
     samples = read_samples(table, metadata, settings)
+    settings = with_hurdle_for_zeros(settings, samples.data)
     prepared = prepare(samples, settings)
     # What is wrong with the design is said at once, since the fits may take minutes.
     early = prepared.study.too_few_units + [
@@ -294,6 +297,7 @@ def _record(
             rank=data.rank,
             depths_from_least=prepared.depths_from_least,
             rarefying=prepared.rarefying,
+            routine_notes=(*data.notes, *prepared.notes),
         ),
         tests=table_of_tests(outcomes),
         coefficients=coefficient_table(outcomes),
@@ -324,7 +328,7 @@ def _warn_once(results: TaxaResults, cautions: list[str]) -> None:
         if status not in ("ok", "filtered", NOT_LISTED)
     )
     reasons = Counter(
-        reason for reason in results.left_out["reason"] if reason not in _ASKED_FOR
+        reason for reason in results.left_out["reason"] if reason not in ASKED_FOR
     )
     pieces = list(cautions)
     for counts, lead in (

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,13 @@ import pandas as pd
 
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
-from zibrmix.families import find_family
-from zibrmix.families.supports import AMOUNTS
+from zibrmix.families.base import HURDLE
 from zibrmix.formula import frames
-from zibrmix.formula.syntax import mentions
+from zibrmix.formula.response import takes_zeros
+from zibrmix.formula.syntax import has_dot, mentions
 from zibrmix.formula.weights import GIVEN_EXPOSURE, GIVEN_WEIGHTS
 from zibrmix.io.clade_names import full_name
-from zibrmix.io.metadata import carried_metadata, read_metadata
+from zibrmix.io.metadata import carried_metadata, load_metadata, warn_of_doubts
 from zibrmix.io.tables import load_table
 from zibrmix.taxa.abundances import Abundances, read_abundances
 from zibrmix.taxa.composition import check_reference
@@ -49,17 +49,19 @@ def read_samples(
     ``also_read`` names columns of the metadata that the settings do not.
     """
     table, sheet = _as_frames(table, metadata, settings.sample_column, settings.empty)
+    used = _mentioned_columns(sheet, settings, also_read)
+    warn_of_doubts(sheet, sheet.columns if has_dot(settings.options.formula) else used)
     data = read_abundances(
         table,
         sheet,
         settings.scale,
         settings.sample_column,
-        _mentioned_columns(sheet, settings, also_read),
+        used,
         settings.taxonomy,
         settings.rank,
         settings.not_taxa,
         settings.empty,
-        find_family(settings.options.family).support is AMOUNTS,
+        settings.options.distribution,
     )
     groups, subject, subset, baseline = (
         _on_matched_rows(value, sheet, data)
@@ -68,6 +70,13 @@ def read_samples(
     if (reference := settings.reference) != MEDIAN:
         reference = full_name(reference, data.taxa)
     check_reference(reference, data.taxa)
+    is_raw = data.scale == "amounts" and settings.options.distribution.takes_raw_tables
+    is_rarefied = settings.rarefy and not settings.rarefies_if_needed
+    if is_raw and (settings.depth is not None or is_rarefied):
+        raise DataError(
+            "Amounts are not rarefied, so leave out depth= and rarefy=. For a table of "
+            "reads, pass scale='counts'."
+        )
     depths = read_depths(settings.depth, sheet, data)
     vectors = {
         name: _on_matched_rows(settings.scope[name], sheet, data)
@@ -77,6 +86,14 @@ def read_samples(
     return Samples(
         data, sheet, depths, groups, subject, subset, baseline, reference, vectors
     )
+
+
+def with_hurdle_for_zeros(settings: StudySettings, data: Abundances) -> StudySettings:
+    """Give the zeros of a table a hurdle, if they would otherwise stop its fits."""
+    options = settings.options
+    if options.zeros is None and not takes_zeros(options) and (data.proportions == 0).any():
+        return replace(settings, options=replace(options, zeros=HURDLE))
+    return settings
 
 
 def _mentioned_columns(
@@ -116,7 +133,7 @@ def _as_frames(
     if metadata is None:
         metadata = carried_metadata(table, sample_column)
     elif isinstance(metadata, str | os.PathLike):
-        metadata = read_metadata(metadata, sample_column=sample_column)
+        metadata = load_metadata(metadata, sample_column)
     return table, frames.as_frame(metadata, "metadata")
 
 

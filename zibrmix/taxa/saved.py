@@ -122,6 +122,7 @@ def write_study(saved: StudyRecord) -> Document:
             "min_abundance": saved.provenance.min_abundance,
             "scale": saved.scale,
             "notes": list(saved.notes),
+            "routine_notes": list(saved.provenance.routine_notes),
             "fitted_taxa": pd.Index(list(saved.proportions), tupleize_cols=False),
             "proportions": np.stack(list(saved.proportions.values())),
             "baseline_rows": study.baseline_rows,
@@ -145,10 +146,11 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
     """Invert :func:`write_study`."""
     spec, own = schema.read_model(document["model"], context), document["study"]
     settings, cov_type = schema.read_settings(document["settings"])
+    baselines = own["baseline_rows"]  # a vector, if each subject could have only one
     study = Study(
         spec=spec,
         dataset=schema.read_data(document["data"]),
-        baseline_rows=own["baseline_rows"],
+        baseline_rows=None if baselines is None else baselines.reshape(len(baselines), -1),
         context=dict(spec.context),
         hypotheses=[*map(_read_hypothesis, own["hypotheses"])],
         settings=settings,
@@ -172,6 +174,7 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
             combines_tests=own["combines_tests"],
             names_baseline=own["names_baseline"],
             rank=own["rank"],
+            routine_notes=tuple(own["routine_notes"]),
             depths_from_least=own["depths_from_least"],
             rarefying=own["rarefying"] and _read_rarefying(own["rarefying"]),
         ),

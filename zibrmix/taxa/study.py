@@ -29,7 +29,7 @@ from zibrmix.inference.hypotheses.units import (
 )
 from zibrmix.inference.intervals.contrasts import Contrast, list_contrasts
 from zibrmix.inference.intervals.pairs import Requests
-from zibrmix.taxa.baseline import BASELINE
+from zibrmix.taxa.baseline import BASELINE, baseline_means
 from zibrmix.taxa.reads import Reads, Unthinned
 from zibrmix.taxa.reference import Reference
 
@@ -40,7 +40,7 @@ class Study:
 
     spec: Specification
     dataset: Dataset  # `positions` are rows of the matched metadata
-    baseline_rows: Array | None  # for each row of the dataset, its subject's baseline row
+    baseline_rows: Array | None  # those of each dataset row's subject, padded with -1
     context: dict[str, Any]  # kept apart from `spec`, which would drop lambdas in transit
     hypotheses: list[Hypothesis]
     settings: Settings
@@ -117,7 +117,7 @@ class Study:
         spec, dataset, y = self.spec, self.dataset, proportions[self.dataset.positions]
         new, rows = {}, ~np.isnan(y)
         if self.baseline_rows is not None:
-            new[BASELINE] = pd.Series(proportions[self.baseline_rows])
+            new[BASELINE] = pd.Series(baseline_means(proportions, self.baseline_rows))
         if new or not rows.all():
             spec = replace(spec, context=Context(self.context, trust_of(spec.context)))
             rows = choose_rows(new, dataset.index, rows, spec.options.missing)

@@ -16,12 +16,14 @@ from zibrmix.exceptions import DataError, ZIBRError
 from zibrmix.families.base import HURDLE, INFLATE, NO_ZERO_PART
 from zibrmix.families.negbin import NegativeBinomial
 from zibrmix.families.parts import ABUNDANCE, ONE, PRECISION, PRESENCE
+from zibrmix.families.supports import PROPORTIONS
 from zibrmix.formula.response import refused_ones, takes_zeros
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.formula.structure import TooFewNonZeroError, find_structure
 from zibrmix.formula.terms import ONLY_INTERCEPT
 from zibrmix.inference.family_choice import working_fit
 from zibrmix.inference.fit import Fit, run_fit, unfitted
+from zibrmix.inference.intervals.effects import OVERALL, measure_of
 from zibrmix.taxa.reads import Role, depth_roles
 from zibrmix.taxa.study import Study
 
@@ -86,6 +88,11 @@ class Taxon:
     @cached_property
     def overall(self) -> Fit | None:
         """The abundance part's terms fitted to the counts; None if that fails."""
+        if (
+            measure_of(self.spec, ABUNDANCE) == OVERALL
+            and self.spec.family.takes_raw_tables
+        ):
+            return None  # it would only stand in for a model that could not be fitted
         model = _overall_model(self.study, self.spec, self.dataset, self._proportions)
         try:
             return self._estimate(*model, is_own=False)
@@ -132,14 +139,14 @@ def _abundance_obstacle(spec: Specification, dataset: Dataset) -> tuple[str, str
     if not dataset.y.any():
         return "absent", "It is zero in every sample."
     if not dataset.y.all() and not takes_zeros(spec.options):
-        return "failed", "It has zeros, which zeros='none' does not allow for proportions."
+        return "failed", "It has zeros, which zeros='none' does not allow in this family."
     if n_ones:
         return (
             "exact_ones",
             f"It is exactly 1 in {n_ones} samples; use ones='inflate'.",
         )
     if n_inside < needed:
-        below = "" if spec.family.support.is_discrete else " below 1"
+        below = " below 1" * (spec.family.support is PROPORTIONS)
         return (
             "too_few_nonzero",
             f"It has {n_inside} non-zero values{below}; its abundance needs {needed}.",
@@ -158,6 +165,8 @@ def _counts_and_depths(
     if study.reads is not None:
         return study.reads.counts(proportions, rows), study.reads.depths[rows]
     shares = proportions[rows]
+    if study.spec.family.support is not PROPORTIONS:  # so that their unit does not matter
+        shares = shares / (shares.max() or 1)
     depth = np.clip(1 / shares[shares > 0].min(initial=1), *NOMINAL_DEPTHS)
     return np.maximum(shares * depth, shares > 0), np.full(len(rows), depth)
 

@@ -4,7 +4,7 @@
 
 /* Each law has a function name_density. One with a precision has name_terms too. */
 #define LAWS_WITHOUT_PRECISION(X) X(bernoulli) X(poisson) X(binomial)
-#define LAWS_WITH_PRECISION(X) X(beta) X(logitnormal) X(negbin) X(betabinomial) \
+#define LAWS_WITH_PRECISION(X) X(beta) X(normal) X(gamma) X(negbin) X(betabinomial) \
     X(nbinom1) X(genpois)
 #define LAWS(X) LAWS_WITHOUT_PRECISION(X) LAWS_WITH_PRECISION(X)
 #define AS_CONSTANT(name) name##_law,
@@ -70,10 +70,10 @@ INLINE Density beta_density(Link link, Row k, double observed) {
     return d;
 }
 
-INLINE Terms logitnormal_terms(Row k) { return (Terms){0}; }
+INLINE Terms normal_terms(Row k) { return (Terms){0}; }
 
-/* The density of y itself: the last statistic is the log Jacobian of the logit. */
-INLINE Density logitnormal_density(Link link, Row k, double observed) {
+/* The density of y itself: the last statistic is the log Jacobian of its transform. */
+INLINE Density normal_density(Link link, Row k, double observed) {
     vec residual = k.statistic[0] - link.eta;
     vec half_square = 0.5 * k.phi * (residual * residual + k.statistic[1]);
 
@@ -184,6 +184,29 @@ INLINE Density betabinomial_density(Link link, Row k, double observed) {
 }
 
 INLINE vec at_most(vec x, double most) { return -at_least(-x, -most); }
+
+INLINE Terms gamma_terms(Row k) {
+    Remainders of_shape = gamma_remainders(k.phi, k.log_phi);
+    return (Terms){of_shape.log_gamma, of_shape.digamma, of_shape.trigamma};
+}
+
+/* The shape is phi. The statistics are the log of the mean of y, and the mean of its log. */
+INLINE Density gamma_density(Link link, Row k, double observed) {
+    vec log_ratio = k.statistic[1] - link.eta;
+    vec ratio = vec_exp(at_most(k.statistic[0] - link.eta, 64));
+    vec fit = k.phi * (log_ratio + (1.0 - ratio));
+    /* Beyond that bound, the density must go on falling. */
+    fit -= 2.0 * k.phi * ratio * at_least(k.statistic[0] - link.eta - 64.0, 0);
+
+    Density d = {0};
+    d.value = fit - k.terms.value - k.statistic[1];
+    d.eta = k.phi * (ratio - 1.0);
+    d.g = fit - k.terms.first;
+    d.eta_eta = observed ? -k.phi * ratio : -k.phi;
+    d.eta_g = observed * d.eta;
+    d.g_g = observed * d.g - k.terms.second;
+    return d;
+}
 
 /* The negative binomial of size r = mu phi, with the chances p = phi / (1 + phi) and q = 1 - p.
  * The statistics are y, y log y - y - log y!, and log y. */

@@ -1,4 +1,4 @@
-/* Other links for the laws of the logit: the logit of the mean, and the chain rule. */
+/* Other links than a density's own: what it takes in place of eta, and the chain rule. */
 #pragma once
 #include "densities.h"
 
@@ -28,11 +28,18 @@ INLINE Mean cloglog_mean(vec eta) {
     return (Mean){link_at(logit), slope, slope * (1.0 - slope * vec_exp(-hazard)), 1};
 }
 
-static NOINLINE void relink(int link, const vec *eta, Mean *mean) {
-    *mean = link == PROBIT ? probit_mean(*eta) : cloglog_mean(*eta);
+/* The normal density takes the mean itself, which the log link makes exp(eta). */
+INLINE Mean exponential_mean(vec eta) {
+    vec mean = vec_exp(at_most(eta, 150));
+    return (Mean){{.eta = mean}, mean, mean, 1};
 }
 
-/* Turn derivatives in the logit into those in the linear predictor. */
+static NOINLINE void relink(int link, const vec *eta, Mean *mean) {
+    if (link == EXPONENTIAL) *mean = exponential_mean(*eta);
+    else *mean = link == PROBIT ? probit_mean(*eta) : cloglog_mean(*eta);
+}
+
+/* Turn derivatives in that into those in the linear predictor. */
 INLINE void chain(const Mean *mean, int observed, Density *d) {
     d->eta_eta = d->eta_eta * mean->slope * mean->slope + (double)observed * d->eta * mean->bend;
     d->eta *= mean->slope;

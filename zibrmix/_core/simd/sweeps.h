@@ -20,7 +20,7 @@
 
 enum Order { VALUE_ONLY, EXPECTED, OBSERVED };
 enum Form { AS_IS, TRUNCATED, INFLATED, ORDERED, COMPOUND }; /* see forms.h */
-enum LinkKind { OWN_LINK, PROBIT, CLOGLOG };                 /* see links.h */
+enum LinkKind { OWN_LINK, PROBIT, CLOGLOG, EXPONENTIAL };    /* see links.h */
 
 /* One subject's rows in one part. A row's predictors are eta, the log precision, and those
  * of its form. Each is a sum over its slots: the first as it is, the others times an effect.

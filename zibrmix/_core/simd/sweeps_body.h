@@ -124,7 +124,7 @@ INLINE int factor_odds(Rows *rows, const double *z, int nodes, double *by_node) 
 INLINE void sweep_nodes(Rows *given, const double *z, int nodes, int law, int has_precision,
                         int keep, int order, double *value) {
     double by_node[2 * BATCH];
-    int is_factored = law != logitnormal_law && factor_odds(given, z, nodes, by_node);
+    int is_factored = law != normal_law && law != gamma_law && factor_odds(given, z, nodes, by_node);
     const Rows copy = *given, *rows = &copy; /* which no store can change */
     for (int k = 0; k < nodes; k += LANES) {
         vec total = load(value + k), excess = splat(0);

@@ -94,7 +94,7 @@ class PackedPart:
     ) -> "PackedPart":
         """Describe a part's distribution, beside its rows."""
         law = part.law
-        kind = law.density, law.link.number, law.has_precision, part.form
+        kind = law.density, law.link_number, law.has_precision, part.form
         return cls(*kind, starts, slot, parameter, columns)
 
 

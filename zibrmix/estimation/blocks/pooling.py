@@ -9,9 +9,7 @@ from zibrmix._core.pools import merge_rows
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.rank import column_norms, find_basis, quick_triangle
 from zibrmix.families.laws import N_STATISTICS
-from zibrmix.families.parts import ABSENT, CUTS, Part
-
-_FAR_CUT = 400.0  # stands for a cut point at infinity
+from zibrmix.families.parts import Part
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,7 @@ class Pools:
     statistics: Array  # one row for each of the law's
     offsets: Array  # a row for each of the part's kernel_predictors
     times: Array  # of the part's serial process, in order within each subject; else empty
+    unit: float  # of the part's own predictor, as the kernels see it
 
 
 def pool_rows(
@@ -40,6 +39,15 @@ def pool_rows(
     matrices = [design.fixed[name] for name in part.predictors]
     matrices[1:1] = [design.random[name] for name in with_effects]
     offsets = [predictor_offset(problem, part, name) for name in part.kernel_predictors]
+    # In other units, y and eta shrink alike, and the precision grows by the square.
+    if (unit := part.law.unit(problem.response(part), offsets[0])) != 1:
+        names = [part.name, *with_effects, *part.predictors[1:]]
+        pairs = zip(names, matrices, strict=True)
+        matrices = [each / unit if name == part.name else each for name, each in pairs]
+        response, offsets = (
+            response / unit,
+            [offsets[0] / unit, offsets[1] + 2 * np.log(unit)],
+        )
     codes, *others = (problem.groupings[position].codes for position in groupings)
     vectors = [vector[None] for vector in (*offsets, *others)]
     columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])
@@ -59,6 +67,7 @@ def pool_rows(
     statistics = np.zeros((N_STATISTICS, len(count)))
     for row, values in enumerate(part.law.statistics(response[order], pool)):
         statistics[row] = values
+    statistics[-1] -= np.log(unit)  # the log Jacobian
     rest, pieces = columns.take(firsts, axis=1).T, []
     for matrix in matrices:
         pieces.append(rest[:, : matrix.shape[1]])
@@ -75,6 +84,7 @@ def pool_rows(
         statistics,
         pool_offsets,
         times[firsts] if times.size else times,
+        unit,
     )
 
 
@@ -82,8 +92,7 @@ def predictor_offset(problem: Problem, part: Part, predictor: str) -> Array:
     """Return the offset of one of a part's kernel predictors, on all rows."""
     if predictor in part.predictors:
         return problem.design.offsets[predictor]
-    value = np.sign(ABSENT[predictor]) * _FAR_CUT if predictor in CUTS else 0.0
-    return np.full(len(problem.y), value)
+    return np.full(len(problem.y), part.absent_value(predictor))
 
 
 def standardise(matrix: Array, rotate: bool) -> tuple[Array, Array, Array]:

@@ -59,6 +59,8 @@ def reml_criterion(likelihood: Likelihood) -> Objective:
         centre = theta + np.r_[moves[:, 0], np.zeros(len(theta) - k)]
         tangents = np.vstack([moves[:, 1:], np.eye(len(theta) - k)])
         steps = 0.1 / np.sqrt(25 + np.abs(np.diag(point.hessian)[k:]))
+        if block.closed_form and not likelihood.is_guide:  # it has no noise to step over
+            steps /= 20
         information = likelihood.information_near(point)
 
         def along(move: Array) -> Array:

@@ -93,7 +93,9 @@ def climb(
     if is_watchful and path[0].is_finite and likelihood.sharpen(path[0]):
         path = [objective(theta)]
     usual = tolerances.FINAL_GAIN
-    if likelihood.block.q > 1:
+    if likelihood.block.closed_form:
+        usual = usual if can_extrapolate else tolerances.FINAL_GAIN_CLOSED_FORM
+    elif likelihood.block.q > 1:
         usual = tolerances.FINAL_GAIN_SEVERAL_EFFECTS
     is_near = False
     for round_number in range(16 * 8 // max_steps):

@@ -10,6 +10,7 @@ from zibrmix._arrays import Array
 from zibrmix._checks import check_count, make_rng
 from zibrmix.estimation.random_terms import finest
 from zibrmix.exceptions import DataError
+from zibrmix.families.supports import NUMBERS
 from zibrmix.inference.checks.drift import read_times, serial_correlation
 from zibrmix.inference.fit import Fit
 from zibrmix.inference.hypotheses.units import unit_labels
@@ -46,7 +47,7 @@ def _ranks(samples: Array, inside: Array, rng: np.random.Generator) -> tuple[Arr
     """Place each sample among the others, row by row: among all, and the non-zero ones."""
     order = np.lexsort((rng.random(samples.shape), samples), axis=0)
     ranks = np.argsort(order, axis=0) + rng.random(samples.shape)
-    zeros = (samples == 0).sum(axis=0)
+    zeros = ((samples == 0) & ~inside).sum(axis=0)
     among_inside = (ranks - zeros) / np.maximum(inside.sum(axis=0), 1)
     return ranks / len(samples), np.where(inside, among_inside, np.nan)
 
@@ -86,6 +87,8 @@ def residual_checks(fit: Fit, n_sim: int, rng: Any, time: Any = None) -> pd.Data
         ],
         "dispersion": [_dispersion(row, codes) for row in non_zero],
     }
+    if fit.layout.family.support is NUMBERS:
+        statistics = {name: statistics[name] for name in ("uniformity", "dispersion")}
     if times is not None:
         # Zeros that come at random would hide the drift of the other values.
         statistics["serial_correlation"] = [

@@ -70,6 +70,13 @@ def check_comparable(first: Fit, second: Fit) -> Array:
             "they nor their AICs can be compared. Judge each by check_residuals()."
         )
     order = align_rows(first, second)
+    masks = [family.support.is_interior(first.data.y) for family in families]
+    if (masks[0] != masks[1]).any():
+        raise ComparisonError(
+            f"Of the {families[0].name} and {families[1].name} families, one gives the "
+            "response's exact zeros or ones a probability, and the other a density. So "
+            "their likelihoods cannot be compared. Judge each by check_residuals()."
+        )
     trials = first.data.trials, second.data.trials
     if (
         trials[0] is not None
@@ -178,6 +185,8 @@ def _has_process(larger: Fit, smaller: Fit, term: SerialTerm, order: Array) -> b
 def _contains_family(larger: Fit, smaller: Fit) -> bool:
     family = larger.layout.family
     names = family.name, family.limit, family.special_case
+    if larger.spec.options.power not in (None, smaller.spec.options.power):
+        return False
     return smaller.layout.family.name in names and smaller.layout.family.link == family.link
 
 
@@ -236,7 +245,9 @@ def check_nested(full: Fit, restricted: Fit) -> Array:
     if not (_contains_family(full, restricted) or _contains_family(restricted, full)):
         a, b = full.layout.family, restricted.layout.family
         differ = f"families, {a.name!r} and {b.name!r}"
-        if a.name == b.name:
+        if a.name == b.name and a.link == b.link:
+            differ = "powers"
+        elif a.name == b.name:
             differ = f"links, {a.link.name!r} and {b.link.name!r}"
         raise ComparisonError(
             f"The fits have different {differ}, so neither is a special case of the "

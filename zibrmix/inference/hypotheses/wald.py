@@ -127,6 +127,10 @@ def parameter_rows(fit: Fit, alpha: float) -> Array:
 def parameter_table(fit: Fit, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
     """Tabulate every parameter."""
     table = pd.DataFrame(parameter_rows(fit, alpha), fit.names, WALD_COLUMNS)
+    if exponentiate and not fit.layout.family.has_ratios:
+        raise ZIBRError(
+            "The coefficients are differences in means: leave out exponentiate=."
+        )
     if exponentiate:
         scaled = (fit.is_coefficient, ["estimate", "ci_lower", "ci_upper"])
         with np.errstate(over="ignore"):

@@ -14,6 +14,7 @@ from zibrmix.inference.hypotheses.terms import Hypothesis, terms_at, where_it_ho
 from zibrmix.inference.intervals.pairs import (
     Pair,
     Requests,
+    can_be_course,
     compared_cells,
     extrapolations,
     is_named,
@@ -41,6 +42,15 @@ class Contrast:
     def key(self) -> Key:
         """What tells it from the others."""
         return self.term, self.label
+
+    @property
+    def in_words(self) -> str:
+        """Its label; a pair's names the variable, as in "arm: drug vs control"."""
+        if self.pair is None:
+            return self.label
+        level, base = name_of(self.pair.level), name_of(self.pair.base)
+        where = self.label.removeprefix(f"{level} - {base}").replace(" |", ",", 1)
+        return f"{self.term}: {level} vs {base}{where}"
 
 
 def column_label(spec: Specification, predictor: str, column: int) -> str:
@@ -135,12 +145,17 @@ def _check_requests(grid: ReferenceGrid, dataset: Dataset, requests: Requests) -
     """Refuse an ``at`` or a ``versus`` that no ``pairwise`` text would use."""
     sides = [read_pairwise(grid.spec, text) for text in requests.pairwise]
     for name in requests.at:
-        if not any(name in held for _, held in sides):
+        is_course = requests.versus is not None and any(
+            names == [name] and can_be_course(dataset, names) for names, _ in sides
+        )
+        if not is_course and not any(name in held for _, held in sides):
             raise FormulaError(
                 f"at names {name!r}, which pairwise must have after its bar, as in "
                 f"'{':'.join(sides[0][0])} | {name}'."
             )
-    cells = [c for names, _ in sides for c in compared_cells(grid, dataset, names)]
+    cells = [
+        c for names, _ in sides for c in compared_cells(grid, dataset, names, requests)
+    ]
     if requests.versus is not None and not any(is_named(c, requests.versus) for c in cells):
         raise FormulaError(
             f"versus={requests.versus!r} is no level that pairwise compares. "

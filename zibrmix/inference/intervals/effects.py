@@ -11,7 +11,7 @@ from zibrmix._core.scores import projected
 from zibrmix.estimation.optimise.paths import Path, Station
 from zibrmix.estimation.rank import is_estimable
 from zibrmix.estimation.tolerances import RUNAWAY_SD
-from zibrmix.families.links import LOG
+from zibrmix.families.links import IDENTITY, LOG
 from zibrmix.families.parts import ABUNDANCE, PRESENCE
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.checks.drift import is_without_variance
@@ -64,7 +64,7 @@ class Effect:
 
 def measure_of(spec: Specification, predictor: str) -> str:
     """Name what a predictor's effects measure."""
-    is_whole_mean = spec.family.link == LOG and PRESENCE not in spec.recipes
+    is_whole_mean = spec.family.link in (LOG, IDENTITY) and PRESENCE not in spec.recipes
     return OVERALL if predictor == ABUNDANCE and is_whole_mean else predictor
 
 

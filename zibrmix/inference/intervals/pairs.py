@@ -86,7 +86,12 @@ class Pair:
     level: Cell
     base: Cell  # which is subtracted
     held: dict[str, tuple[str, Any]]  # the text and value of each variable after the bar
-    along: str | None  # the last of them that is a number or a time
+    along: str | None  # the last of them that is a number or a time, or that of a course
+
+    @property
+    def is_course(self) -> bool:
+        """Whether its cells are two times, of which the base is the same for all."""
+        return self.along in self.level
 
     @property
     def label(self) -> str:
@@ -98,12 +103,20 @@ class Pair:
     def curve(self) -> str:
         """The name that it shares with the same pair at other times."""
         others = {name: place for name, place in self.held.items() if name != self.along}
-        return replace(self, held=others).label
+        level = {name: name for name in self.level} if self.is_course else self.level
+        return replace(self, level=level, held=others).label
 
     @property
     def at(self) -> Any:
         """The number or time at which it stands, or NaN."""
-        return as_times(self.held[self.along][1]) if self.along else np.nan
+        return as_times(self.cell(self.level)[self.along]) if self.along else np.nan
+
+    @property
+    def series(self) -> list[Cell]:
+        """The cells whose samples say which times it can speak of."""
+        if self.is_course:
+            return [{name: value for name, (_, value) in self.held.items()}]
+        return [self.level, self.base]
 
     def cell(self, own: Cell) -> Cell:
         """Return one of its two cells, with the held values."""
@@ -134,12 +147,17 @@ def list_pairs(
 ) -> Iterator[Pair]:
     """Yield the pairs of ``"arm"`` or ``"arm | month"``, with the times of ``whole``."""
     compared, held = read_pairwise(grid.spec, request)
-    cells = compared_cells(grid, whole, compared)
+    cells = compared_cells(grid, whole, compared, requests)
     pairs = [(b, a) for a, b in combinations(cells, 2)]
     if control := next((c for c in cells if is_named(c, requests.versus)), None):
         pairs = [(cell, control) for cell in cells if cell is not control]
 
     numeric = [name for name in held if _is_numeric(whole.columns[name])]
+    along = numeric[-1] if numeric else None
+    # A number with two values after the bar is an arm, and any other the time.
+    has_time = any(can_be_course(whole, [name]) for name in numeric)
+    if control and not has_time and can_be_course(whole, compared):
+        along = compared[0]
     free = [name for name in numeric if name not in requests.at]
     spans = {
         name: [_shared_span(whole, name, pair) for pair in pairs]
@@ -151,18 +169,37 @@ def list_pairs(
         where = dict(zip(held, places, strict=True))
         for k, pair in enumerate(pairs):
             if all(s[k][0] <= in_days(where[n][1]) <= s[k][1] for n, s in spans.items()):
-                yield Pair(request, *pair, where, numeric[-1] if numeric else None)
+                yield Pair(request, *pair, where, along)
 
 
-def compared_cells(grid: ReferenceGrid, dataset: Dataset, names: list[str]) -> list[Cell]:
-    """Cross the levels of the variables before the bar."""
+def can_be_course(dataset: Dataset, compared: list[str]) -> bool:
+    """Tell whether what stands before the bar is one number or time, with many values."""
+    column = dataset.columns[compared[0]]
+    return len(compared) == 1 and _is_numeric(column) and column.nunique() > 2
+
+
+def compared_cells(
+    grid: ReferenceGrid, dataset: Dataset, names: list[str], requests: Requests
+) -> list[Cell]:
+    """Cross the levels of the variables before the bar, or list the times of a course."""
+    if requests.versus is not None and can_be_course(dataset, names):
+        (name,), column = names, dataset.columns[names[0]]
+        is_free = _is_continuous(grid.spec, dataset, name)
+        spans = [_shared_span(dataset, name, [{}])] if is_free else None
+        times = [value for _, value in _places(grid, dataset, name, requests, spans)]
+        others = [time for time in times if not _is_level(requests.versus, time)]
+        if is_free:
+            first = [_as_kind_of(name, requests.versus, column)]
+        else:
+            first = [t for t in grid.levels(name) or () if _is_level(requests.versus, t)]
+        return [{name: time} for time in (*first, *others)]
     axes = []
     for name in names:
         if (levels := grid.levels(name)) is None:
             raise FormulaError(
                 f"pairwise needs levels, and {name!r} is a number with "
                 f"{dataset.columns[name].nunique()} values. If they are levels, write "
-                f"factor({name}) in the formula."
+                f"factor({name}) in the formula. For its course, give the start in versus=."
             )
         axes.append(levels)
     return [dict(zip(names, cell, strict=True)) for cell in product(*axes)]
@@ -178,13 +215,14 @@ def _is_continuous(spec: Specification, dataset: Dataset, name: str) -> bool:
 
 
 def _shared_span(
-    dataset: Dataset, name: str, cells: tuple[Cell, Cell], among: Any = True
+    dataset: Dataset, name: str, cells: Sequence[Cell], among: Any = True
 ) -> list[float]:
     """Return the first and last value, in days if it is a time, that both cells have."""
     values, lowest, highest = in_days(dataset.columns[name]), [], []
     for cell in cells:
-        rows = np.all([dataset.columns[k] == level for k, level in cell.items()], axis=0)
-        rows &= among
+        rows = np.ones(len(values), dtype=bool) & among
+        for variable, level in cell.items():
+            rows &= np.asarray(dataset.columns[variable] == level)
         own = values[rows] if rows.any() else values
         lowest.append(own.min())
         highest.append(own.max())
@@ -271,9 +309,12 @@ def extrapolations(pairs: list[Pair], dataset: Dataset) -> list[str]:
     """Say which values of ``at`` lie outside the data of one of the levels compared."""
     outside: dict[str, dict[str, None]] = {}
     for pair in pairs:
-        for name, (text, value) in pair.held.items():
+        places = list(pair.held.items())
+        for cell in (pair.level, pair.base) if pair.is_course else ():
+            places += [(name, (value_text(value), value)) for name, value in cell.items()]
+        for name, (text, value) in places:
             if _is_numeric(dataset.columns[name]):
-                low, high = _shared_span(dataset, name, (pair.level, pair.base))
+                low, high = _shared_span(dataset, name, pair.series)
                 if not low <= in_days(value) <= high:
                     outside.setdefault(name, {})[text] = None
     return [
@@ -292,7 +333,7 @@ def beyond_rows(pairs: list[Pair], dataset: Dataset, rows: Array) -> list[bool]:
             marks.append(False)
             continue
         if (key := pair.request + pair.curve) not in spans:
-            low, high = _shared_span(dataset, pair.along, (pair.level, pair.base), rows)
+            low, high = _shared_span(dataset, pair.along, pair.series, rows)
             margin = _MARGIN * np.ptp(np.asarray(in_days(dataset.columns[pair.along])))
             spans[key] = [low - margin, high + margin]
         marks.append(not spans[key][0] <= in_days(pair.at) <= spans[key][1])

@@ -55,9 +55,10 @@ def effect_table(
 
 
 def with_ratios(table: pd.DataFrame, spec: Specification) -> pd.DataFrame:
-    """Add whichever exponentials a table lacks. A probit effect's would mean nothing."""
+    """Add whichever exponentials a table lacks. A probit or a mean difference has none."""
     table = table.copy()
     is_false = (table["measure"] == ABUNDANCE) & (spec.options.link == "probit")
+    is_false |= not spec.family.has_ratios
     first = table.columns.get_loc("ci_upper") + 1
     for position, (name, source) in enumerate(_RATIOS.items(), first):
         if name not in table:

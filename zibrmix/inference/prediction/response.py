@@ -12,7 +12,7 @@ from zibrmix.estimation.blocks.block import block_parts
 from zibrmix.estimation.problem import Design, Layout, Problem
 from zibrmix.exceptions import ZIBRError
 from zibrmix.families.base import HURDLE, NO_ZERO_PART, Family
-from zibrmix.families.links import FINE_RULE, LOG, LOGIT, Link, row_chunks
+from zibrmix.families.links import FINE_RULE, IDENTITY, LOG, LOGIT, Link, row_chunks
 from zibrmix.families.parts import (
     ABSENT,
     ABUNDANCE,
@@ -78,6 +78,8 @@ def link_of(which: str, family: Family) -> Link | None:
     """Return the link on which a quantity's intervals are symmetric; None if it is one."""
     if which.startswith("linear-"):
         return None
+    if which == "var" and family.link == IDENTITY:
+        return LOG
     return {PRECISION: LOG, PRESENCE: LOGIT, ONE: LOGIT}.get(which, family.link)
 
 
@@ -134,6 +136,9 @@ class Response:
             which = ABUNDANCE
         if (link := link_of(which, self.family)) is None:
             return self.eta[which.removeprefix("linear-")]
+        if which == "var" and self.family.link == IDENTITY:
+            noise = LOG.moment(-self.eta[PRECISION], self._sd(PRECISION))
+            return self._sd(ABUNDANCE) ** 2 + noise
         if self._is_one_predictors(which):
             return link.moment(self.eta[which], self._sd(which))
         if which == ABUNDANCE:

@@ -83,8 +83,7 @@ class Frame:
     @cached_property
     def _in_theta(self) -> Array:
         """The predictor's derivative in theta, for each row of the data."""
-        own = self.problem.layout.slices[self.predictor]
-        return self.problem.design.fixed[self.predictor] @ self.block.matrix[own]
+        return self.problem.design.fixed[self.predictor] @ self._to_columns
 
     @cached_property
     def _products(self) -> Array:
@@ -100,9 +99,14 @@ class Frame:
         assert self.grouping is not None
         return self.relabelling.design(self.problem, self.predictor, self.grouping)
 
+    @property
+    def _unit(self) -> float:
+        """Scores are in the kernels' unit, which responses of any size can share."""
+        return self.block.pools[self.part].unit if self.predictor == self.part.name else 1.0
+
     @cached_property
     def _to_columns(self) -> Array:
-        return self.block.matrix[self.problem.layout.slices[self.predictor]]
+        return self.block.matrix[self.problem.layout.slices[self.predictor]] / self._unit
 
     def compares_units(self, tested: Array, nuisance: Array) -> bool:
         """Tell whether unit-level columns explain the tested ones, given the others.
@@ -166,7 +170,7 @@ class Frame:
         """Return the rows' approximate derivatives, made to add up to their unit's."""
         own, places, units, sizes = self._rows
         linear = self.block.matrix.dot(station.theta)
-        scores = own.scores(linear, station.posteriors)[self.predictor]
+        scores = own.scores(linear, station.posteriors)[self.predictor] * self._unit
         gaps = (of_units - np.bincount(units, scores, len(sizes))) / sizes
         residuals = np.zeros(len(self.problem.y))
         residuals[places] = scores + gaps.take(units)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix.formula.dates import in_days
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.hypotheses.terms import variables_of
 from zibrmix.inference.intervals.contrasts import Key
@@ -17,30 +18,36 @@ from zibrmix.report.methods import reference_levels
 from zibrmix.report.ratios import (
     Curve,
     band_signs,
+    effect_text,
     list_curves,
     place_text,
-    ratio_text,
     single_ratios,
     strongest,
     times_apart,
 )
+from zibrmix.report.sketches import Spark, spark
 from zibrmix.taxa.record import StudyRecord, main_part
 from zibrmix.taxa.study import Study
 
 UP, DOWN, MIXED, UNCLEAR = "up", "down", "mixed", "unclear"
 ARROWS = {UP: "▲ rise", DOWN: "▼ fall", MIXED: "both ways", UNCLEAR: "unclear"}
 DIRECTION_COLOURS = {UP: "#B2182B", DOWN: "#01665E"}
+_INFINITE = {np.inf: "\N{UPWARDS ARROW}", -np.inf: "\N{DOWNWARDS ARROW}"}
 FOLDS = (1.5, 4, 16)  # at which a cell darkens
 
 
 @dataclass(frozen=True)
 class Line:
-    """One contrast of a discovery, or its curve at the time of the smallest p-value."""
+    """The contrast of a discovery, or the time on its curve, with the least p-value."""
 
     contrast: str
     direction: str
     effects: dict[str, Any]  # rows of the effect sizes, by measure
+    pvalue: float = np.inf
+    along: str = ""  # the variable of a curve
+    place: str = ""  # its value
     when: str = ""  # the times at which a curve's band excludes 1
+    spark: Spark | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,8 @@ class Discovery:
     term: str
     part: str
     qvalue: float
-    lines: list[Line]
+    line: Line
+    n_others: int  # contrasts that only its own panel shows
 
 
 def direction_of(effects: Iterable[Any]) -> str:
@@ -100,9 +108,12 @@ def with_marks(record: StudyRecord, fdr: float) -> pd.DataFrame:
     )
 
 
-def _in_words(spec: Specification, contrast: str) -> str:
-    """Write ``arm[T.drug]`` as "arm: drug vs control", if that is what it means."""
-    for name, reference, _ in reference_levels(spec).itertuples(index=False):
+def in_words(study: Study, contrast: str) -> str:
+    """Write ``arm[T.drug]`` or ``drug - control`` as "arm: drug vs control"."""
+    for each in study.contrasts:
+        if each.pair and each.label == contrast:
+            return each.in_words
+    for name, reference, _ in reference_levels(study.spec).itertuples(index=False):
         level = re.fullmatch(rf"{re.escape(name)}\[T\.([^\]]*)\]( \| .*)?", contrast)
         if level and not reference.startswith("None: "):
             return f"{name}: {level[1]} vs {reference}{level[2] or ''}"
@@ -125,7 +136,7 @@ def list_discoveries(
 
     def described(tests: Iterable[Any]) -> list[Discovery]:
         return [
-            Discovery(t.taxon, t.term, t.part, t.qvalue_robust, lines.of(t.taxon, t.term))
+            Discovery(t.taxon, t.term, t.part, t.qvalue_robust, *lines.of(t.taxon, t.term))
             for t in sorted(tests, key=lambda test: order.index(test.term))
         ]
 
@@ -140,24 +151,29 @@ class _Lines:
         study, self._effects = record.study, record.effect_sizes
         self._study, self._about = study, terms_about(study)
         self._curves = list_curves(study.contrasts)
-        self._words = cache(partial(_in_words, study.spec))
+        self._words = cache(partial(in_words, study))
         self._rows: dict[Any, list[int]] = defaultdict(list)
         for k, taxon in enumerate(self._effects["taxon"]):
             self._rows[taxon].append(k)
 
-    def of(self, taxon: Any, term: str) -> list[Line]:
+    def of(self, taxon: Any, term: str) -> tuple[Line, int]:
         study, effects = self._study, self._effects.iloc[self._rows[taxon]]
         singles: dict[str, dict[str, Any]] = defaultdict(dict)
         for row in single_ratios(study.spec, effects, study.contrasts).itertuples():
             if row.term == term and not np.isnan(row.estimate):
                 singles[row.contrast][row.measure] = row
         lines = [
-            Line(self._words(contrast), direction_of(own.values()), own)
+            Line(self._words(contrast), direction_of(own.values()), own, _least_pvalue(own))
             for contrast, own in singles.items()
         ]
         curves = (curve for curve in self._curves if term in self._about[curve.keys[0]])
         lines += filter(None, (_curve_line(curve, effects) for curve in curves))
-        return lines or [Line(term, UNCLEAR, {})]
+        best = min(lines, key=lambda line: (not line.spark, line.pvalue), default=None)
+        return best or Line(term, UNCLEAR, {}), max(len(lines) - 1, 0)
+
+
+def _least_pvalue(effects: dict[str, Any]) -> float:
+    return float(np.fmin.reduce([np.inf, *(row.pvalue for row in effects.values())]))
 
 
 def _curve_line(curve: Curve, effects: pd.DataFrame) -> Line | None:
@@ -170,10 +186,13 @@ def _curve_line(curve: Curve, effects: pd.DataFrame) -> Line | None:
         by_measure, key=lambda own: (abs(band_signs(own)).sum(), -own["pvalue"].min())
     )
     best, signs = strongest(leading), set(band_signs(leading)) - {0}
-    way = MIXED if len(signs) > 1 else UNCLEAR if not signs else UP if 1 in signs else DOWN
     shown = {row.measure: row for row in rows[rows["at"] == best.at].itertuples()}
-    label = f"{curve.title}, at {curve.along} {place_text(best.at)}"
-    return Line(label, way, shown, times_apart(curve, leading))
+    way = MIXED if len(signs) > 1 else UP if 1 in signs else DOWN
+    way = way if signs else direction_of(shown.values())
+    place, when = place_text(best.at), times_apart(curve, leading)
+    x = in_days(leading["at"]).to_numpy(float)
+    small = spark(x, leading["estimate"].to_numpy(), band_signs(leading).to_numpy() != 0)
+    return Line(curve.title, way, shown, best.pvalue, curve.along, place, when, small)
 
 
 @dataclass(frozen=True)
@@ -187,7 +206,9 @@ class Timeline:
     rows: list[tuple[Any, list[tuple[str, int, bool, str]]]]
 
 
-def timelines(effects: pd.DataFrame, curve: Curve, taxa: list[Any]) -> list[Timeline]:
+def timelines(
+    spec: Specification, effects: pd.DataFrame, curve: Curve, taxa: list[Any]
+) -> list[Timeline]:
     """Lay out each measure that has estimates, with the taxa in the order given."""
     found = []
     for measure, own in curve.rows(effects).groupby("measure", sort=False):
@@ -196,7 +217,10 @@ def timelines(effects: pd.DataFrame, curve: Curve, taxa: list[Any]) -> list[Time
         cells: dict[Any, list[Any]] = {taxon: [] for taxon in taxa}
         for row, sign in zip(own.itertuples(), band_signs(own), strict=True):
             shade = int((abs(row.estimate) >= np.log(FOLDS)).sum())
-            ratio = ratio_text(row.estimate, np.nan, np.nan)
+            if not spec.family.has_ratios:  # differences have no common scale
+                shade = 2 * abs(sign)
+            ratio = effect_text(spec, row.estimate, np.nan, np.nan)
+            ratio = _INFINITE.get(row.estimate, ratio)
             cells[row.taxon].append((UP if row.estimate > 0 else DOWN, shade, sign, ratio))
         times = [place_text(at) for at in own["at"].drop_duplicates()]
         found.append(Timeline(curve, str(measure), times, list(cells.items())))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 from scipy.special import logit
 
 from zibrmix._arrays import Array
+from zibrmix._wording import join_words
+from zibrmix.estimation.random_terms import finest
 from zibrmix.families.base import HURDLE
 from zibrmix.families.parts import ABUNDANCE, PREDICTORS, PRESENCE
-from zibrmix.families.supports import AMOUNTS, PROPORTIONS
+from zibrmix.families.supports import AMOUNTS, NUMBERS, PROPORTIONS
 from zibrmix.formula.dates import as_times, from_days, in_days, is_time
 from zibrmix.formula.specification import Dataset, Specification
 from zibrmix.inference.fit import Fit
@@ -47,8 +50,9 @@ class Figure:
 def taxon_figures(taxon: Taxon, fit: Fit | None, terms: Sequence[str]) -> list[Figure]:
     """Draw a taxon's data and the fit that was tested for each term, and no view twice."""
     study, spec, dataset = taxon.study, taxon.spec, taxon.dataset
-    shares, title = _as_shares(study, spec, dataset, slice(None), dataset.y)
-    model = _Model(study, spec, dataset, fit, PROPORTIONS.is_interior(shares))
+    heights, title = _as_points(study, spec, dataset, slice(None), dataset.y)
+    model = _Model(study, spec, dataset, fit, ~np.isnan(heights))
+    subjects = dataset.groupings_or_rows[finest(dataset.groupings_or_rows)].codes
     figures = []
     has_variables = {h.term for h in study.hypotheses if variables_of(study.spec, h)}
     for x, by in dict.fromkeys(_choose_view(study, t) for t in terms if t in has_variables):
@@ -63,16 +67,16 @@ def taxon_figures(taxon: Taxon, fit: Fit | None, terms: Sequence[str]) -> list[F
             axis = sketches.numeric_axis(label, values, colours)
             logits, chances = model.along(axis, x, values)
         presence = None
-        if not dataset.y.all():
+        if not dataset.y.all() and spec.family.support is not NUMBERS:
             presence = sketches.presence_sketch(axis, dataset.y, chances)
         abundance = sketches.abundance_sketch(
-            axis, shares, logits, title, _unit(spec, dataset)
+            axis, heights, logits, title, _unit(spec, dataset), subjects
         )
         figures.append(Figure(abundance, presence, by, legend, _classes(spec, dataset, by)))
     return figures
 
 
-def ratio_sketches(
+def effect_sketches(
     spec: Specification, curve: Curve, effects: pd.DataFrame
 ) -> list[sketches.Sketch]:
     """Draw one taxon's difference curve in each measure that has it."""
@@ -83,7 +87,8 @@ def ratio_sketches(
             label, x = _as_numbers(curve.along, own["at"])
             axis = sketches.numeric_axis(label, x, np.zeros(len(x), dtype=int))
             logs = own[columns].to_numpy(float).T
-            found.append(sketches.ratio_sketch(title, axis, x, logs, shown_range(own)))
+            shown, as_ratios = shown_range(spec, own), spec.family.has_ratios
+            found.append(sketches.effect_sketch(title, axis, x, logs, shown, as_ratios))
     return found
 
 
@@ -155,24 +160,32 @@ class _Model:
 
 
 def _unit(spec: Specification, dataset: Dataset) -> float | None:
-    """Return an amount so far above the others that the logit of their share is its log."""
+    """Return what the plotted shares are of; None if the values are plotted as they are.
+
+    For amounts it is so far above them that the logit of their share is its log.
+    """
     if spec.family.support is not AMOUNTS:
-        return None
-    return 10.0 ** (np.ceil(np.log10(dataset.y.max())) + 2)
+        return None if spec.family.support is NUMBERS else 1.0
+    unit = 10.0 ** (np.ceil(np.log10(dataset.y.max())) + 2)
+    return 10.0 if unit == 1 else unit  # which would be labelled in percent
 
 
-def _as_shares(
+def _as_points(
     study: Study, spec: Specification, dataset: Dataset, rows: Array | slice, y: Array
 ) -> tuple[Array, str]:
-    """Return a response as the shares that are plotted, and what to call them."""
-    if not spec.family.support.is_discrete:
-        return y / (_unit(spec, dataset) or 1), "Abundance where present"
-    assert study.reads is not None
-    depths = study.reads.depths[dataset.positions[rows]]
-    shares = np.clip(y, 0.5, depths - 0.5) / depths
-    if spec.options.zero_part == HURDLE:
-        return shares * (y > 0), "Abundance where present"
-    return shares, "Abundance, with zeros at half a read"
+    """Return a response's heights, NaN where it has no point, and what to call them."""
+    if (unit := _unit(spec, dataset)) is None:
+        return y, "Value"
+    shares, title = y / unit, "Abundance where present"
+    if spec.family.support.is_discrete:
+        assert study.reads is not None
+        depths = study.reads.depths[dataset.positions[rows]]
+        shares = np.clip(y, 0.5, depths - 0.5) / depths
+        if spec.options.zero_part == HURDLE:
+            shares = shares * (y > 0)
+        else:
+            title = "Abundance, with zeros at half a read"
+    return logit(np.where(PROPORTIONS.is_interior(shares), shares, np.nan)), title
 
 
 def expected_points(
@@ -183,12 +196,13 @@ def expected_points(
     Both are for the row's own subject. The logit of a mean would float above the points,
     whose average is a mean of logits.
     """
+    if spec.family.support is NUMBERS:
+        return response.value("mean"), np.ones(response.n_rows)
     rng, totals = np.random.default_rng(0), np.zeros((3, response.n_rows))
     for _ in range(_N_DRAWS):
         y = response.draw(rng)
-        shares = _as_shares(study, spec, dataset, rows, y)[0]
-        is_shown = PROPORTIONS.is_interior(shares)
-        totals += [logit(np.where(is_shown, shares, 0.5)), is_shown, y > 0]
+        heights = _as_points(study, spec, dataset, rows, y)[0]
+        totals += [np.nan_to_num(heights), ~np.isnan(heights), y > 0]
     logits, n_shown, n_positive = totals
     fallback = response.eta[ABUNDANCE]
     return np.where(
@@ -232,17 +246,55 @@ def _choose_view(study: Study, label: str) -> tuple[str, str | None]:
     fixed = [name for name in PREDICTORS if name in spec.recipes]
     own = [v for h in study.hypotheses if h.term == label for v in variables_of(spec, h)]
     for curve in list_curves(study.contrasts):
-        if curve.variables[0] in own:
+        if curve.variables[0] in own and not curve.is_course:
             return curve.along, curve.variables[0]
+        if curve.along in own and curve.is_course:
+            others = (name for name in own if name != curve.along)
+            return curve.along, next(
+                (n for n in others if _can_colour(spec, dataset, n)), None
+            )
     own = list(dict.fromkeys(own))
     numeric = [name for name in own if not _is_discrete(spec, dataset, name)]
     x = numeric[0] if numeric else own[-1]
     candidates = [*own, *spec.variables(fixed)] if numeric else own
     for name in candidates:
-        is_few = dataset.columns[name].nunique() <= _MOST_COLOURS
-        if name != x and is_few and _is_discrete(spec, dataset, name):
+        if name != x and _can_colour(spec, dataset, name):
             return x, name
     return x, None
+
+
+def _can_colour(spec: Specification, dataset: Dataset, name: str) -> bool:
+    is_few = dataset.columns[name].nunique() <= _MOST_COLOURS
+    return is_few and _is_discrete(spec, dataset, name)
+
+
+def absence_sentence(taxon: Taxon, term: str) -> str:
+    """Say where in a term's view no sample has the taxon; empty if that is nowhere."""
+    spec, dataset = taxon.spec, taxon.dataset
+    if spec.family.support is NUMBERS or not any(
+        variables_of(spec, h) for h in taxon.study.hypotheses if h.term == term
+    ):
+        return ""
+    x, by = _choose_view(taxon.study, term)
+    if not _is_discrete(spec, dataset, x):
+        x, by = by or "", None
+    if not x:
+        return ""
+    codes, levels = _codes(spec, dataset, x)
+    arms, names = _codes(spec, dataset, by) if by else (0 * codes, [""])
+    clauses = []
+    for arm, name in enumerate(names):
+        present = pd.Series(dataset.y > 0)[arms == arm].groupby(codes[arms == arm]).any()
+        spans: list[str] = []
+        for is_present, run in groupby(present.index, present.get):
+            own = [levels[code] for code in run]
+            if not is_present:
+                spans += [f"{own[0]} to {own[-1]}"] if len(own) > 2 else own
+        if not present.any():
+            clauses.append(f"with {by} {name}")
+        elif spans:
+            clauses.append(f"with {by} {name} " * bool(by) + f"at {x} {join_words(spans)}")
+    return f"It is absent from all samples {', and '.join(clauses)}." if clauses else ""
 
 
 def _is_discrete(spec: Specification, dataset: Dataset, name: str) -> bool:

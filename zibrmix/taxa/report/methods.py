@@ -26,10 +26,10 @@ _NORMALISATIONS = {
     "proportions": "Abundances were supplied as proportions, and not normalised again.",
 }
 _POOLING = (
-    "Each taxon's variance was moderated toward the median taxon's, and its statistic was "
-    "ranked among those of all taxa under all relabellings. Taxa that were found were then "
-    "left out of that pool, and the ranks taken again. So a taxon's p-value depends on the "
-    "other taxa that were analysed; that of an effect size uses the taxon's own data alone."
+    "Each {0}'s variance was moderated toward the median {0}'s, and its statistic was "
+    "ranked among those of all {1} under all relabellings. Those that were found were then "
+    "left out of that pool, and the ranks taken again. So a {0}'s p-value depends on the "
+    "other {1} that were analysed; that of an effect size uses the {0}'s own data alone."
 )
 _ONES = {
     "inflate": "Proportions of exactly 1 had a logistic part of their own.",
@@ -43,12 +43,12 @@ def methods_paragraph(record: StudyRecord, fdr: float) -> str:
     study = record.study
     sentences = [
         *_data_sentences(record),
-        *_model_sentences(study),
+        *_model_sentences(study, record.nouns[0]),
         *_ones_sentences(record),
-        *_test_sentences(study, record.provenance.release),
-        "P-values were adjusted across taxa for the false discovery rate (Benjamini and "
-        "Hochberg 1995), separately for each term and part, and q-values of at most "
-        f"{fdr:g} were taken as discoveries.",
+        *_test_sentences(study, record.provenance.release, record.nouns),
+        f"P-values were adjusted across {record.nouns[1]} for the false discovery rate "
+        "(Benjamini and Hochberg 1995), separately for each term and part, and q-values of "
+        f"at most {fdr:g} were taken as discoveries.",
         *_untested_sentences(record),
         *_effect_sentences(study, record.provenance),
         f"The analysis used zibrmix {record.provenance.version}.",
@@ -57,7 +57,7 @@ def methods_paragraph(record: StudyRecord, fdr: float) -> str:
 
 
 def _data_sentences(record: StudyRecord) -> list[str]:
-    study, provenance = record.study, record.provenance
+    study, provenance, (noun, nouns) = record.study, record.provenance, record.nouns
     samples = f"We analysed {samples_text(study.spec, study.dataset)}"
     if len(record.left_out):
         reasons = record.left_out["reason"].value_counts(sort=False)
@@ -91,7 +91,7 @@ def _data_sentences(record: StudyRecord) -> list[str]:
                 f"The log of the share of reads that was kept, {study.reads.kept_name}, "
                 "was added to the offset."
             )
-    else:
+    elif record.scale != "amounts":
         sentences.append("Samples were not rarefied.")
 
     filters = []
@@ -99,31 +99,33 @@ def _data_sentences(record: StudyRecord) -> list[str]:
         share = f"{100 * provenance.min_prevalence:g}%"
         filters.append(f"were present in at least {share} of these samples")
     if provenance.min_abundance:
-        filters.append(f"had a mean proportion of at least {provenance.min_abundance:g}")
+        filters.append(f"had a mean of at least {provenance.min_abundance:g}")
     if filters and len(record.taxa) == len(record.proportions):
         sentences.append(
-            f"All {len(record.taxa):,} taxa {join_words(filters)}, and were kept."
+            f"All {len(record.taxa):,} {nouns} {join_words(filters)}, and were kept."
         )
     elif filters:
         sentences.append(
-            f"Of {len(record.taxa):,} taxa, we kept the {len(record.proportions):,} that "
-            f"{join_words(filters)}."
+            f"Of {len(record.taxa):,} {nouns}, we kept the {len(record.proportions):,} "
+            f"that {join_words(filters)}."
         )
     else:
-        sentences.append(f"All {len(record.proportions):,} taxa were kept.")
+        sentences.append(f"All {len(record.proportions):,} {nouns} were kept.")
     if any(np.isnan(y[study.dataset.positions]).any() for y in record.proportions.values()):
-        sentences.append("A sample with no value for a taxon was left out for that taxon.")
+        sentences.append(f"A sample with no value for a {noun} was left out for that one.")
     return sentences
 
 
-def _model_sentences(study: Study) -> list[str]:
+def _model_sentences(study: Study, noun: str) -> list[str]:
     spec = study.spec
     has_depths = bool(study.reads and study.reads.name in study.dataset.columns)
-    sentences = model_sentences(spec, is_study=True, has_depths=has_depths)
+    sentences = model_sentences(spec, noun, has_depths)
     if study.baseline_rows is not None:
-        sentences.append(
-            "We adjusted for the taxon's proportion in the subject's baseline sample."
-        )
+        value = "proportion" if noun == "taxon" else "value"
+        where = f"{value} in the subject's baseline sample"
+        if (study.baseline_rows[:, 1:] >= 0).any():
+            where = f"mean {where}s"
+        sentences.append(f"We adjusted for the {noun}'s {where}.")
     sentences += marginality_texts(spec, study.hypotheses, with_advice=False)
     control = study.settings.control
     if isinstance(control, SAEMControl) and not control.refine and spec.random_terms:
@@ -142,7 +144,9 @@ def _ones_sentences(record: StudyRecord) -> list[str]:
     return [_ONES[ones]] if ones in _ONES else []
 
 
-def _test_sentences(study: Study, release: tuple[int, ...]) -> list[str]:
+def _test_sentences(
+    study: Study, release: tuple[int, ...], nouns: tuple[str, str]
+) -> list[str]:
     by_parts: dict[str, list[str]] = {}
     by_units: dict[str, list[str]] = {}
     sizes = [len(grouping.levels) for grouping in study.dataset.groupings]
@@ -168,7 +172,7 @@ def _test_sentences(study: Study, release: tuple[int, ...]) -> list[str]:
     sentences.append(f"The tests' independent units were {', and '.join(each)}.")
 
     if release >= (0, 5):
-        sentences += [RELABELLING, _POOLING]
+        sentences += [RELABELLING, _POOLING.format(*nouns)]
     elif release == (0, 4):
         sentences.append("P-values are saddlepoint approximations to permutation tests.")
     sentences += several_term_sentences(study.spec, study.hypotheses)
@@ -197,7 +201,7 @@ def _effect_sentences(study: Study, provenance: Provenance) -> list[str]:
         return sentences
     depth = "the log of the sample's depth as an offset"
     if study.reads is None:
-        depth = "the proportions scaled to a common depth"
+        depth = "the values scaled to a common depth"
     elif (
         depth_roles(study.spec.options)[ABUNDANCE] is Role.OFFSET
         and study.reads.name not in study.dataset.columns
@@ -229,6 +233,6 @@ def _untested_sentences(record: StudyRecord) -> list[str]:
     if not n_taxa:
         return []
     return [
-        f"For {n_taxa:,} of the {len(record.proportions):,} taxa some tests could not be "
-        "made, and those did not count in the adjustment."
+        f"For {n_taxa:,} of the {len(record.proportions):,} {record.nouns[1]} some tests "
+        "could not be made, and those did not count in the adjustment."
     ]

@@ -14,7 +14,7 @@ from zibrmix._arrays import Array
 from zibrmix.report import plots
 from zibrmix.taxa.report.discoveries import DIRECTION_COLOURS, DOWN, UP
 
-_MARKERS = "osD^v<>P"  # of a term's contrasts, since colour gives the direction
+_MARKERS = "osD^vPX*"  # of a term's contrasts, since colour gives the direction
 _GREY = "#8A8A8A"
 _MOST_LABELS = 4
 _LONGEST_NAME = 40
@@ -112,17 +112,23 @@ def taxon_forest(
             lower, upper = (
                 own[end].clip(-2 * edge, 2 * edge) for end in ("ci_lower", "ci_upper")
             )
-            colours = _colours(own)
-            ax.hlines(heights, lower, upper, color=colours)
-            ax.scatter(
-                own["estimate"].clip(-edge, edge),
-                heights,
-                22,
-                marker=markers[contrast],
-                facecolors=["white" if colour == _GREY else colour for colour in colours],
-                edgecolors=colours,
-                zorder=3,
+            colours = np.array(_colours(own))
+            ax.hlines(heights, lower, upper, color=list(colours))
+            x, faces = (
+                own["estimate"].to_numpy(),
+                np.where(colours == _GREY, "white", colours),
             )
+            kinds = {markers[contrast]: abs(x) <= edge, ">": x > edge, "<": x < -edge}
+            for marker, rows in kinds.items():
+                ax.scatter(
+                    x[rows].clip(-edge, edge),
+                    heights[rows],
+                    22,
+                    marker=marker,
+                    facecolors=faces[rows],
+                    edgecolors=colours[rows],
+                    zorder=3,
+                )
         ax.set_xlabel(titles[measure])
     axes[0].set_yticks(range(len(taxa)), [*map(_short, taxa)], fontsize=9)
     axes[0].set_ylim(len(taxa) - 0.4, -0.6)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from zibrmix.inference.hypotheses.terms import JOINT
 from zibrmix.report import pages, plots, sketches
 from zibrmix.report.document import Summary
 from zibrmix.report.methods import papers_cited, reference_levels
-from zibrmix.report.ratios import curve_story, list_curves, measure_titles, ratio_text
+from zibrmix.report.ratios import curve_story, effect_text, list_curves, measure_titles
 from zibrmix.report.summary import summarise
 from zibrmix.taxa.analysis import NOT_LISTED
+from zibrmix.taxa.baseline import baseline_means
 from zibrmix.taxa.record import StudyRecord
 from zibrmix.taxa.report import methods
 from zibrmix.taxa.report.discoveries import (
@@ -27,14 +29,20 @@ from zibrmix.taxa.report.discoveries import (
     MIXED,
     UP,
     direction_of,
+    in_words,
     joint_list,
     list_discoveries,
     timelines,
     with_marks,
 )
-from zibrmix.taxa.report.figures import Figure, ratio_sketches, taxon_figures
+from zibrmix.taxa.report.figures import (
+    Figure,
+    absence_sentence,
+    effect_sketches,
+    taxon_figures,
+)
 from zibrmix.taxa.report.overview import taxon_forest, volcano
-from zibrmix.taxa.summary import summarise_study
+from zibrmix.taxa.summary import summarise_study, why_none
 from zibrmix.taxa.taxon import Taxon
 
 _MOST_IN_FOREST = 25
@@ -53,6 +61,7 @@ class Card:
     n_non_zero: int
     discovered_for: list[str]
     in_one_part: list[str]  # the terms for which only a part's own list has it
+    absence: str
     message: str
     effects: list[Any]
     tests: list[Any]
@@ -105,6 +114,8 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
     assert record.effect_sizes is not None
     measured, curves = set(record.effect_sizes["measure"]), list_curves(study.contrasts)
     discoveries, in_one_part = list_discoveries(record, fdr)
+    # Differences in means have no common axis, and a pair can repeat a column's effect.
+    plotted = _distinct(marked) if study.spec.family.has_ratios else marked[:0]
     titles = measure_titles(study.spec, *record.proportions.values())
     titles = {measure: title for measure, title in titles.items() if measure in measured}
     return pages.render(
@@ -122,20 +133,29 @@ def study_page(record: StudyRecord, fdr: float, n_panels: int) -> str:
         heat_rows=heat_rows,
         discoveries=discoveries,
         in_one_part=in_one_part,
-        timelines=[timelines(record.effect_sizes, curve, ranked) for curve in curves],
+        timelines=[
+            timelines(study.spec, record.effect_sizes, curve, ranked) for curve in curves
+        ],
         folds=FOLDS,
         hides_bases=len(marked) < len(record.effect_sizes) and not curves,
         measure_titles=titles,
         arrows=ARROWS,
         directions=DIRECTION_COLOURS,
         level_colours=plots.GROUP_COLOURS,
-        volcanoes=_volcanoes(marked, titles),
-        forests=_forests(marked, of_interest, titles),
+        volcanoes=_volcanoes(plotted, titles),
+        forests=_forests(plotted, of_interest, titles),
         cards=cards,
         anchors={card.taxon: f"taxon-{k}" for k, card in enumerate(cards, 1)},
         taxa=record.taxa.loc[~record.taxa["status"].isin(["ok", NOT_LISTED])].reset_index(),
         samples=record.left_out,
-        ratio_text=ratio_text,
+        effect_text=partial(effect_text, study.spec),
+        in_words=cache(partial(in_words, study)),
+        why_none=[
+            why_none(record, term) for term in parts if term not in set(found["term"])
+        ],
+        no_effect=int(study.spec.family.has_ratios),
+        noun=record.nouns[0],
+        nouns=record.nouns[1],
         most=_MOST_IN_FOREST,
     )
 
@@ -159,6 +179,20 @@ def _heat_cells(
         shade = sum(test.qvalue_robust <= fdr * step for step in _SHADE_STEPS)
         cells.append((test.qvalue_robust, way if way in (UP, DOWN) else MIXED, shade))
     return cells
+
+
+def _distinct(effects: pd.DataFrame) -> pd.DataFrame:
+    """Keep the first of any contrasts that have the same estimates in all taxa."""
+    seen, kept = set(), []
+    for _, own in effects.groupby(["term", "contrast", "measure"], sort=False):
+        key = (
+            own["measure"].iloc[0],
+            own["estimate"].abs().round(6).fillna(-1).to_numpy().tobytes(),
+        )
+        if key not in seen:
+            seen.add(key)
+            kept += list(own.index)
+    return effects[effects.index.isin(kept)]
 
 
 def _volcanoes(
@@ -209,16 +243,17 @@ def _card(
     y = proportions[study.dataset.positions]
     is_used = ~np.isnan(y)
     if study.baseline_rows is not None:
-        is_used &= ~np.isnan(proportions[study.baseline_rows])
+        is_used &= ~np.isnan(baseline_means(proportions, study.baseline_rows))
     made = [test for test in tests if not np.isnan(test.pvalue_robust)]
     made.sort(key=lambda test: test.pvalue_robust)
     terms = list(dict.fromkeys(test.term for test in made if test.qvalue_robust <= fdr))
     tested_in = next((e.family for e in effects if e.measure == ABUNDANCE), None)
-    figures, summary, problem = [], None, ""
+    figures, summary, problem, absence = [], None, "", ""
     try:
         models = Taxon(study, taxon, proportions)
         fit = models.fit and (in_family(models.fit, tested_in) if tested_in else models.fit)
         figures = taxon_figures(models, fit, terms or [made[0].term])
+        absence = absence_sentence(models, (terms or [made[0].term])[0])
         if with_summary and fit:
             summary = summarise(fit, 0.05, False, False)
     except ZIBRError as error:  # a loaded study may lack a function that its formula calls
@@ -229,15 +264,16 @@ def _card(
         taxon=taxon,
         lineage=_lineage(record.taxonomy, taxon),
         n_samples=int(is_used.sum()),
-        n_non_zero=int((y[is_used] > 0).sum()),
+        n_non_zero=int((y[is_used] != 0).sum()),
         discovered_for=listed_for,
         in_one_part=[term for term in terms if term not in listed_for],
+        absence=absence,
         message=record.taxa["message"].iloc[record.taxa.index.get_loc(taxon)],
         effects=effects,
         tests=tests,
         figures=figures,
         curves=[
-            (curve_story(study.spec, curve, own), ratio_sketches(study.spec, curve, own))
+            (curve_story(study.spec, curve, own), effect_sketches(study.spec, curve, own))
             for curve in list_curves(study.contrasts)
         ],
         problem=problem,
