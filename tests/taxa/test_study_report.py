@@ -195,7 +195,7 @@ def test_points_and_fit_stand_at_the_ticks_of_their_values():
 
 def test_an_infinite_ratio_is_an_arrow_and_shades_nothing():
     x = np.arange(4.0)
-    effects = np.array([[0, 1, np.inf, -np.inf]]) + [[0], [-1], [1], [-2], [2]]
+    effects = np.array([[0, 1, np.inf, -np.inf]]) + np.c_[[0, -1, 1, -2, 2]]
     axis = sketches.numeric_axis("day", x, np.zeros(4, dtype=int))
     (layer,) = sketches.effect_sketch("", axis, x, effects, (-3, 4), True).layers
     assert layer.arrows.count("z") == 2 and layer.points.count("M") == 2

@@ -31,7 +31,7 @@ def within_limit(block: Block, point: Point) -> Point:
     """Return the point with a step that stops at the limit, or holds it."""
     if not block.is_binary:
         j = _vanished_precision(block, point)
-        return point if j is None else _holding(point, j)
+        return _with_long_step(block, point) if j is None else _holding(point, j)
     assert block.process
     j, most = block.process.sd_position, tolerances.LARGEST_BINARY_PROCESS
     (step, gain), sd = point.ascent, point.theta[j]
@@ -59,6 +59,24 @@ def with_least_power(
     if not point.is_finite or theta[j] > least or point.ascent[0][j] > 0:
         return point
     return _holding(point, j)
+
+
+def _with_long_step(block: Block, point: Point) -> Point:
+    """Lengthen the step of a constant precision that is far from its maximum.
+
+    The likelihood is then exponential in the log precision, so Newton's steps are all 1.
+    """
+    if len(positions := block.positions.get(PRECISION, ())) != 1:
+        return point
+    (step, gain), j, unit = point.ascent, positions[0], block.columns[PRECISION][0, 0]
+    change, share = unit * step[j], step[j] * point.gradient[j] / max(2 * gain, 1e-300)
+    if not 0.8 < abs(change) < 1.2 or share < 0.5 or (change > 0 and gain > 1):
+        return point
+    step = step.copy()
+    step[j] *= 3
+    if block.is_too_precise(point.theta + step):
+        return point
+    return point.with_ascent(step, gain)
 
 
 def _holding(point: Point, j: int) -> Point:

@@ -29,6 +29,7 @@ from zibrmix.estimation.optimise.starts import (
     off_boundary,
     other_starts,
 )
+from zibrmix.estimation.optimise.strategies import Lead
 from zibrmix.estimation.saem import Progress, SaemRun, run_saem
 
 
@@ -141,13 +142,25 @@ def find_rivals(
     """Return points near the maxima that may lie away from ``top``."""
     if not block.q and not given:
         return []
-    found = [] if plain is None else [plain]
-    for lead in search_of(block).leads(top, plain, given):
+    search, found = search_of(block), list[Point]()
+
+    def follow(lead: Lead) -> None:
+        def is_given_up(point: Point) -> bool:
+            others = () if lead.is_apart_by_design else found
+            is_known = any(search.heads_for(point, other.theta) for other in others)
+            return is_known or lead.is_given_up(point)
+
         rough = make_rule(block, Accuracy.ROUGH)
-        path = climb_roughly(rough, lead.start, lead.gain, lead.max_steps, lead.is_given_up)
-        end = path[-1]
+        end = climb_roughly(rough, lead.start, lead.gain, lead.max_steps, is_given_up)[-1]
         distance = abs(abs(end.theta) - abs(top.theta)).max()
         is_apart = lead.is_apart_by_design or distance > tolerances.SAME_MAXIMUM
-        if end.is_finite and is_apart and not lead.is_given_up(end):
+        if end.is_finite and is_apart and not is_given_up(end):
             found.append(end)
-    return found
+
+    for lead in search.leads(top, plain, given):
+        follow(lead)
+    best = max([top, *found], key=lambda point: point.value)
+    for start in search.own_starts(best):
+        follow(search.lead(start, top))
+    found.sort(key=lambda point: -point.value)
+    return found if plain is None else [plain, *found]

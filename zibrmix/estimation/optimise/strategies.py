@@ -6,7 +6,7 @@ there jumps to the limit itself.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import ClassVar
 
@@ -33,6 +33,9 @@ from zibrmix.families.parts import PRESENCE
 # In log-likelihood for each subject. In real taxa, no steep climb made up as much as 0.3.
 _HOPELESS_GAP = 0.35
 _LOGISTIC_SD = np.pi / np.sqrt(3)
+# In real taxa, another memory led higher only where the process's sd was within 2 standard
+# errors of zero, and its linear correlation parameter had one above 0.9.
+_CLEAR_WALD, _CLEAR_MEMORY = 16.0, 0.6
 _SHORT = 0.2  # of the typical gap; a memory over shorter ones is a maximum of its own
 
 
@@ -109,13 +112,15 @@ class Search:
         if plain is not None:
             others = other_starts(self.block, top.theta)
             starts += [spread_start(self.block, plain.theta, other) for other in others]
-        return [
-            Lead(start, lambda point: self.heads_for(point, top.theta))
-            for start in (*starts, *self.own_starts(top.theta))
-        ]
+        return [self.lead(start, top) for start in starts]
 
-    def own_starts(self, theta: Array) -> list[Array]:
+    def lead(self, start: Array, top: Point) -> Lead:
+        """Return the climb from a start, which is given up once it heads for ``top``."""
+        return Lead(start, lambda point: self.heads_for(point, top.theta))
+
+    def own_starts(self, top: Point) -> list[Array]:
         """Let each of several effects take the variance, if one has next to none."""
+        theta = top.theta
         if self.block.q < 2 or not is_singular(self.block, theta):
             return []
         return [one_effect_start(self.block, theta, a) for a in range(self.block.q)]
@@ -161,7 +166,7 @@ class SetSearch(Search):
         """Take scoring's steps."""
         return with_scoring(self.block, objective)
 
-    def own_starts(self, theta: Array) -> list[Array]:
+    def own_starts(self, top: Point) -> list[Array]:
         """Return none: the tries at zero take their place."""
         return []
 
@@ -233,7 +238,7 @@ class MixtureSearch(Search):
             len(recent) == 7 and recent[-1].remaining_gain > 0.01 and rise < 0.02 * promised
         )
 
-    def leads(self, top: Point, plain: Point | None, given: Sequence[Array]) -> list[Lead]:
+    def lead(self, start: Array, top: Point) -> Lead:
         """Give up a steep climb, whose steps are costly, if it is far below ``top``."""
         floor = top.value - _HOPELESS_GAP * max(len(self.block.subjects), 50)
 
@@ -243,12 +248,7 @@ class MixtureSearch(Search):
                 sd > tolerances.STEEP_SD and point.value + 2 * point.remaining_gain < floor
             )
 
-        def or_hopeless(lead: Lead) -> Lead:
-            return replace(
-                lead, is_given_up=lambda p: lead.is_given_up(p) or is_hopeless(p)
-            )
-
-        return [or_hopeless(lead) for lead in super().leads(top, plain, given)]
+        return Lead(start, lambda p: self.heads_for(p, top.theta) or is_hopeless(p))
 
     def heads_for(self, point: Point, known: Array) -> bool:
         """Go by all parameters, even with several factors: rivals differ in presence."""
@@ -321,13 +321,27 @@ class SerialSearch(Search):
         """Stop near the limit too."""
         return self.nears_a_limit(point)
 
-    def own_starts(self, theta: Array) -> list[Array]:
-        """Return the model without drift, and with other memories than theta's."""
-        process = self._process
-        starts = [self._constant(theta)]
+    def leads(self, top: Point, plain: Point | None, given: Sequence[Array]) -> list[Lead]:
+        """Keep a family's starts, which have little noise, only if ``top`` has more."""
+        leads, precision = super().leads(top, plain, given), self.block.mean_log_precision
+        return [lead for lead in leads if precision(lead.start) > precision(top.theta)]
+
+    def _is_well_determined(self, top: Point) -> bool:
+        sd, rho = self._process.sd_position, self._process.rho_position
+        variances = np.linalg.pinv(-top.hessian, hermitian=True).diagonal()
+        return bool(
+            0 < _CLEAR_WALD * variances[sd] < top.theta[sd] ** 2
+            and 0 < variances[rho] < _CLEAR_MEMORY**2
+        )
+
+    def own_starts(self, top: Point) -> list[Array]:
+        """Return the model without drift and with other memories, unless they are clear."""
+        process, theta, starts = self._process, top.theta, []
         sd = max(abs(theta[process.sd_position]), 2 * tolerances.NEARLY_SINGULAR_SD)
-        for correlation in process.rho.other_starts:
-            starts.append(self._with(theta, process.start(correlation), sd))
+        if not (top.is_finite and self._is_well_determined(top)):
+            starts.append(self._constant(theta))
+            for correlation in process.rho.other_starts:
+                starts.append(self._with(theta, process.start(correlation), sd))
         if process.short_gap < _SHORT * process.typical_gap:  # as when visits come in pairs
             short = process.rho.with_correlation(0.5, process.short_gap)
             starts.append(self._with(theta, short, sd))
