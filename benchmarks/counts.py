@@ -27,13 +27,17 @@ from tests.twins.count_twin import RandomIntercept, tweedie
 from zibrmix.families import FAMILIES
 
 OVERDISPERSED = ("negbin", "betabinomial", "nbinom1", "genpois", "tweedie")
-R_NAMES = {"negbin": "nbinom2"}
+R_FAMILIES = {"negbin": "nbinom2", "gamma": "Gamma('log')"}
+# The response of each family that is only timed here; the tests check their accuracy.
+AMOUNTS = {"gamma": "positive", "lognormal": "positive", "gaussian": "log_positive"}
 TRUTH = {"abundance_Intercept": 0.5, "abundance_treat": 0.5, "abundance_time": -0.5}
 
 
 def formula(family, random=""):
     if FAMILIES[family].support.has_trials:
         return f"cbind(k, n - k) ~ arm + time{random}"
+    if family in AMOUNTS:
+        return f"{AMOUNTS[family]} ~ arm + time{random}"
     if family == "tweedie":  # whose likelihood has no maximum on small whole numbers
         return f"amount ~ arm + time{random}"
     return f"k ~ arm + time + offset(log(n)){random}"
@@ -47,7 +51,12 @@ def real_taxa(folder, name, n_taxa):
     common = prevalence.index[prevalence >= 0.1]
     for taxon in common[np.linspace(0, len(common) - 1, n_taxa).round().astype(int)]:
         rows = samples.assign(k=counts[taxon], n=counts.sum(axis=1))
-        yield rows.assign(amount=1e4 * rows["k"] / rows["n"])
+        positive = 1e4 * (rows["k"] + 0.5) / rows["n"]
+        yield rows.assign(
+            amount=1e4 * rows["k"] / rows["n"],
+            positive=positive,
+            log_positive=np.log(positive),
+        )
 
 
 def tweedie_maximum(data, start):
@@ -171,8 +180,8 @@ def coverage_rows(arguments, n):
 
 def speed_rows(arguments, n_taxa):
     """Time from the formula to the standard errors. R and we take turns, taxon by taxon."""
-    families, found = arguments.families, []
-    pairs = [(R_NAMES.get(f, f), formula(f, " + (1 | subject)")) for f in families]
+    families, found = [*arguments.families, *AMOUNTS], []
+    pairs = [(R_FAMILIES.get(f, f), formula(f, " + (1 | subject)")) for f in families]
     for name in public_data.COUNTS:
         for rows in real_taxa(arguments.data, name, n_taxa):
             for family, (theirs,) in zip(

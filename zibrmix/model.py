@@ -47,11 +47,11 @@ from zibrmix.results import ZIBRMixedResults
 
 
 class ZIBRMixed(LikelihoodModel):
-    """A mixed model for proportions with zeros, or for counts.
+    """A mixed model for proportions with zeros, or for counts and amounts.
 
     By default, the response is zero with probability 1 - p, and otherwise Beta with mean
     u and precision phi. The *presence* part models logit p and the *abundance* part
-    logit u, each with normal random effects. ``family`` chooses another law. Most users
+    logit u, each with normal random effects. ``family`` chooses another one. Most users
     want :meth:`from_formula`.
 
     Parameters

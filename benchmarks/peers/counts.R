@@ -16,6 +16,7 @@ by_glmer <- function(family, formula) {
 }
 
 by_glmmtmb <- function(family, formula) {
+  family <- eval(str2lang(family))
   fit <- function() sqrt(diag(glmmTMB(as.formula(formula), data, family)$sdr$cov.fixed))
   fit()
   median(replicate(3, system.time(fit(), gcFirst = FALSE)[["elapsed"]]))

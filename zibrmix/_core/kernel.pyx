@@ -27,6 +27,7 @@ cdef extern from "Python.h":
 cdef enum:
     MOST_CHUNKS = 256
     EVALUATIONS_BETWEEN_SIGNAL_CHECKS = 1000000
+    STEEP_START = 10000  # a squared gradient
 
 
 cdef int n_derivatives(const Rows *rows) noexcept:
@@ -280,6 +281,12 @@ cdef class Kernel:
         if not isfinite(dot(z, z, q)):
             clear(z, q)
         value = self.at_point(w, z, OBSERVED, gradient, root)
+        if dot(gradient, gradient, q) > STEEP_START:
+            # The last parameters' mode can be far out in a tail, from which steps are short.
+            clear(step, q)
+            if self.at_point(w, step, OBSERVED, gradient, root) > value:
+                clear(z, q)
+            value = self.at_point(w, z, OBSERVED, gradient, root)
         for _ in range(100):
             copy(step, gradient, q)
             solve_factored(root, step, q)

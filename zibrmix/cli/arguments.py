@@ -41,7 +41,11 @@ class _CommandParser(argparse.ArgumentParser):
 
 def _add_common(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("response").add_argument
-    add("--family", default="beta", help="the law, such as beta (the default) or negbin")
+    add(
+        "--family",
+        default="beta",
+        help="the response's distribution, such as beta (the default) or negbin",
+    )
     add(
         "--zeros",
         choices=["hurdle", "inflate", "none"],

@@ -1,4 +1,4 @@
-"""Kubinec's ordered Beta: one predictor moves the mean, and the chances of 0 and of 1."""
+"""Kubinec's ordered Beta: one predictor moves the mean, and the probabilities of 0 and of 1."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ class Ordered(Interior):
     form = Form.ORDERED
     further = CUTS
     row_kind = "row"
-    condition = ", given 0 < y < 1; it also moves the chances of 0 and 1"
+    condition = ", given 0 < y < 1; it also moves the probabilities of 0 and 1"
 
     @cached_property
     def predictors(self) -> tuple[str, ...]:
@@ -49,7 +49,7 @@ class Ordered(Interior):
         return self.law.certain_side(response)[None]
 
     def moment(self, which: Moment, eta: Predictors, trials: Array | None) -> Array | float:
-        """Return the chance of the values concerned, times the Beta's moment."""
+        """Return the probability of the values concerned, times the Beta's moment."""
         positive = expit(eta[ABUNDANCE] - eta[CUT_LOWER])
         if which == Moment.POSITIVE:
             return positive

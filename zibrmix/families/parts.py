@@ -54,7 +54,7 @@ class Moment(Enum):
 
     POSITIVE = "P(y > 0)"
     AT_ONE = "P(y = 1), of a proportion"
-    INTERIOR = "the chance of a value that is neither of those bounds"
+    INTERIOR = "the probability of a value that is neither of those bounds"
     FIRST = "E y, over those values"
     SECOND = "E y^2, over those values"
 

@@ -156,7 +156,7 @@ def prepare_response(
         raise DataError(
             f"{subject} is exactly 1 in {bad.sum()} of {len(y)} rows "
             f"({name_rows(index, bad)}), which a {family.label} distribution cannot give. "
-            "Use ones='inflate' to model the chance of a 1, or family='ordbeta' to tie it "
+            "Use ones='inflate' to model the probability of a 1, or family='ordbeta' to tie it "
             "to the mean; or, if no value is small, ones='squeeze' to move all non-zero "
             "values toward "
             f"1/2.{_other_families(y, family)}"

@@ -148,7 +148,7 @@ def _idle_terms_text(spec: Specification, predictor: str) -> str:
     if predictor != PRESENCE:
         return ""
     if spec.family.support.is_discrete and spec.options.zero_part == HURDLE:
-        return " Its law is truncated at zero."
+        return " Its distribution is truncated at zero."
     if len(texts) < 2 or texts[1] == "1":
         return " zeros='none' says that this is meant."
     advice = (

@@ -27,7 +27,7 @@ class StudyPlan:
         A row for each ``taxon``, ``n_subjects``, ``n_visits`` and ``fold_change``.
         ``power`` is that of the joint test, for a taxon that is named in advance.
         ``power_lower`` and ``power_upper`` are 95% limits, which allow for the size of the
-        pilot. ``discovery`` is the chance of being on the list at that false discovery
+        pilot. ``discovery`` is the probability of being on the list at that false discovery
         rate, and ``tested`` the share of the draws that could test the taxon.
     notes : list of str
         How the pilot was read, and what is in doubt.

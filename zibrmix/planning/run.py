@@ -88,7 +88,7 @@ def plan_study(
     n_sim : int
         Draws for each size.
     share_changed : float
-        The share of the taxa that change, which decides the chance of a discovery.
+        The share of the taxa that change, which decides the probability of a discovery.
     allocation : float
         The share of the subjects in the second arm.
     dropout : float

@@ -5,6 +5,7 @@ unit out. All start near the known maximum, and so need Newton's method alone.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -102,8 +103,11 @@ def climb_rivals(
         if rival is not plain:
             promise = search.promise(likelihood, rival, path[-1])
         if not promise <= path[-1].value + margin:
-            other = climb(likelihood, likelihood, rival.theta, progress)
-            if not height() >= other[-1].value - margin:
+            is_known = partial(search.rejoins, top=path[-1])
+            other = climb(
+                likelihood, likelihood, rival.theta, progress, is_given_up=is_known
+            )
+            if not (is_known(other[-1]) or height() >= other[-1].value - margin):
                 path += other
     if (start := search.last_start(path[-1])) is not None:
         other = climb(likelihood, likelihood, start, progress)

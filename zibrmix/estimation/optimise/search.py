@@ -57,6 +57,7 @@ def climb(
     refit_tolerance: float | None = None,
     is_penalised: bool = False,
     largest_sd: float = tolerances.RUNAWAY_SD,
+    is_given_up: Callable[[Point], bool] = lambda point: False,
 ) -> list[Point]:
     """Alternate Newton steps with sharpening the rule, until neither has work left.
 
@@ -73,7 +74,7 @@ def climb(
     budget = likelihood.work + 1
 
     def is_at_a_limit(point: Point) -> bool:
-        if likelihood.work > budget:
+        if likelihood.work > budget or is_given_up(point):
             return True
         return search.runs_away(point, largest_sd) or search.nears_a_limit(point)
 
@@ -97,7 +98,7 @@ def climb(
         usual = usual if can_extrapolate else tolerances.FINAL_GAIN_CLOSED_FORM
     elif likelihood.block.q > 1:
         usual = tolerances.FINAL_GAIN_SEVERAL_EFFECTS
-    is_near = False
+    is_near, n_failures = False, 0
     for round_number in range(16 * 8 // max_steps):
         tolerance = likelihood.gain_tolerance or refit_tolerance or usual
         steps = maximise(
@@ -112,6 +113,11 @@ def climb(
         if progress is not None:
             progress()
         if not path[-1].is_finite or is_at_a_limit(path[-1]) or search.has_stalled(path):
+            break
+        # Nodes can rise and fall for ever about a point from which no step gains.
+        has_failed = len(steps) == 1 and path[-1].remaining_gain > tolerances.CONVERGED_GAIN
+        n_failures = (n_failures + 1) * has_failed
+        if is_watchful and n_failures > 2:
             break
         # More nodes would be wasted on the way, and are costly where the way is long.
         if not (is_near or is_watchful) and len(steps) > max_steps and round_number < 3:
@@ -140,10 +146,11 @@ def climb_roughly(
     search = search_of(rough.block)
     objective = with_bounded_precision(rough.block, search.rough_steps(objective or rough))
 
-    budget = rough.work + 1
+    budget, path = rough.work + 1, []
 
     def ends(point: Point) -> bool:
-        if rough.work > budget:
+        path.append(point)
+        if rough.work > budget or search.has_stalled(path):
             return True
         return search.ends_rough_climb(point) or bool(has_arrived and has_arrived(point))
 

@@ -131,6 +131,14 @@ class Search:
         distance = np.abs(np.abs(point.theta + step) - np.abs(known)).max()
         return gain < 1 and distance < tolerances.SAME_MAXIMUM
 
+    def rejoins(self, point: Point, top: Point) -> bool:
+        """Tell whether an exact climb is about to reach ``top``, and nothing higher."""
+        is_lower = (
+            point.value + point.remaining_gain < top.value + tolerances.CONVERGED_GAIN
+        )
+        is_top = top.remaining_gain < tolerances.CONVERGED_GAIN
+        return is_top and is_lower and Search.heads_for(self, point, top.theta)
+
     def margin(self, likelihood: Likelihood) -> float:
         """Return by how much another maximum must be higher to replace the first."""
         return 2 * likelihood.tolerance
@@ -231,11 +239,11 @@ class MixtureSearch(Search):
 
     def has_stalled(self, path: list[Point]) -> bool:
         """Tell whether steps keep promising a gain that the rule's own error takes away."""
-        recent = path[-7:]
+        recent = path[-5:]
         promised = sum(point.remaining_gain for point in recent[:-1])
         rise = recent[-1].value - recent[0].value
         return (
-            len(recent) == 7 and recent[-1].remaining_gain > 0.01 and rise < 0.02 * promised
+            len(recent) == 5 and recent[-1].remaining_gain > 0.01 and rise < 0.02 * promised
         )
 
     def lead(self, start: Array, top: Point) -> Lead:
@@ -253,6 +261,12 @@ class MixtureSearch(Search):
     def heads_for(self, point: Point, known: Array) -> bool:
         """Go by all parameters, even with several factors: rivals differ in presence."""
         return Search.heads_for(self, point, known)
+
+    def rejoins(self, point: Point, top: Point) -> bool:
+        """Also give up on the way to no inflation, which is fitted apart."""
+        now, then = map(self._excess_zeros, (point.theta, point.theta + point.ascent[0]))
+        is_vanishing = then < min(0.5 * now, tolerances.FEW_EXCESS_ZEROS)
+        return is_vanishing or super().rejoins(point, top)
 
     def promise(self, likelihood: Likelihood, scout: Point, top: Point) -> float:
         """Ask the exact rule, since a rough climb's few nodes cannot tell."""

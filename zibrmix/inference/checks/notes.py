@@ -3,6 +3,7 @@
 import numpy as np
 
 from zibrmix._notes import ADVICE, Note
+from zibrmix._wording import join_words
 from zibrmix.estimation.control import SAEMControl
 from zibrmix.estimation.deadline import until
 from zibrmix.estimation.solution import BlockFit
@@ -93,7 +94,7 @@ def _is_precision_huge(fit: Fit, block: BlockFit) -> bool:
 
 
 def _block_notes(fit: Fit, block: BlockFit) -> list[Note]:
-    parts = " and ".join(block.locations)
+    parts = join_words(block.locations)
     control = fit.settings.control
     is_factor = block.matrix[fit.layout.in_factor].any(axis=0)
     largest_sd = np.abs(block.theta[is_factor]).max(initial=0)
@@ -177,7 +178,7 @@ def _separation_notes(fit: Fit) -> list[Note]:
             "separation",
             f"Separation in {fit.list_names(is_separated)}: some rows are predicted "
             "perfectly, so the estimates are infinite or arbitrary and the values shown "
-            "only stand in. Their Wald statistics are withheld. The log-likelihood, "
+            "are placeholders. Their Wald statistics are withheld. The log-likelihood, "
             "likelihood-ratio tests and profile intervals remain valid.",
         ),
     ]
@@ -211,13 +212,13 @@ def _identification_notes(fit: Fit) -> list[Note]:
             notes.append(Note("unidentified", caution))
     if _parameter(fit, POWER) > _GAMMA_POWER:
         text = (
-            "The power is at its limit of 2, where the law is a Gamma and has no zeros. "
+            "The power is at its limit of 2, which is a Gamma distribution, with no zeros. "
             "The fit is valid, but the power's standard error and interval are not."
         )
         notes.append(Note("boundary", text))
     if _parameter(fit, POWER) < LEAST_POWER + 1e-9:
         text = (
-            f"The power is held at its least, {LEAST_POWER:g}, below which the law is "
+            f"The power is held at its least, {LEAST_POWER:g}, below which the density is "
             "a comb of narrow peaks. Its standard error and interval are not valid."
         )
         notes.append(Note("boundary", text))
@@ -226,7 +227,7 @@ def _identification_notes(fit: Fit) -> list[Note]:
     if takes_noise:
         text = (
             f"The serial process takes all the noise, so {family.parameters[0].name} is at "
-            "its limit, and the value shown only stands in. The fit is valid."
+            "its limit, and the value shown is a placeholder. The fit is valid."
         )
         notes.append(Note("boundary", text))
     elif is_unbounded and _parameter(fit, "dispersion") > 1:

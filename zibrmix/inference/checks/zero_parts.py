@@ -35,10 +35,10 @@ def inflation_notes(fit: Fit) -> tuple[list[Note], Array]:
     if has_no_inflation(layout, block):
         is_explained[presence] = is_explained[layout.n_fixed :] = True
         text = (
-            f"The zero inflation runs to zero: the {layout.family.label} law explains all "
+            f"The zero inflation runs to zero: the {layout.family.label} model explains all "
             "the zeros. The fit is valid, and equals the simpler model's, "
             f"{_call(fit, 'none')}. The presence part's estimates are infinite or "
-            "arbitrary, and the values shown only stand in."
+            "arbitrary, and the values shown are placeholders."
         )
         return [Note("separation", text)], is_explained
     # Rows that were left out as certain leave a direction that theta does not have.

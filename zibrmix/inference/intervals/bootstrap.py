@@ -151,7 +151,7 @@ def bootstrap(
                 Note(
                     "separation",
                     f"{irregular.sum()} of {n_boot} bootstrap replicates have separation "
-                    "or lack a parameter. Extreme limits stand in for infinity, and bse "
+                    "or lack a parameter. Extreme limits are placeholders for infinity, and bse "
                     "is not reliable.",
                 )
             ]
