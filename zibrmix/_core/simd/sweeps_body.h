@@ -319,6 +319,16 @@ static void add_products(const double *x, int size, int nodes, const double *wei
     }
 }
 
+/* Several rows at a time hide the latency of the additions. */
+INLINE void weighted_sums(const double *weights, const double *values, ptrdiff_t n,
+                          ptrdiff_t width, int n_rows, ptrdiff_t stride, double *out) {
+    vec sums[4] = {0};
+    for (ptrdiff_t s = 0; s < n; s++)
+        for (int r = 0; r < n_rows; r++)
+            sums[r] += load(weights + s * LANES) * load(values + r * stride + s * width);
+    for (int r = 0; r < n_rows; r++) store(out + r * stride, sums[r]);
+}
+
 static void carry(const Step *step, const double *in, double *out, int n_rows, ptrdiff_t stride) {
     double slope = step->per_in, *weights = step->scratch;
     ptrdiff_t width = step->n_chains;
@@ -342,13 +352,16 @@ static void carry(const Step *step, const double *in, double *out, int n_rows, p
                 weight *= ratio;
                 ratio *= shrink;
             }
-            for (int r = 0; r < n_rows; r++) {
-                const double *values = in + r * stride + from * width + k;
-                vec sum = splat(0);
-                for (ptrdiff_t s = 0; s < n; s++)
-                    sum += load(weights + s * LANES) * load(values + s * width);
-                store(out + r * stride + o * width + k, sum);
-            }
+            const double *values = in + from * width + k;
+            double *sums = out + o * width + k;
+            int r = 0;
+#define CARRY(count)                       \
+    for (; r + count <= n_rows; r += count) \
+        weighted_sums(weights, values + r * stride, n, width, count, stride, sums + r * stride)
+            CARRY(4);
+            CARRY(3);
+            CARRY(1);
+#undef CARRY
         }
     }
 }

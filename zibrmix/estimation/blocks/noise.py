@@ -29,6 +29,23 @@ def confine(block: Block, theta: Array) -> Array:
 
 def within_limit(block: Block, point: Point) -> Point:
     """Return the point with a step that stops at the limit, or holds it."""
+    return _short_of_constant(block, _within_noise_limit(block, point))
+
+
+def _short_of_constant(block: Block, point: Point) -> Point:
+    """Approach a correlation of 1 by small steps, since the grids grow without end there."""
+    assert block.process
+    (step, gain), j, decay = point.ascent, block.process.rho_position, block.process.decay
+    least = min(decay(point.theta[j]), tolerances.NEARLY_CONSTANT) / 3
+    if decay(point.theta[j] + step[j]) >= least:
+        return point
+    step = step.copy()
+    while decay(point.theta[j] + step[j]) < least:
+        step[j] *= 0.8
+    return point.with_ascent(step, gain)
+
+
+def _within_noise_limit(block: Block, point: Point) -> Point:
     if not block.is_binary:
         j = _vanished_precision(block, point)
         return _with_long_step(block, point) if j is None else _holding(point, j)

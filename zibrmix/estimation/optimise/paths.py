@@ -12,7 +12,7 @@ from zibrmix.estimation.integration.rules import (
     make_rule,
 )
 from zibrmix.estimation.integration.units import posteriors_of, units_of
-from zibrmix.estimation.optimise.search import with_bounded_precision
+from zibrmix.estimation.optimise.search import search_of, with_bounded_precision
 from zibrmix.estimation.problem import Problem
 from zibrmix.estimation.solution import BlockFit, Posterior, Units
 
@@ -64,6 +64,7 @@ class Path:
         """Return the maximum at a value, or None if it was not reached."""
         plane, gain = self._plane, tolerances.PATH_GAIN
         objective = with_bounded_precision(self._block, self._evaluate)
+        is_at_limit = search_of(self._block).nears_a_limit if self._block.process else None
         plane.move_to(self._direction * value)
         if near.units is None:
             point = objective(plane.confine(near.theta))
@@ -71,7 +72,7 @@ class Path:
             point = objective(plane.maximum_near(near.theta, near.units.hessian))
         while True:
             slack = max(self._rule.tolerance, gain)
-            point = maximise(objective, point, gain, _MOST_STEPS, slack)[-1]
+            point = maximise(objective, point, gain, _MOST_STEPS, slack, is_at_limit)[-1]
             if not point.is_finite or not self._sharpen(point):
                 break
             point = objective(point.theta)

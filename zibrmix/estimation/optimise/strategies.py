@@ -36,6 +36,7 @@ _LOGISTIC_SD = np.pi / np.sqrt(3)
 # In real taxa, another memory led higher only where the process's sd was within 2 standard
 # errors of zero, and its linear correlation parameter had one above 0.9.
 _CLEAR_WALD, _CLEAR_MEMORY = 16.0, 0.6
+_DECISIVE_SD = 20.0  # each subject is then always or never present, whatever its drift
 _SHORT = 0.2  # of the typical gap; a memory over shorter ones is a maximum of its own
 
 
@@ -351,6 +352,8 @@ class SerialSearch(Search):
     def own_starts(self, top: Point) -> list[Array]:
         """Return the model without drift and with other memories, unless they are clear."""
         process, theta, starts = self._process, top.theta, []
+        if self.block.is_binary and self.runs_away(top, _DECISIVE_SD):
+            return []
         sd = max(abs(theta[process.sd_position]), 2 * tolerances.NEARLY_SINGULAR_SD)
         if not (top.is_finite and self._is_well_determined(top)):
             starts.append(self._constant(theta))
@@ -403,6 +406,7 @@ class SerialSearch(Search):
                 self._with(constant, process.rho.at_zero) if is_gone else constant
             )
         gaps = process.points.gaps
-        if abs(process.rho.over(linear, gaps[gaps > 0])[0]).max() < tolerances.NEARLY_NOISE:
+        correlations = process.rho.over(linear, gaps[gaps > 0])[0]
+        if abs(correlations).max(initial=0) < tolerances.NEARLY_NOISE:
             limits.append(self._with(theta, process.rho.at_zero))
         return [limit for limit in limits if not np.array_equal(limit, theta)]
