@@ -125,3 +125,11 @@ def test_an_odds_ratio_that_a_process_rescales_is_marked():
     row = results.effect_sizes().set_index("measure").loc["presence"]
     assert row[["ratio", "ratio_lower", "ratio_upper"]].isna().all()
     assert row["pvalue"] == results.score_test_terms().loc[("arm", "presence"), "pvalue"]
+
+
+def test_a_part_with_one_row_in_each_subject_is_fitted():
+    rows = drifting(range(4), n_subjects=40)
+    rows["y"] *= rows["time"] == rows["subject"] % 4
+    results = fit("y ~ arm", rows, family="logitnormal", serial="time")
+    logits = logit(rows["y"][rows["y"] > 0]).groupby(rows["arm"]).mean()
+    assert_allclose(results.params.iloc[:2].cumsum(), logits, atol=1e-4)

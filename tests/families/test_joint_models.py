@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, log_expit, logsumexp
 
 import zibrmix
 from tests.conftest import fit, model
@@ -436,3 +436,48 @@ def test_a_hurdle_without_zeros_is_the_truncated_law():
         )
     whole = fitted("Hurdle negative binomial").params
     assert_allclose(results.params, whole[results.params.index], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::zibrmix.exceptions.SeparationWarning")
+def test_four_correlated_intercepts_with_presence_separated():
+    rng, rows = np.random.default_rng(3), pd.DataFrame({"subject": np.arange(1920) // 48})
+    late = (np.arange(1920) % 2).astype(float)
+    u = rng.multivariate_normal(np.zeros(4), 0.4 + np.diag([0.1, 1.5, 2, 0.1]), 40)
+    u = u[rows["subject"]].T
+    mean, phi = expit(0.3 + 0.6 * late + u[0]), np.exp(2 + u[3])
+    y = rng.beta(mean * phi, (1 - mean) * phi).clip(0.01, 0.99)
+    y[rng.random(1920) < expit(-3 + late + u[2])] = 1
+    y[(rng.random(1920) > expit(3 + u[1])) & (late == 0)] = 0
+    part = "late + (1 | subject)"
+    results = fit(
+        f"y ~ {part} | {part} | {part}",
+        rows.assign(y=y, late=late),
+        groups=None,
+        ones="inflate",
+        one_formula=part,
+        re_cov="full",
+    )
+    assert results.converged and np.isnan(results.bse["presence_late"])
+
+    # Importance sampling in plain NumPy, about each subject's reported posterior.
+    names = [name.removesuffix("_Intercept") for name in results.cov_re.index]
+    prior, total = stats.multivariate_normal(cov=results.cov_re), 0.0
+    for subject, centre in results.random_effects.iterrows():
+        spread = results.random_effects_cov.loc[subject]
+        proposal = stats.multivariate_t(centre, spread, df=10, seed=subject)
+        draws, own = proposal.rvs(2000), (rows["subject"] == subject).to_numpy()
+        eta = {
+            name: results.params[f"{name}_Intercept"]
+            + results.params[f"{name}_late"] * late[own]
+            + draws[:, [k]]
+            for k, name in enumerate(names)
+        }
+        mean, phi = expit(eta["abundance"]), np.exp(eta["precision"])
+        inside = stats.beta.logpdf(y[own].clip(0.01, 0.99), mean * phi, (1 - mean) * phi)
+        non_zero = np.where(
+            y[own] == 1, log_expit(eta["one"]), log_expit(-eta["one"]) + inside
+        )
+        logs = log_expit(eta["presence"]) + np.where(y[own] > 0, non_zero, -eta["presence"])
+        weights = logs.sum(axis=1) + prior.logpdf(draws) - proposal.logpdf(draws)
+        total += logsumexp(weights) - np.log(2000)
+    assert results.llf == pytest.approx(total, abs=0.15)  # three errors of this sample

@@ -9,7 +9,13 @@ from numpy.testing import assert_allclose
 
 import zibrmix
 from tests.conftest import FIXTURES, model
-from zibrmix.exceptions import DataError, FormulaError, SpecificationWarning
+from zibrmix.cli import main
+from zibrmix.exceptions import (
+    DataError,
+    FileFormatError,
+    FormulaError,
+    SpecificationWarning,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some taxa have a status")
 ROWS = pd.read_csv(FIXTURES / "amount_data.csv").rename(index="s{}".format)
@@ -98,3 +104,17 @@ def test_several_baselines_are_averaged(tmp_path):
     assert_allclose(
         zibrmix.load(tmp_path / "study.zibr")["a"].params, plain.params, rtol=1e-6
     )
+
+
+def test_a_file_of_logarithms_suits_only_the_gaussian(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    logs = np.log(AMOUNTS[["richness", "a"]]) - 3
+    logs.to_csv("logs.csv")
+    SHEET.to_csv("sheet.csv")
+    expected = study(logs, "gaussian").effect_sizes["estimate"]
+    assert_allclose(study("logs.csv", "gaussian").effect_sizes["estimate"], expected)
+    command = "taxa logs.csv sheet.csv --formula ~treat+time --groups subject --out out"
+    assert main([*command.split(), "--family", "gaussian"]) == 0
+    assert_allclose(pd.read_table("out/effects.tsv")["estimate"], expected, rtol=1e-5)
+    with pytest.raises(FileFormatError, match="only a study with family='gaussian'"):
+        study("logs.csv", "gamma")

@@ -20,6 +20,8 @@ from zibrmix._files import replacing
 from zibrmix._notes import Note, warn
 from zibrmix.cli.outputs import PLAN_FILES, STUDY_FILES, write_plan, write_study
 from zibrmix.exceptions import ZIBRError
+from zibrmix.families import find_family
+from zibrmix.families.supports import NUMBERS
 from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import require_data
@@ -206,6 +208,7 @@ def _read_study(arguments: Namespace, files: Sequence[str]) -> dict[str, Any]:
     table = load_table(
         arguments.table,
         empty=arguments.empty or "missing",
+        is_signed=find_family(arguments.family).support is NUMBERS,
         **_pick(arguments, "row_names", "decimal", "encoding", "sheet"),
     )
     if arguments.taxonomy:

@@ -73,7 +73,7 @@ class GeneralisedPoisson(DispersedFamily):
             return None
         return (
             "The counts vary so little for their size that the generalised Poisson's "
-            "probabilities do not sum to 1. Its log-likelihood, mean and dispersion are "
+            "probabilities do not add up to 1. Its log-likelihood, mean and dispersion are "
             "only approximate; if the counts have an upper limit, use family='binomial'."
         )
 

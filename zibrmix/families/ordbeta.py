@@ -1,4 +1,4 @@
-"""Kubinec's ordered Beta: one predictor moves the mean, and the probabilities of 0 and of 1."""
+"""Kubinec's ordered Beta: one predictor moves the mean, P(y = 0) and P(y = 1)."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

@@ -156,10 +156,9 @@ def prepare_response(
         raise DataError(
             f"{subject} is exactly 1 in {bad.sum()} of {len(y)} rows "
             f"({name_rows(index, bad)}), which a {family.label} distribution cannot give. "
-            "Use ones='inflate' to model the probability of a 1, or family='ordbeta' to tie it "
-            "to the mean; or, if no value is small, ones='squeeze' to move all non-zero "
-            "values toward "
-            f"1/2.{_other_families(y, family)}"
+            "Use ones='inflate' to model the probability of a 1, or family='ordbeta' to "
+            "tie it to the mean; or, if no value is small, ones='squeeze' to move all "
+            f"non-zero values toward 1/2.{_other_families(y, family)}"
         )
     return y
 

@@ -201,11 +201,13 @@ def read_abundances(grid: Grid, columns: list[int], mark: str) -> Array:
                     "abundances."
                 ) from None
             values[i] = numbers
-    if np.fmin.reduce(values, None) < 0 or np.fmax.reduce(values, None) == np.inf:
-        i, k = np.argwhere((values < 0) | np.isinf(values))[0]
+    least = np.finfo(float).min if grid.is_signed else 0
+    if np.fmin.reduce(values, None) < least or np.fmax.reduce(values, None) == np.inf:
+        i, k = np.argwhere((values < least) | np.isinf(values))[0]
         raise FileFormatError(
             f"{grid.cell(i, columns[k])}: {grid.rows[i][columns[k]]} is negative or "
-            "infinite. Give counts, percentages or proportions, not transformed values."
+            "infinite. Give counts, percentages or proportions, not transformed values; "
+            "only a study with family='gaussian' takes negative ones."
         )
     return values
 

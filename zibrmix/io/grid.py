@@ -68,6 +68,7 @@ class Grid:
     is_paired: bool = False  # whether the format ties those names to its own table
     other_roles: frozenset[str] = frozenset()  # that other parts of the file play
     places: list[int] | None = None  # of the columns, once some have been left out
+    is_signed: bool = False  # whether its values may be negative, as logarithms may
 
     def column_number(self, column: int) -> int:
         """Return a column's number in the file."""

@@ -1,6 +1,7 @@
 """Reading a table of abundances."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,7 @@ def load_table(
     encoding: str | None = None,
     sheet: str | None = None,
     empty: str = "missing",
+    is_signed: bool = False,
 ) -> pd.DataFrame:
     """Read a table with all the ranks and strata that it has."""
     check_empty(empty)
@@ -100,9 +102,10 @@ def load_table(
     other_roles = found.other_roles
     if isinstance(found, Grid):
         with cells.naming_a_second_header(found):
+            found = replace(found, is_signed=is_signed)
             found = _by_layout(found, row_names, decimal, sheet, empty)
     else:
-        _check_matrix(found.table, path)
+        _check_matrix(found.table, path, is_signed)
     table = (
         found.table.astype(float)
         if (found.table.dtypes != "float64").any()
@@ -121,11 +124,11 @@ def load_table(
     return cells.without_totals(table, (0, 1), path)
 
 
-def _check_matrix(table: pd.DataFrame, path: Path) -> None:
+def _check_matrix(table: pd.DataFrame, path: Path, is_signed: bool) -> None:
     for kind, labels in zip(("row", "column"), table.axes, strict=True):
         cells.check_names(map(str, labels), lambda i: f"{path}, position {i + 1}", kind)
     values = table.to_numpy()
-    for i, j in np.argwhere((values < 0) | np.isinf(values))[:1]:
+    for i, j in np.argwhere(((values < 0) & (not is_signed)) | np.isinf(values))[:1]:
         raise FileFormatError(
             f"{path}: the value of {table.index[i]!r} in {table.columns[j]!r} is negative "
             "or infinite. Give counts, percentages or proportions, not transformed values."

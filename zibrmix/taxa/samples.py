@@ -12,6 +12,7 @@ import pandas as pd
 from zibrmix._arrays import Array
 from zibrmix.exceptions import DataError
 from zibrmix.families.base import HURDLE
+from zibrmix.families.supports import NUMBERS
 from zibrmix.formula import frames
 from zibrmix.formula.response import takes_zeros
 from zibrmix.formula.syntax import has_dot, mentions
@@ -48,7 +49,7 @@ def read_samples(
 
     ``also_read`` names columns of the metadata that the settings do not.
     """
-    table, sheet = _as_frames(table, metadata, settings.sample_column, settings.empty)
+    table, sheet = _as_frames(table, metadata, settings)
     used = _mentioned_columns(sheet, settings, also_read)
     warn_of_doubts(sheet, sheet.columns if has_dot(settings.options.formula) else used)
     data = read_abundances(
@@ -119,7 +120,7 @@ def _mentioned_columns(
 
 
 def _as_frames(
-    table: Any, metadata: Any, sample_column: str | None, empty: str | None
+    table: Any, metadata: Any, settings: StudySettings
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Read what was given as a file."""
     if isinstance(table, str | os.PathLike):
@@ -127,13 +128,14 @@ def _as_frames(
             raise DataError(
                 f"table must be a DataFrame or a file for read_table; {table} is not there."
             )
-        table = load_table(table, empty=empty or "missing")
+        is_signed = settings.options.distribution.support is NUMBERS
+        table = load_table(table, empty=settings.empty or "missing", is_signed=is_signed)
     elif not isinstance(table, pd.DataFrame):
         table = frames.as_frame(table, "table")
     if metadata is None:
-        metadata = carried_metadata(table, sample_column)
+        metadata = carried_metadata(table, settings.sample_column)
     elif isinstance(metadata, str | os.PathLike):
-        metadata = load_metadata(metadata, sample_column)
+        metadata = load_metadata(metadata, settings.sample_column)
     return table, frames.as_frame(metadata, "metadata")
 
 

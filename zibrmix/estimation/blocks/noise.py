@@ -33,7 +33,7 @@ def within_limit(block: Block, point: Point) -> Point:
 
 
 def _short_of_constant(block: Block, point: Point) -> Point:
-    """Approach a correlation of 1 by small steps, since the grids grow without end there."""
+    """Approach a correlation of 1 by small steps, since its grids grow without end."""
     assert block.process
     (step, gain), j, decay = point.ascent, block.process.rho_position, block.process.decay
     least = min(decay(point.theta[j]), tolerances.NEARLY_CONSTANT) / 3

@@ -35,8 +35,8 @@ def inflation_notes(fit: Fit) -> tuple[list[Note], Array]:
     if has_no_inflation(layout, block):
         is_explained[presence] = is_explained[layout.n_fixed :] = True
         text = (
-            f"The zero inflation runs to zero: the {layout.family.label} model explains all "
-            "the zeros. The fit is valid, and equals the simpler model's, "
+            f"The zero inflation runs to zero: the {layout.family.label} model explains "
+            "all the zeros. The fit is valid, and equals the simpler model's, "
             f"{_call(fit, 'none')}. The presence part's estimates are infinite or "
             "arbitrary, and the values shown are placeholders."
         )

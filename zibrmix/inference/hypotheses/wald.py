@@ -63,9 +63,13 @@ def adjust_pvalues(pvalues: Any, method: str) -> Array:
     """Correct for multiplicity among the p-values that exist."""
     adjusted = np.array(pvalues, dtype=float)
     if (known := ~np.isnan(adjusted)).any() and method != "none":
+        # statsmodels collects garbage on each call, which takes far longer than a fit.
         if method == "fdr_bh":
-            # statsmodels collects garbage on each call, which is slow in a large study.
             adjusted[known] = stats.false_discovery_control(adjusted[known])
+        elif method == "holm":
+            order = np.argsort(adjusted)[: known.sum()]
+            scaled = adjusted[order] * np.arange(len(order), 0, -1)
+            adjusted[order] = np.maximum.accumulate(scaled).clip(max=1)
         else:
             try:
                 adjusted[known] = multipletests(adjusted[known], method=method)[1]

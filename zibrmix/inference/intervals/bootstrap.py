@@ -151,8 +151,8 @@ def bootstrap(
                 Note(
                     "separation",
                     f"{irregular.sum()} of {n_boot} bootstrap replicates have separation "
-                    "or lack a parameter. Extreme limits are placeholders for infinity, and bse "
-                    "is not reliable.",
+                    "or lack a parameter. Extreme limits are placeholders for infinity, "
+                    "and bse is not reliable.",
                 )
             ]
         )
