@@ -8,7 +8,7 @@ KERNELS := $(wildcard zibrmix/_core/*.pyx zibrmix/_core/*.pxd zibrmix/_core/simd
 .PHONY: example test lint docs studies formulaic sanitize oldest
 
 example: .venv/installed
-	$(BIN)/python -c "import zibrmix; print(zibrmix.ZIBRMixed.from_formula('y ~ treat + time | treat', zibrmix.datasets.load_example(), groups='subject').fit().summary())"
+	$(BIN)/python -c "import zibrmix; print(zibrmix.ZIBRMixed.from_formula('y ~ treat + time | treat + time', zibrmix.datasets.load_example(), groups='subject').fit().summary())"
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
@@ -27,7 +27,7 @@ studies: .venv/installed-test
 	    generators.lattice generators.gamma_ratios kernels scaling reading; do \
 	    $(BIN)/python -m benchmarks.$$study --quick || exit 1; done
 	if [ -d "$(DATA)" ]; then for study in accuracy case_studies robust random_labels counts effects \
-	    depth selection joint_models serial curves planning; do \
+	    depth selection methods joint_models serial curves planning; do \
 	    $(BIN)/python -m benchmarks.$$study --quick --data "$(DATA)" || exit 1; done; \
 	else echo "Skipped the studies of the public data: $(DATA) is absent."; fi
 

@@ -137,5 +137,5 @@ if __name__ == "__main__":
         )
     if arguments.write:
         table = pd.concat(map(pd.DataFrame, details.values()))
-        table.to_csv(ROOT / "docs" / "estimates.csv", index=False)
+        table.to_csv(ROOT / "docs" / "tables" / "estimates.csv", index=False)
     report("estimates_overview", overview, arguments)

@@ -125,7 +125,7 @@ def hardware():
 
 
 def report(name, rows, arguments, footnote=""):
-    """Print a Markdown table, and with --write put it at its marker in the manual."""
+    """Print a table, and with --write put it at its marker in the manual, or in a file."""
     table = pd.DataFrame(rows, dtype=object)  # so that counts beside blanks stay whole
     table = table.where(table.notna(), "")
     cells = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
@@ -133,13 +133,21 @@ def report(name, rows, arguments, footnote=""):
     if footnote:
         text += f"\n{footnote}\n"
     print(f"{name}\n\n{text}", flush=True)
-    if arguments.write:
-        marker = f"<!-- table: {name} -->"
-        pages = {page: page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md")}
-        (page,) = (page for page in pages if marker in pages[page])
-        before, rest = pages[page].split(marker)
-        after = rest[rest.index("<!-- end -->") :]
-        page.write_text(f"{before}{marker}\n\n{text}\n{after}", encoding="utf-8")
+    if not arguments.write:
+        return
+    marker = f"<!-- table: {name} -->"
+    for page in ROOT.glob("docs/*.md"):
+        before, is_there, rest = page.read_text(encoding="utf-8").partition(marker)
+        if is_there:
+            after = rest[rest.index("<!-- end -->") :]
+            page.write_text(f"{before}{marker}\n\n{text}\n{after}", encoding="utf-8")
+            return
+    markdown = r"`|\*\*|\\(?=\|)"
+    table = table.astype(str).replace(markdown, "", regex=True)
+    table.columns = table.columns.str.replace(markdown, "", regex=True)
+    if footnote:
+        table.loc[table.index[0], "Note"] = footnote
+    table.to_csv(ROOT / "docs" / "tables" / f"{name}.csv", index=False)
 
 
 def run_r(*arguments):
