@@ -315,3 +315,13 @@ def test_dates_are_plotted_as_days_and_backticks_hide_no_term(tmp_path):
     axis = study[table.columns[0]].plot_fit("day").axes[0]
     days = (sheet["day"] - pd.Timestamp("1970-01-01")).dt.days
     assert axis.dataLim.intervalx == pytest.approx([days.min(), days.max()])
+
+
+def test_an_interaction_is_named_in_words(tmp_path):
+    table, sheet = zibrmix.datasets.load_example_study()
+    sheet["arm"] = sheet["treat"].map({0: "control", 1: "drug"})
+    shares = table.div(table.sum(axis=1), axis=0).iloc[:, :2]
+    study = zibrmix.fit_taxa("~ arm * time", shares, sheet, "subject", test="arm:time")
+    study.write_report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "arm: drug vs control, by time" in page

@@ -113,10 +113,14 @@ def in_words(study: Study, contrast: str) -> str:
     for each in study.contrasts:
         if each.pair and each.label == contrast:
             return each.in_words
+    column, bar, place = contrast.partition(" | ")
     for name, reference, _ in reference_levels(study.spec).itertuples(index=False):
-        level = re.fullmatch(rf"{re.escape(name)}\[T\.([^\]]*)\]( \| .*)?", contrast)
-        if level and not reference.startswith("None: "):
-            return f"{name}: {level[1]} vs {reference}{level[2] or ''}"
+        pieces = re.split(rf"(?:^|:){re.escape(name)}\[T\.([^\]]*)\](?::|$)", column)
+        if len(pieces) == 3 and not reference.startswith("None: "):
+            before, level, after = pieces
+            others = [in_words(study, each) for each in (before, after) if each]
+            words = ", by ".join([f"{name}: {level} vs {reference}", *others])
+            return words + bar + place
     return contrast
 
 
