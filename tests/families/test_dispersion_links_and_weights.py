@@ -19,7 +19,7 @@ from zibrmix.exceptions import IdentificationWarning, ZIBRError
 from zibrmix.families import find_family
 
 pytestmark = pytest.mark.filterwarnings("ignore::zibrmix.exceptions.ZIBRWarning")
-DATA = pd.read_csv(FIXTURES / "new_models.csv").assign(cage=lambda d: d["subject"] // 3)
+DATA = pd.read_csv(FIXTURES / "link_data.csv").assign(cage=lambda d: d["subject"] // 3)
 TERMS, PAIR = "treat + time + (1 | subject)", "cbind(k, n - k)"
 MODELS = {
     "nbinom1": (f"count ~ {TERMS}", {"family": "nbinom1"}),
@@ -64,7 +64,7 @@ def fitted(name):
 
 @every_model
 def test_laplaces_fit_is_glmmtmbs(name):
-    known = json.loads((FIXTURES / "new_models.json").read_text())[name]
+    known = json.loads((FIXTURES / "link_answers.json").read_text())[name]
     fit = model(name).fit("quad", control=zibrmix.QuadControl(n_nodes=1))
     assert fit.llf == pytest.approx(known["llf"], abs=1e-4)
     assert fit.params["abundance_treat"] == pytest.approx(known["treat"], abs=2e-3)

@@ -266,7 +266,7 @@ def test_an_arm_of_zeros_separates():
         assert results.predict({"treat": [1], "time": [0.0]}).iloc[0] < 1e-6
 
 
-def test_arrays_take_the_new_models():
+def test_arrays_take_these_models():
     for name in ("Ordered Beta", "Hurdle negative binomial"):
         rows, options = rows_of(name), KINDS[name].options
         x = rows[["treat", "time"]].assign(Intercept=1.0)

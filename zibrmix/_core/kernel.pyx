@@ -282,7 +282,7 @@ cdef class Kernel:
             clear(z, q)
         value = self.at_point(w, z, OBSERVED, gradient, root)
         if dot(gradient, gradient, q) > STEEP_START:
-            # The last parameters' mode can be far out in a tail, from which steps are short.
+            # The last parameters' mode can be far out in a tail, where steps are short.
             clear(step, q)
             if self.at_point(w, step, OBSERVED, gradient, root) > value:
                 clear(z, q)

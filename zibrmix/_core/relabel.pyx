@@ -198,6 +198,8 @@ def shuffle(labels, residuals, weights, table, uint64_t seed, squares, scatters)
                     n, size, totals, spreads,
                 )
                 for s in range(size):
-                    square[done + s] += totals[s] * (fabs(totals[s]) if k == 1 else totals[s])
+                    square[done + s] += totals[s] * (
+                        fabs(totals[s]) if k == 1 else totals[s]
+                    )
                     scatter[done + s] += spreads[s]
             done += size

@@ -22,7 +22,7 @@ cdef enum:
 
 
 def projected(tested, nuisance, information):
-    """Return tested directions less their share in the nuisance ones, and those whitened."""
+    """Return tested directions less their part in the nuisance ones, and those whitened."""
     whitened = orthonormal_under(nuisance, information, LEAST_INFORMATION)
     return tested - whitened.dot(whitened.T.dot(information.dot(tested))), whitened
 

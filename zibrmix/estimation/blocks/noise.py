@@ -83,9 +83,10 @@ def _with_long_step(block: Block, point: Point) -> Point:
 
     The likelihood is then exponential in the log precision, so Newton's steps are all 1.
     """
-    if len(positions := block.positions.get(PRECISION, ())) != 1:
+    if len(block.positions.get(PRECISION, ())) != 1:
         return point
-    (step, gain), j, unit = point.ascent, positions[0], block.columns[PRECISION][0, 0]
+    (step, gain), (j,) = point.ascent, block.positions[PRECISION]
+    unit = block.columns[PRECISION][0, 0]
     change, share = unit * step[j], step[j] * point.gradient[j] / max(2 * gain, 1e-300)
     if not 0.8 < abs(change) < 1.2 or share < 0.5 or (change > 0 and gain > 1):
         return point
