@@ -72,7 +72,8 @@ class SerialGrid(StableGrid):
         self._steepness = 0.0 if is_normal else _STEEPNESS
         if block.is_binary:
             self._spacings, self._steepness = _LOGISTIC_SPACINGS, _LOGISTIC_STEEPNESS
-        self._table, self._edges = quadrature_grids(block.q - 1, ladder)
+        # A subject needs many nodes only if its zeros cut its posterior off on one side.
+        self._table, self._edges = quadrature_grids(block.q - 1, ladder, block.q == 2)
         self._sizes = np.diff(self._edges)
         self._set_levels(np.full(len(block.subjects), rung))
         # Each point's mode and its grid's reach, by the number of points.

@@ -138,7 +138,10 @@ class Search:
             point.value + point.remaining_gain < top.value + tolerances.CONVERGED_GAIN
         )
         is_top = top.remaining_gain < tolerances.CONVERGED_GAIN
-        return is_top and is_lower and Search.heads_for(self, point, top.theta)
+        sizes = abs(top.theta)
+        distances = abs(abs(point.theta + point.ascent[0]) - sizes) / np.maximum(sizes, 1)
+        is_near = point.remaining_gain < 1 and distances.max() < tolerances.SAME_MAXIMUM
+        return is_top and is_lower and is_near
 
     def margin(self, likelihood: Likelihood) -> float:
         """Return by how much another maximum must be higher to replace the first."""
