@@ -75,6 +75,7 @@ def our_seconds(table, sheet, family, n_jobs=1):
         sheet,
         "subject",
         scale="proportions",
+        rarefy=False,  # R gets the same table
         family=family,
         n_jobs=n_jobs,
     )
