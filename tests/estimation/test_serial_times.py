@@ -127,9 +127,8 @@ def test_an_odds_ratio_that_a_process_rescales_is_marked():
     assert row["pvalue"] == results.score_test_terms().loc[("arm", "presence"), "pvalue"]
 
 
-def test_a_part_with_one_row_in_each_subject_is_fitted():
-    rows = drifting(range(4), n_subjects=40)
-    rows["y"] *= rows["time"] == rows["subject"] % 4
-    results = fit("y ~ arm", rows, family="logitnormal", serial="time")
-    logits = logit(rows["y"][rows["y"] > 0]).groupby(rows["arm"]).mean()
-    assert_allclose(results.params.iloc[:2].cumsum(), logits, atol=1e-4)
+def test_a_process_whose_rows_are_separated_but_for_one_time_is_fitted():
+    rows = drifting(range(5), n_subjects=12)
+    rows.loc[0, "y"] = 0
+    results = fit("y ~ arm * time", rows, serial="time")
+    assert results.llf >= fit("y ~ arm * time", rows).llf - 1e-3

@@ -14,6 +14,9 @@ import zibrmix
 from tests.conftest import fit, model
 from tests.twins import joint_twin
 from tests.twins.joint_twin import Kind
+from zibrmix.estimation.blocks.outer_block import make_block
+from zibrmix.estimation.integration.likelihood import sharpened
+from zibrmix.estimation.integration.rules import make_rule
 from zibrmix.exceptions import (
     ComparisonError,
     ConvergenceWarning,
@@ -481,3 +484,19 @@ def test_four_correlated_intercepts_with_presence_separated():
         weights = logs.sum(axis=1) + prior.logpdf(draws) - proposal.logpdf(draws)
         total += logsumexp(weights) - np.log(2000)
     assert results.llf == pytest.approx(total, abs=0.15)  # three errors of this sample
+
+
+@pytest.mark.parametrize("zeros", ["none", "inflate"])
+@pytest.mark.parametrize("start", [-20, 0, 8])
+def test_a_precise_beta_binomials_modes_are_found_from_far_off(start, zeros):
+    rng, rows = np.random.default_rng(0), pd.DataFrame({"subject": np.arange(120) // 6})
+    mean = expit(-2 + 1.5 * rng.normal(size=20))[rows["subject"]]
+    rows["y"] = rng.binomial(20_000, rng.beta(5000 * mean, 5000 * (1 - mean)))
+    if zeros == "inflate":
+        rows["y"] *= rng.random(120) < expit(1 + rng.normal(size=20))[rows["subject"]]
+    results = fit("cbind(y, 20000 - y) ~ 1", rows, family="betabinomial", zeros=zeros)
+    (block,) = results._fit.solution.blocks
+    rule = make_rule(make_block(results._fit.problem, block.parts))
+    rule.centres[:, 0] = start
+    found = sharpened(rule, rule(block.theta))
+    assert found.value == pytest.approx(results.llf, abs=1e-3)

@@ -40,7 +40,7 @@ def numbers(formula, table, sheet, options, names=None):
     return np.r_[tests["pvalue_lrt"], tests["pvalue_robust"], sizes]
 
 
-@pytest.mark.parametrize(("seed", "kind"), enumerate(OPTIONS))
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(OPTIONS)))
 def test_a_study_ignores_order_labels_and_reference_levels(seed, kind):
     (table, sheet), options = draw(seed), OPTIONS[kind]
     expected = numbers("~ arm + age", table, sheet, options)

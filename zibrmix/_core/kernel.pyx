@@ -10,7 +10,9 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 
 from .arrays cimport doubles, integers, load_numpy, zeros
-from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored, solve_transposed
+from .linalg cimport (
+    cholesky, clear, copy, dot, next_stretch, rescale, solve_factored, solve_transposed,
+)
 from .sweeps cimport (
     AS_IS, BATCH, EXPECTED, MAX_EFFECTS, MAX_PREDICTORS, N_FORM_TERMS, N_ROW_TERMS,
     N_STATISTICS, OBSERVED, PAD, active_sweeps,
@@ -27,7 +29,6 @@ cdef extern from "Python.h":
 cdef enum:
     MOST_CHUNKS = 256
     EVALUATIONS_BETWEEN_SIGNAL_CHECKS = 1000000
-    STEEP_START = 10000  # a squared gradient
 
 
 cdef int n_derivatives(const Rows *rows) noexcept:
@@ -276,21 +277,17 @@ cdef class Kernel:
         cdef double gradient[MAX_EFFECTS]
         cdef double step[MAX_EFFECTS]
         cdef double root[MAX_EFFECTS * MAX_EFFECTS]
-        cdef double value, previous, decrement
+        cdef double value, previous, decrement, stretch = 1
         cdef int a, q = self.q
         if not isfinite(dot(z, z, q)):
             clear(z, q)
         value = self.at_point(w, z, OBSERVED, gradient, root)
-        if dot(gradient, gradient, q) > STEEP_START:
-            # The last parameters' mode can be far out in a tail, where steps are short.
-            clear(step, q)
-            if self.at_point(w, step, OBSERVED, gradient, root) > value:
-                clear(z, q)
-            value = self.at_point(w, z, OBSERVED, gradient, root)
         for _ in range(100):
             copy(step, gradient, q)
             solve_factored(root, step, q)
             decrement = dot(step, gradient, q)
+            if decrement > tolerance:
+                rescale(step, q, stretch)
             for a in range(q):
                 z[a] += step[a]
             if not decrement > tolerance or self.interrupted:
@@ -304,6 +301,7 @@ cdef class Kernel:
                 rescale(step, q, 0.5)
                 for a in range(q):
                     z[a] -= step[a]
+            stretch = next_stretch(stretch, value - previous, decrement)
         self.set_scale(root, scale)
 
     cdef void set_scale(self, const double *root, double *scale) noexcept nogil:

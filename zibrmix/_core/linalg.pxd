@@ -74,3 +74,13 @@ cdef inline void solve_transposed(const double *lower, double *x, int n) noexcep
 cdef inline void solve_factored(const double *lower, double *x, int n) noexcept nogil:
     solve_lower(lower, x, n)
     solve_transposed(lower, x, n)
+
+
+cdef inline double next_stretch(
+    double stretch, double gain, double decrement
+) noexcept nogil:
+    """Return the factor for the next Newton step, which grows while gains are linear.
+
+    Far from a mode, the information that replaces the curvature can be far too large.
+    """
+    return 4 * stretch if decrement > 0.01 and gain > 0.8 * stretch * decrement else 1

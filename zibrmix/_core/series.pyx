@@ -6,7 +6,7 @@ work grows with the length of the series and no faster.
 
 from libc.math cimport isfinite
 
-from .linalg cimport cholesky, clear, copy, dot, rescale, solve_factored
+from .linalg cimport cholesky, clear, copy, dot, next_stretch, rescale, solve_factored
 from .sweeps cimport BATCH, EXPECTED, OBSERVED, PAD
 
 # The observed curvature, less that of points in a convex tail. The other points must keep
@@ -109,7 +109,7 @@ cdef void find_path(Kernel kernel, Workspace *w, Series *s) noexcept nogil:
     cdef double z_step[MAX_EFFECTS]
     cdef double *of_w = s.spare
     cdef double *w_step = s.spare + s.n
-    cdef double value, previous, decrement
+    cdef double value, previous, decrement, stretch = 1
     if not isfinite(dot(s.z, s.z, s.m) + dot(s.w, s.w, s.n)):
         clear(s.z, s.m)
         clear(s.w, s.n)
@@ -119,6 +119,9 @@ cdef void find_path(Kernel kernel, Workspace *w, Series *s) noexcept nogil:
         copy(w_step, of_w, s.n)
         solve_all(s, z_step, w_step)
         decrement = dot(z_step, of_z, s.m) + dot(w_step, of_w, s.n)
+        if decrement > 1e-4:
+            rescale(z_step, s.m, stretch)
+            rescale(w_step, s.n, stretch)
         move(s, z_step, w_step, 1)
         if not decrement > 1e-4 or kernel.interrupted:
             break
@@ -130,6 +133,7 @@ cdef void find_path(Kernel kernel, Workspace *w, Series *s) noexcept nogil:
             rescale(z_step, s.m, 0.5)
             rescale(w_step, s.n, 0.5)
             move(s, z_step, w_step, -1)
+        stretch = next_stretch(stretch, value - previous, decrement)
 
 
 cdef void follow_parameters(Kernel kernel, Workspace *w, Series *s) noexcept nogil:

@@ -176,9 +176,12 @@ INLINE Density betabinomial_density(Link link, Row k, double observed) {
         d.eta_g = d.eta + m.v * of_a.second - m.u * of_b.second;
         d.g_g = d.g + of_a.second + of_b.second - k.terms.second;
     } else {
-        d.eta_eta = -d.eta * d.eta;
-        d.eta_g = -d.eta * d.g;
-        d.g_g = -d.g * d.g - LEAST_INFORMATION;
+        /* The squared score, up to five of the Beta's standard deviations: beyond, it would
+         * make the steps toward a mode far too short. */
+        vec share = 1.0 / at_least(d.eta * d.eta / (25.0 * (a * m.v + 1.0)), 1);
+        d.eta_eta = -share * d.eta * d.eta;
+        d.eta_g = -share * d.eta * d.g;
+        d.g_g = -share * d.g * d.g - LEAST_INFORMATION;
     }
     return d;
 }
