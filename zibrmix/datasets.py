@@ -56,7 +56,7 @@ def simulate_data(
         As in :meth:`ZIBRMixed.from_formula`. Counts have a presence part only if
         ``zeros`` is ``"inflate"`` or ``"hurdle"``.
     phi, sigma, theta, dispersion, shape, power, cut_lower, cut_upper : float, optional
-        Whichever of these the family has; by default 6.4, 1, 2, 2, 1.5, -2 and 2.
+        Whichever of these the family has; by default 6.4, 1, 2, 2, 2, 1.5, -2 and 2.
     trials : int
         Each row's number of trials, in a family that has them.
     sd_abundance, sd_presence, correlation : float

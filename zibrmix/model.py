@@ -51,8 +51,8 @@ class ZIBRMixed(LikelihoodModel):
 
     By default, the response is zero with probability 1 - p, and otherwise Beta with mean
     u and precision phi. The *presence* part models logit p and the *abundance* part
-    logit u, each with normal random effects. ``family`` chooses another one. Most users
-    want :meth:`from_formula`.
+    logit u, each with normal random effects. ``family`` chooses another distribution.
+    Most users want :meth:`from_formula`.
 
     Parameters
     ----------

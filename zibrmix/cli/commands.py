@@ -25,7 +25,7 @@ from zibrmix.families.supports import NUMBERS
 from zibrmix.formula.frames import with_chosen_numbers
 from zibrmix.formula.selection import select_subset
 from zibrmix.formula.specification import require_data
-from zibrmix.formula.syntax import has_dot, mentions
+from zibrmix.formula.syntax import has_dot, mentioned
 from zibrmix.inference.intervals.pairs import Requests
 from zibrmix.io.metadata import (
     carried_metadata,
@@ -109,13 +109,8 @@ def _models(arguments: Namespace, data: pd.DataFrame) -> list[ZIBRMixed]:
     options = _model_options(arguments)
     options["ones"] = arguments.ones or "error"
     given = [*arguments.formula, *(arguments.groups or ()), *options.values()]
-    texts, reads_all = (
-        [t for t in given if isinstance(t, str)],
-        any(map(has_dot, arguments.formula)),
-    )
-    warn_of_doubts(
-        data, [c for c in data if reads_all or any(mentions(t, c) for t in texts)]
-    )
+    reads_all = any(map(has_dot, arguments.formula))
+    warn_of_doubts(data, data.columns if reads_all else mentioned(data.columns, given))
     models = [ZIBRMixed.from_formula(text, data, **options) for text in arguments.formula]
     chosen = with_chosen_numbers(data, select_subset(data, arguments.subset))
     for model in models:

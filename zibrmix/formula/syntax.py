@@ -1,9 +1,10 @@
 """Reading a formula's text: its sides, parts, random terms and factors."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 from zibrmix.estimation.covariance.serial import PROCESSES
 from zibrmix.exceptions import FormulaError
@@ -286,3 +287,9 @@ def without_summands(formula: str | None, texts: list[str]) -> str:
 def has_dot(formula: str | None) -> bool:
     """Tell whether a formula reads every column of the data."""
     return formula is not None and replace_dot(formula, "") != formula
+
+
+def mentioned(names: Iterable[Any], given: Sequence[Any]) -> list[Any]:
+    """Return the names that occur in any of the given values that is text."""
+    texts = [text for text in given if isinstance(text, str)]
+    return [name for name in names if any(mentions(text, name) for text in texts)]

@@ -115,7 +115,7 @@ def methods_paragraph(simulation: Simulation, power: pd.DataFrame) -> str:
         f"Each taxon was analysed by the joint score test of {design.test}, in a "
         f"{family.label} mixed model with the formula {options.formula} and a random "
         f"intercept for each subject, at the level {simulation.alpha:g}.",
-        f"The probability of a discovery is at a false discovery rate of "
+        "The probability of a discovery is at a false discovery rate of "
         f"{simulation.alpha:g}, if {simulation.share_changed:.0%} of the taxa change that "
         "much.",
         "The 95% limits allow for the number of draws, and approximately for the number of "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zibrmix._arrays import Array
 from zibrmix.formula.specification import Specification
 from zibrmix.inference.intervals.contrasts import Contrast
 from zibrmix.inference.intervals.tables import with_places, with_ratios
@@ -45,6 +46,11 @@ def _facts(notes: str) -> Json:
             "spares_overall": "Overall fold changes need no rarefying" in notes,
         },
     }
+
+
+def migrate_baselines(rows: Array | None) -> Array | None:
+    """Make a column of the baseline rows, from when each subject could have only one."""
+    return None if rows is None else rows.reshape(len(rows), -1)
 
 
 def migrate_effects(

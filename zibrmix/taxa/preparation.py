@@ -226,9 +226,8 @@ def _select(
 
 def _prevalence_and_mean(proportions: Array) -> tuple[Array, Array]:
     known = np.maximum((~np.isnan(proportions)).sum(axis=0), 1)
-    return (abs(proportions) > 0).sum(axis=0) / known, np.nansum(
-        proportions, axis=0
-    ) / known
+    n_present = (abs(proportions) > 0).sum(axis=0)
+    return n_present / known, np.nansum(proportions, axis=0) / known
 
 
 def passes_filters(proportions: Array, settings: StudySettings) -> Array:

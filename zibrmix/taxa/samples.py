@@ -15,7 +15,7 @@ from zibrmix.families.base import HURDLE
 from zibrmix.families.supports import NUMBERS
 from zibrmix.formula import frames
 from zibrmix.formula.response import takes_zeros
-from zibrmix.formula.syntax import has_dot, mentions
+from zibrmix.formula.syntax import has_dot, mentioned
 from zibrmix.formula.weights import GIVEN_EXPOSURE, GIVEN_WEIGHTS
 from zibrmix.io.clade_names import full_name
 from zibrmix.io.metadata import carried_metadata, load_metadata, warn_of_doubts
@@ -112,11 +112,7 @@ def _mentioned_columns(
         settings.subset,
         settings.depth,
     ]
-    return [
-        name
-        for name in sheet.columns
-        if any(isinstance(text, str) and mentions(text, name) for text in texts)
-    ]
+    return mentioned(sheet.columns, texts)
 
 
 def _as_frames(

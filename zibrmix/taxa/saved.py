@@ -146,11 +146,10 @@ def read_study(document: Document, context: Mapping[str, Any]) -> StudyRecord:
     """Invert :func:`write_study`."""
     spec, own = schema.read_model(document["model"], context), document["study"]
     settings, cov_type = schema.read_settings(document["settings"])
-    baselines = own["baseline_rows"]  # a vector, if each subject could have only one
     study = Study(
         spec=spec,
         dataset=schema.read_data(document["data"]),
-        baseline_rows=None if baselines is None else baselines.reshape(len(baselines), -1),
+        baseline_rows=format_4.migrate_baselines(own["baseline_rows"]),
         context=dict(spec.context),
         hypotheses=[*map(_read_hypothesis, own["hypotheses"])],
         settings=settings,

@@ -37,12 +37,10 @@ def _short_of_constant(block: Block, point: Point) -> Point:
     assert block.process
     (step, gain), j, decay = point.ascent, block.process.rho_position, block.process.decay
     least = min(decay(point.theta[j]), tolerances.NEARLY_CONSTANT) / 3
-    if decay(point.theta[j] + step[j]) >= least:
-        return point
-    step = step.copy()
-    while decay(point.theta[j] + step[j]) < least:
-        step[j] *= 0.8
-    return point.with_ascent(step, gain)
+    shorter = step.copy()
+    while decay(point.theta[j] + shorter[j]) < least:
+        shorter[j] *= 0.8
+    return point.with_ascent(shorter, gain) if abs(shorter[j]) < abs(step[j]) else point
 
 
 def _within_noise_limit(block: Block, point: Point) -> Point:

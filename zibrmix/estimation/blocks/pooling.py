@@ -44,10 +44,8 @@ def pool_rows(
         names = [part.name, *with_effects, *part.predictors[1:]]
         pairs = zip(names, matrices, strict=True)
         matrices = [each / unit if name == part.name else each for name, each in pairs]
-        response, offsets = (
-            response / unit,
-            [offsets[0] / unit, offsets[1] + 2 * np.log(unit)],
-        )
+        response = response / unit
+        offsets = [offsets[0] / unit, offsets[1] + 2 * np.log(unit)]
     codes, *others = (problem.groupings[position].codes for position in groupings)
     vectors = [vector[None] for vector in (*offsets, *others)]
     columns = np.concatenate([*(matrix.T for matrix in matrices), *vectors])

@@ -49,6 +49,8 @@ class Path:
         self._problem, self._grouping, self._direction = problem, grouping, direction
         self._plane, self._block = Restriction(tested, direction), block
         self._rule = make_rule(block, Accuracy.SCORES)
+        # Near a correlation of 1, further steps gain nothing and need endless grids.
+        self._stops = search_of(block).nears_a_limit if block.process else None
         self._checked_sd = 0.0  # the largest at which the nodes were found to suffice
         if full.rule and self._rule.start_like(full.rule):
             self._checked_sd = block.largest_factor(full.theta)
@@ -64,7 +66,6 @@ class Path:
         """Return the maximum at a value, or None if it was not reached."""
         plane, gain = self._plane, tolerances.PATH_GAIN
         objective = with_bounded_precision(self._block, self._evaluate)
-        is_at_limit = search_of(self._block).nears_a_limit if self._block.process else None
         plane.move_to(self._direction * value)
         if near.units is None:
             point = objective(plane.confine(near.theta))
@@ -72,7 +73,7 @@ class Path:
             point = objective(plane.maximum_near(near.theta, near.units.hessian))
         while True:
             slack = max(self._rule.tolerance, gain)
-            point = maximise(objective, point, gain, _MOST_STEPS, slack, is_at_limit)[-1]
+            point = maximise(objective, point, gain, _MOST_STEPS, slack, self._stops)[-1]
             if not point.is_finite or not self._sharpen(point):
                 break
             point = objective(point.theta)
